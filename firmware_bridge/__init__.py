@@ -1,0 +1,1 @@
+"""Serial ports, drive protocols and the clock. Knows axes, not mechanisms."""

@@ -1,0 +1,1 @@
+"""A simulator that stands in for the drives, the encoders and the wire."""

@@ -1,0 +1,1 @@
+"""Real-time control, simulation and drive sizing for gimbals and linkages."""
