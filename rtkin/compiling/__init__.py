@@ -1,0 +1,24 @@
+"""How rtkin uses Numba: decorators with a cache that is never stale, structs and function pointers."""
+
+from .decorators import callback, compiled, indirect, kernel, routine
+from .intrinsics import address_of, at, each, fetch, fma, put, scratch, select
+from .structs import Struct, numba_type, numpy_dtype
+
+__all__ = [
+    "Struct",
+    "address_of",
+    "at",
+    "callback",
+    "compiled",
+    "each",
+    "fetch",
+    "fma",
+    "indirect",
+    "kernel",
+    "numba_type",
+    "numpy_dtype",
+    "put",
+    "routine",
+    "scratch",
+    "select",
+]

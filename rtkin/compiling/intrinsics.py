@@ -1,0 +1,134 @@
+"""The few operations that kernels need and Numba lacks. They exist in compiled code only."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .structs import BYTE_POINTER, StructType
+
+_INT = ir.IntType(64)
+
+
+@intrinsic
+def at(typing: Any, struct_class: Any, address: Any) -> Any:
+    """`at(Class, address)`: the struct that lies at an integer address."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[1], BYTE_POINTER)
+
+    return struct_class.instance_type(struct_class, types.int64), lower
+
+
+@intrinsic
+def address_of(typing: Any, struct: Any) -> Any:
+    """`address_of(struct)`: the integer address of a struct or of an array in one."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ptrtoint(arguments[0], _INT)
+
+    return types.int64(struct), lower
+
+
+@intrinsic
+def scratch(typing: Any, struct_class: Any) -> Any:
+    """`scratch(Class)`: an uninitialised struct on the stack, valid until the function returns."""
+    kind: StructType = struct_class.instance_type
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        with builder.goto_entry_block():
+            return builder.bitcast(builder.alloca(_INT, kind.size // 8), BYTE_POINTER)
+
+    return kind(struct_class), lower
+
+
+@intrinsic
+def each(typing: Any, function: Any, shared: Any, first: Any, second: Any) -> Any:
+    """`each(f, shared, a, b)`: the tuple of `f(shared, a[i], b[i])` for every i of `b`, unrolled."""
+    call = typing.resolve_function_type(function, (shared, first[0], second[0]), {})
+    result = types.UniTuple(call.return_type, len(second))
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        apply = context.get_function(function, call)
+        context.add_linking_libs(getattr(apply, "libs", ()))
+        items = [
+            apply(builder, [arguments[1], *(builder.extract_value(column, i) for column in arguments[2:])])
+            for i in range(len(second))
+        ]
+        return context.make_tuple(builder, result, items)
+
+    return result(function, shared, first, second), lower
+
+
+def _leaves(kind: types.Type, path: tuple[int, ...] = ()) -> Iterator[list[int]]:
+    if isinstance(kind, types.BaseTuple):
+        for index, member in enumerate(kind):
+            yield from _leaves(member, (*path, index))
+    else:
+        yield list(path)
+
+
+def _cells(context: Any, builder: Any, signature: Any, arguments: Any, kind: types.Type) -> Iterator[Any]:
+    paths = list(_leaves(kind))
+    if isinstance(signature.args[0], types.Array):
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    else:
+        data = builder.bitcast(arguments[0], ir.DoubleType().as_pointer())
+    start = builder.mul(arguments[1], _INT(len(paths)), flags=["nsw"])
+    for offset, path in enumerate(paths):
+        yield path, cgutils.gep_inbounds(builder, data, builder.add(start, _INT(offset), flags=["nsw"]))
+
+
+@intrinsic
+def fetch(typing: Any, array: Any, row: Any, like: Any) -> Any:
+    """`fetch(array, row, like)`: one row of a contiguous float array, as a tuple shaped as `like` is."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value = arguments[2]
+        for path, cell in _cells(context, builder, signature, arguments, like):
+            value = builder.insert_value(value, builder.load(cell), path)
+        return value
+
+    return like(array, types.int64, like), lower
+
+
+@intrinsic
+def put(typing: Any, array: Any, row: Any, value: Any) -> Any:
+    """`put(array, row, value)`: store a tuple of floats, however nested, as one row of a contiguous array."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        for path, cell in _cells(context, builder, signature, arguments, value):
+            builder.store(builder.extract_value(arguments[2], path), cell)
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64, value), lower
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """`a * b + c` with a single rounding."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fma(*arguments)
+
+    return types.float64(types.float64, types.float64, types.float64), lower
+
+
+@intrinsic
+def select(typing: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`chosen if condition else otherwise` without a branch, which would keep a loop from vectorising."""
+    kind = typing.unify_types(types.unliteral(chosen), types.unliteral(otherwise))
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if not isinstance(kind, types.BaseTuple):
+            return builder.select(*arguments)
+        value = arguments[1]
+        for path in _leaves(kind):
+            leaves = [builder.extract_value(option, path) for option in arguments[1:]]
+            value = builder.insert_value(value, builder.select(arguments[0], *leaves), path)
+        return value
+
+    return kind(types.boolean, kind, kind), lower

@@ -1,0 +1,43 @@
+"""The errors that rtkin raises. Each message is one line that names the cause."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class RtkinError(Exception):
+    """Base of every error that rtkin raises on purpose."""
+
+
+class InputError(RtkinError, ValueError):
+    """An argument cannot be used. Nothing was moved or changed."""
+
+
+class FileError(InputError):
+    """A file cannot be read or written; the message names the file and the key or row."""
+
+
+class LimitError(InputError):
+    """A target or a motion lies outside the rig's limits."""
+
+
+class KinematicError(InputError):
+    """A mechanism cannot take a position. `index` locates the first bad entry of a batch."""
+
+    def __init__(self, message: str, index: tuple[int, ...] = ()) -> None:
+        super().__init__(message)
+        self.index = index
+
+
+class UnreachableError(KinematicError):
+    """The links cannot be assembled there."""
+
+
+class SingularityError(KinematicError):
+    """The drives do not determine the motion there, or the output does not determine the drives."""
+
+
+def suggest(word: str, valid: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest valid one, or else all of them."""
+    names = list(valid)
+    nearest = difflib.get_close_matches(str(word).lower(), names, n=1)
+    return f"did you mean {nearest[0]!r}?" if nearest else "choose from " + ", ".join(names)
