@@ -1,0 +1,1 @@
+"""Mechanisms: their kinematics and their loads."""

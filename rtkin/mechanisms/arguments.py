@@ -1,0 +1,53 @@
+"""Users' arguments as the contiguous rows that compiled loops take."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rtkin.errors import InputError
+
+Shape = tuple[int, ...]
+
+
+def as_array(value: Any, name: str, tail: Shape) -> np.ndarray:
+    """`value` as floats whose last axes are `tail`. A lone zero stands for all zeros."""
+    if hasattr(value, "as_matrix"):
+        value = value.as_matrix()
+    try:
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers in SI units, not {value!r:.60}") from None
+    if array.shape == () and len(tail) == 1 and array == 0:
+        return np.zeros(tail)
+    if tail and array.shape[-len(tail) :] != tail:
+        raise InputError(f"{name} has the shape {array.shape}; it must end in {tail}")
+    return array
+
+
+def as_rows(**arguments: tuple[Any, Shape]) -> tuple[Shape, list[np.ndarray]]:
+    """Broadcast the leading axes of `name=(value, tail)`, and return their shape and each value's rows."""
+    arrays = [(as_array(value, name, tail), tail) for name, (value, tail) in arguments.items()]
+    leading = [array.shape[: array.ndim - len(tail)] for array, tail in arrays]
+    try:
+        shape = leading[0] if len(set(leading)) == 1 else np.broadcast_shapes(*leading)
+    except ValueError:
+        shapes = ", ".join(f"{name} {array.shape}" for name, (array, _) in zip(arguments, arrays, strict=True))
+        raise InputError(f"the leading axes do not broadcast: {shapes}") from None
+    rows = []
+    for array, tail in arrays:
+        full = array if array.shape == shape + tail else np.broadcast_to(array, shape + tail)
+        flat = full.reshape(-1, math.prod(tail))
+        rows.append(flat if flat.flags.carray else flat.copy())
+    return shape, rows
+
+
+def result_array(out: np.ndarray | None, shape: Shape, inputs: list[np.ndarray]) -> np.ndarray:
+    """The caller's array once it has been checked, or a new one."""
+    if out is None:
+        return np.empty(shape)
+    if not (isinstance(out, np.ndarray) and out.shape == shape and out.dtype == float and out.flags.carray):
+        raise InputError(f"out must be a writable, contiguous float64 array of shape {shape}")
+    if any(np.may_share_memory(out, array) for array in inputs):
+        raise InputError("out overlaps an input; give it memory of its own")
+    return out

@@ -1,0 +1,144 @@
+"""Newton-Euler loads from the links' motion, carried to the drives by virtual power. Serves every mechanism."""
+
+from typing import NamedTuple
+
+from rtkin.compiling import kernel, routine
+
+from .algebra import ZERO, Mat3, Vec3, add, apply, cross, dot, norm, scale, sub, unapply
+from .contract import Frame, Inertial, Model, Solution, Twist, carried_point
+
+
+class Wrench(NamedTuple):
+    force: Vec3
+    moment: Vec3
+
+
+class Base(NamedTuple):
+    """How the base moves, in its own axes."""
+
+    gravity: Vec3
+    """Gravity less the acceleration of the base's origin."""
+    angular_velocity: Vec3
+    angular_acceleration: Vec3
+
+
+@kernel
+def still_base(model: Model) -> Base:
+    return Base(model.gravity, ZERO, ZERO)
+
+
+@kernel
+def absolute(link: Frame, base: Base) -> Frame:
+    """A link's frame with the base's rotation added to its rates."""
+    spin = base.angular_velocity
+    dragged = carried_point(Frame(link.rotation, ZERO, spin, ZERO, base.angular_acceleration, ZERO), link.origin)
+    coriolis = scale(2.0, cross(spin, link.velocity))
+    return Frame(
+        link.rotation,
+        link.origin,
+        add(link.angular_velocity, spin),
+        add(link.velocity, dragged.velocity),
+        add(add(link.angular_acceleration, base.angular_acceleration), cross(spin, link.angular_velocity)),
+        add(add(link.acceleration, dragged.acceleration), coriolis),
+    )
+
+
+@kernel
+def _momentum_rate(body: Inertial, link: Frame) -> Vec3:
+    """I ω̇ + ω × I ω, in the link's axes."""
+    omega = unapply(link.rotation, link.angular_velocity)
+    alpha = unapply(link.rotation, link.angular_acceleration)
+    return add(apply(body.inertia, alpha), cross(omega, apply(body.inertia, omega)))
+
+
+@kernel
+def inertia_load(body: Inertial, link: Frame) -> Wrench:
+    """A link's inertia force, and its inertia moment about the centre of mass, in its own axes."""
+    centre = carried_point(link, apply(link.rotation, body.com))
+    force = scale(-body.mass, unapply(link.rotation, centre.acceleration))
+    return Wrench(force, scale(-1.0, _momentum_rate(body, link)))
+
+
+@kernel
+def needed_wrench(gravity: Vec3, body: Inertial, link: Frame) -> Wrench:
+    """What the joints must exert on a link to make it move so: about its origin, in the base's axes."""
+    arm = apply(link.rotation, body.com)
+    force = scale(body.mass, sub(carried_point(link, arm).acceleration, gravity))
+    return Wrench(force, add(apply(link.rotation, _momentum_rate(body, link)), cross(arm, force)))
+
+
+@kernel
+def power(wrench: Wrench, twist: Twist | Frame) -> float:
+    return dot(wrench.force, twist.velocity) + dot(wrench.moment, twist.angular_velocity)
+
+
+@kernel
+def at_drives(wrench: Wrench, partials: tuple[Twist, Twist, Twist]) -> Vec3:
+    """The drive efforts that supply a wrench to a link."""
+    return power(wrench, partials[0]), power(wrench, partials[1]), power(wrench, partials[2])
+
+
+@routine
+def body_loads(model: Model, solution: Solution, base: Base) -> Vec3:
+    """The drive efforts that move the links and hold their weight."""
+    turning = dot(base.angular_velocity, base.angular_velocity) + norm(base.angular_acceleration) != 0.0
+    total = ZERO
+    for i in range(model.links):
+        link = absolute(solution.frames[i], base) if turning else solution.frames[i]
+        total = add(total, at_drives(needed_wrench(base.gravity, model.bodies[i], link), solution.partials[i]))
+    return total
+
+
+@routine
+def gravity_loads(model: Model, solution: Solution, gravity: Vec3) -> Vec3:
+    """The part of `body_loads` that holds the weight."""
+    total = ZERO
+    for i in range(model.links):
+        body = model.bodies[i]
+        lift = scale(-body.mass, gravity)
+        wrench = Wrench(lift, cross(apply(solution.frames[i].rotation, body.com), lift))
+        total = add(total, at_drives(wrench, solution.partials[i]))
+    return total
+
+
+@kernel
+def external_wrench(model: Model, solution: Solution, index: int) -> Wrench:
+    """What one external load exerts on its link: about the link's origin, in the base's axes."""
+    load = model.external[index]
+    link = solution.frames[load.link]
+    arm = apply(link.rotation, load.point)
+    reach = sub(load.anchor, add(link.origin, arm))
+    tension = load.stiffness * (1.0 - load.free_length / max(norm(reach), 1e-12))
+    force = add(load.force, scale(tension, reach))
+    return Wrench(force, add(load.torque, cross(arm, force)))
+
+
+@routine
+def external_loads(model: Model, solution: Solution) -> Vec3:
+    """The drive efforts that balance the external loads."""
+    total = ZERO
+    for index in range(model.external_count):
+        partials = solution.partials[model.external[index].link]
+        total = sub(total, at_drives(external_wrench(model, solution, index), partials))
+    return total
+
+
+@routine
+def mass_matrix(model: Model, solution: Solution) -> Mat3:
+    """The links' inertia as the drives feel it. Rows and columns of absent drives are zero."""
+    first, second, third = ZERO, ZERO, ZERO
+    for i in range(model.links):
+        body, rotation, partials = model.bodies[i], solution.frames[i].rotation, solution.partials[i]
+        first = add(first, at_drives(_momentum(body, rotation, partials[0]), partials))
+        if model.drives > 1:
+            second = add(second, at_drives(_momentum(body, rotation, partials[1]), partials))
+            third = add(third, at_drives(_momentum(body, rotation, partials[2]), partials))
+    return first, second, third
+
+
+@kernel
+def _momentum(body: Inertial, rotation: Mat3, twist: Twist) -> Wrench:
+    arm = apply(rotation, body.com)
+    linear = scale(body.mass, add(twist.velocity, cross(twist.angular_velocity, arm)))
+    spin = apply(rotation, apply(body.inertia, unapply(rotation, twist.angular_velocity)))
+    return Wrench(linear, add(spin, cross(arm, linear)))

@@ -1,0 +1,320 @@
+"""The class that turns a mechanism's three kernels into its whole Python interface."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, Literal, NoReturn, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtkin.errors import InputError, SingularityError, UnreachableError, suggest
+
+from . import batches
+from .arguments import Shape, as_array, as_rows, result_array
+from .body import Body
+from .contract import INVALID, MAX_DRIVES, MAX_LINKS, OK, SINGULAR, Kernels, Model
+from .entry_points import entry_points
+from .results import Coordinate, Joint, LinkMotion, Loads, Motion
+
+GRAVITY = (0.0, 0.0, -9.80665)
+Errors = Literal["raise", "nan"]
+_FLOAT = np.dtype(float)
+
+
+class Mechanism:
+    """Kinematics and loads of a closed chain with up to three drives.
+
+    Leading axes broadcast. With one drive, coordinates are plain scalars or arrays of them. A position that
+    cannot be taken raises `UnreachableError` or `SingularityError`, or gives NaN under `errors="nan"`.
+
+    A subclass keeps each constructor argument in an attribute of the same name, and annotates it with a type
+    from `rtkin.units`; that is how rig files are read and written. It is not changed after construction.
+    """
+
+    def __init__(
+        self,
+        kernels: Kernels,
+        geometry: tuple[Any, ...],
+        *,
+        links: Sequence[str],
+        inputs: Sequence[Coordinate],
+        outputs: Sequence[Coordinate] | Literal["orientation"],
+        home: ArrayLike = 0,
+        bodies: Mapping[str, Body] | None = None,
+        gravity: ArrayLike = GRAVITY,
+    ) -> None:
+        if not (1 <= len(inputs) <= MAX_DRIVES and 1 <= len(links) <= MAX_LINKS):
+            raise InputError(f"a mechanism has 1 to {MAX_DRIVES} drives and 1 to {MAX_LINKS} moving links")
+        self.links, self.inputs = tuple(links), tuple(inputs)
+        self.orients = isinstance(outputs, str)
+        self.outputs: tuple[Coordinate, ...] = () if isinstance(outputs, str) else tuple(outputs)
+        if not self.orients and len(self.outputs) != len(self.inputs):
+            raise InputError(f"{len(self.inputs)} drives need as many outputs, not {len(self.outputs)}")
+        self._drive_shape: Shape = (len(inputs),) if len(inputs) > 1 else ()
+        self._output_shape: Shape = (3, 3) if self.orients else self._drive_shape
+        self._rate_shape: Shape = (3,) if self.orients else self._drive_shape
+        self.home = self._trim(as_array(home, "home", self._drive_shape).reshape(-1))
+        """A position of the drives, clear of singularities, in the assembly that the mechanism keeps."""
+        self.bodies = MappingProxyType(self._checked(bodies or {}))
+        down = as_array(gravity, "gravity", (3,))
+        if down.shape != (3,) or not np.isfinite(down).all():
+            raise InputError(f"gravity is {down.tolist()}; it must be three finite numbers")
+        self.gravity = tuple(down.tolist())
+        self._entry = entry_points(kernels, type(geometry), len(inputs), len(links), self.orients)
+        self._geometry = self._entry.holder(geometry=geometry)
+        self._model = Model(drives=len(inputs), links=len(links), orients=self.orients, gravity=self.gravity)
+        self._model.geometry = self._geometry.address
+        for name, body in self.bodies.items():
+            self._model.bodies[self.links.index(name)] = (body.mass, body.com, body.inertia)  # type: ignore[call-overload]
+
+    def _checked(self, bodies: Mapping[str, Body]) -> dict[str, Body]:
+        for name, body in bodies.items():
+            if name not in self.links:
+                raise InputError(f"{type(self).__name__} has no link {name!r}; {suggest(name, self.links)}")
+            if not isinstance(body, Body):
+                raise InputError(f"bodies[{name!r}] must be a Body, not {type(body).__name__}")
+        return dict(bodies)
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """The mechanism as an argument for compiled code. It is valid for as long as the mechanism lives."""
+        self._model.place_function = self._entry.place
+        self._model.solve_function = self._entry.solve
+        self._model.inverse_function = self._entry.inverse
+        return self._model
+
+    @functools.cached_property
+    def _address(self) -> int:
+        return self.model.address
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The constructor's arguments, apart from the bodies and gravity."""
+        names = inspect.signature(type(self)).parameters
+        return {name: getattr(self, name) for name in names if name not in ("bodies", "gravity")}
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other values for some of the constructor's arguments."""
+        return type(self)(**{**self.parameters, "bodies": self.bodies, "gravity": self.gravity, **changes})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(type(self), **self.parameters, bodies=dict(self.bodies), gravity=self.gravity), ()
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={value!r}" for name, value in self.parameters.items() if value is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def forward(self, q: ArrayLike, *, errors: Errors = "raise", out: np.ndarray | None = None) -> Any:
+        """The output for these drive coordinates."""
+        if self.orients and out is None and type(q) is np.ndarray and q.shape == self._drive_shape:
+            result = np.empty((3, 3))
+            if q.dtype is _FLOAT and batches.forward_one(self._address, q, result) == OK:
+                return result
+        shape, [rows] = as_rows(q=(q, self._drive_shape))
+        out = result_array(out, shape + self._output_shape, [rows])
+        if self._entry.forward_batch(self._model.address, rows, out.reshape(-1)) and _raises(errors):
+            self._refuse_drives(self._margins(rows)[1], shape, rows)
+        return out if out.ndim else out.item()
+
+    def inverse(
+        self, output: Any, near: ArrayLike | None = None, *, errors: Errors = "raise", out: np.ndarray | None = None
+    ) -> Any:
+        """The drive coordinates that give an output: of several, the nearest to `near`, by default to `home`."""
+        near = as_array(self.home if near is None else near, "near", self._drive_shape)
+        if not np.isfinite(near).all():
+            raise InputError("near must be finite")
+        if near.shape == self._drive_shape:
+            shape, [rows] = as_rows(output=(output, self._output_shape))
+            out = result_array(out, shape + self._drive_shape, [rows])
+            failures = self._entry.inverse_batch(self._model.address, rows, pad(near), out.reshape(-1))
+            if not (failures and _raises(errors)):
+                return out if out.ndim else out.item()
+        shape, inputs = as_rows(output=(output, self._output_shape), near=(near, self._drive_shape))
+        q, status = self._run(batches.inverses, shape, inputs, (3,))
+        if status.any() and _raises(errors):
+            self._refuse_output(status, shape, inputs[0])
+        out = result_array(out, shape + self._drive_shape, inputs)
+        out[...] = self._trim(q)
+        return out if out.ndim else out.item()
+
+    def inverse_path(self, outputs: Any, near: ArrayLike | None = None) -> np.ndarray:
+        """The drive coordinates for a sequence of outputs, each continuing from the ones before it."""
+        start = as_array(self.home if near is None else near, "near", self._drive_shape)
+        shape, [rows] = as_rows(outputs=(outputs, self._output_shape))
+        q, status = self._run(batches.inverse_path, shape, [rows, pad(start)], (3,))
+        if status.any():
+            self._refuse_output(status, shape, rows)
+        return self._trim(q)
+
+    def margin(self, q: ArrayLike) -> Any:
+        """The distance to a singularity: 0 there and about 1 at best; negative or NaN out of reach."""
+        shape, [rows] = as_rows(q=(q, self._drive_shape))
+        return self._margins(rows)[0].reshape(shape)[()]
+
+    def jacobian(self, q: ArrayLike, *, errors: Errors = "raise") -> Any:
+        """The output's velocity for a unit speed of each drive, in columns. An orientation's is angular."""
+        matrix = self._evaluate(batches.outputs, q, 0, 0, (11, 3), errors)[..., 5:8, :]
+        return self._trim(matrix[..., : self._rate_shape[0], :] if self._rate_shape else matrix[..., 0, :])
+
+    def mass_matrix(self, q: ArrayLike, *, errors: Errors = "raise") -> Any:
+        """M, such that the links' kinetic energy is ½ q̇ᵀ M q̇."""
+        matrix = self._evaluate(batches.outputs, q, 0, 0, (11, 3), errors)[..., 8:, :]
+        return self._trim(matrix[..., : len(self.inputs), :] if self._drive_shape else matrix[..., 0, :])
+
+    def forward_motion(self, q: ArrayLike, qd: ArrayLike, qdd: ArrayLike = 0, *, errors: Errors = "raise") -> Motion:
+        """The output with its velocity and acceleration."""
+        rows = self._evaluate(batches.outputs, q, qd, qdd, (11, 3), errors)
+        if self.orients:
+            return Motion(rows[..., :3, :].copy(), rows[..., 3, :].copy(), rows[..., 4, :].copy())
+        return Motion(*(self._trim(rows[..., row, :]) for row in (0, 3, 4)))
+
+    def inverse_motion(
+        self,
+        output: Any,
+        velocity: ArrayLike,
+        acceleration: ArrayLike = 0,
+        near: ArrayLike | None = None,
+        *,
+        errors: Errors = "raise",
+    ) -> Motion:
+        """The drive coordinates, speeds and accelerations that give the output this motion."""
+        shape, inputs = as_rows(
+            q=(self.inverse(output, near, errors=errors), self._drive_shape),
+            velocity=(velocity, self._rate_shape),
+            acceleration=(acceleration, self._rate_shape),
+        )
+        rates, status = self._run(batches.inverse_rates, shape, inputs, (2, 3))
+        if status.any() and _raises(errors):
+            row, index = _first(status, shape)
+            what = f"the output velocity {inputs[1][row].tolist()}{_at(index)} with {self._show(inputs[0][row])}"
+            _refuse(status[row], what, "the drives cannot move the output that way from there", index)
+        q = inputs[0].reshape(*shape, len(self.inputs))
+        return Motion(self._trim(q), self._trim(rates[..., 0, :]), self._trim(rates[..., 1, :]))
+
+    def frames(
+        self, q: ArrayLike, qd: ArrayLike = 0, qdd: ArrayLike = 0, *, errors: Errors = "raise"
+    ) -> dict[str, LinkMotion]:
+        """Each link's pose, velocity and acceleration."""
+        rows = self._evaluate(batches.frames, q, qd, qdd, (len(self.links), 8, 3), errors)
+        return {
+            link: LinkMotion(rows[..., i, :3, :], *(rows[..., i, row, :] for row in range(3, 8)))
+            for i, link in enumerate(self.links)
+        }
+
+    def loads(self, q: ArrayLike, qd: ArrayLike = 0, qdd: ArrayLike = 0, *, errors: Errors = "raise") -> Loads:
+        """Inverse dynamics: the drive efforts, and each link's inertia force and moment."""
+        tail = (2 * len(self.links) + 1, 3)
+        if (
+            type(q) is np.ndarray
+            and type(qd) is np.ndarray
+            and type(qdd) is np.ndarray
+            and q.shape == qd.shape == qdd.shape == self._drive_shape != ()
+            and q.dtype is qd.dtype is qdd.dtype is _FLOAT
+        ):
+            rows = np.empty(tail)
+            if batches.loads_one(self._address, q, qd, qdd, rows) == OK:
+                return Loads(rows, self.links, self._trim)
+        return Loads(self._evaluate(batches.loads, q, qd, qdd, tail, errors), self.links, self._trim)
+
+    def drive_loads(
+        self, q: ArrayLike, qd: ArrayLike, qdd: ArrayLike, *, errors: Errors = "raise", out: np.ndarray | None = None
+    ) -> Any:
+        """The same as `loads(...).drive`, several times faster for a large batch."""
+        shape, inputs = self._motion_rows(q, qd, qdd)
+        out = result_array(out, shape + self._drive_shape, inputs)
+        if self._entry.drive_loads_batch(self._model.address, *inputs, out.reshape(-1)) and _raises(errors):
+            self.loads(q, qd, qdd)
+        return out if out.ndim else out.item()
+
+    def joints(self) -> list[Joint]:
+        """The pairs between the links, for export to other simulators."""
+        return []
+
+    def outline(self) -> dict[str, list[np.ndarray]]:
+        """Polylines that draw each link and the "ground", as (n, 3) points in the link's own frame."""
+        return {}
+
+    def _drive_range(self) -> str:
+        """For messages: which drive coordinates are valid."""
+        return "the drives must stay where margin(q) is positive"
+
+    def _output_range(self) -> str:
+        """For messages: which outputs are valid."""
+        return "it must be one that forward(q) gives"
+
+    def _trim(self, padded: np.ndarray) -> Any:
+        if self._drive_shape:
+            return padded[..., : len(self.inputs)].copy()
+        return padded[..., 0].copy() if padded.ndim > 1 else float(padded[0])
+
+    def _motion_rows(self, q: ArrayLike, qd: ArrayLike, qdd: ArrayLike) -> tuple[Shape, list[np.ndarray]]:
+        return as_rows(q=(q, self._drive_shape), qd=(qd, self._drive_shape), qdd=(qdd, self._drive_shape))
+
+    def _run(
+        self, loop: Callable[..., None], shape: Shape, inputs: list[Any], tail: Shape
+    ) -> tuple[np.ndarray, np.ndarray]:
+        count = len(inputs[0])
+        out, status = np.full((count, *tail), np.nan), np.empty(count, np.int64)
+        loop(self.model, *inputs, out, status)
+        return out.reshape(shape + tail), status
+
+    def _margins(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._run(batches.margins, (len(rows),), [rows], ())
+
+    def _evaluate(
+        self, loop: Callable[..., None], q: ArrayLike, qd: ArrayLike, qdd: ArrayLike, tail: Shape, errors: Errors
+    ) -> np.ndarray:
+        shape, inputs = self._motion_rows(q, qd, qdd)
+        out, status = self._run(loop, shape, inputs, tail)
+        if status.any() and _raises(errors):
+            self._refuse_drives(status, shape, inputs[0])
+        return out
+
+    def _show(self, q: np.ndarray) -> str:
+        return ", ".join(f"{drive.name} = {drive.show(x)}" for drive, x in zip(self.inputs, q, strict=True))
+
+    def _refuse_drives(self, status: np.ndarray, shape: Shape, rows: np.ndarray) -> NoReturn:
+        row, index = _first(status, shape)
+        if status[row] == INVALID:
+            raise InputError(f"{self._show(rows[row])}{_at(index)}: positions and rates must be finite")
+        _refuse(status[row], self._show(rows[row]) + _at(index), self._drive_range(), index)
+
+    def _refuse_output(self, status: np.ndarray, shape: Shape, rows: np.ndarray) -> NoReturn:
+        row, index = _first(status, shape)
+        if self.orients:
+            what = f"the orientation {rows[row].reshape(3, 3).round(6).tolist()}"
+        else:
+            what = ", ".join(f"{c.name} = {c.show(x)}" for c, x in zip(self.outputs, rows[row], strict=True))
+        if status[row] == INVALID:
+            raise InputError(f"{what}{_at(index)} is not {'a rotation matrix' if self.orients else 'finite'}")
+        _refuse(status[row], what + _at(index), self._output_range(), index)
+
+
+def pad(values: ArrayLike) -> tuple[float, float, float]:
+    """Up to three numbers as the three that kernels take."""
+    return (*np.asarray(values, dtype=float).reshape(-1).tolist(), 0.0, 0.0)[:3]  # type: ignore[return-value]
+
+
+def _raises(errors: str) -> bool:
+    if errors not in ("raise", "nan"):
+        raise InputError(f"errors is {errors!r}; it must be 'raise' or 'nan'")
+    return errors == "raise"
+
+
+def _first(status: np.ndarray, shape: Shape) -> tuple[int, Shape]:
+    row = int(np.argmax(status != OK))
+    return row, tuple(map(int, np.unravel_index(row, shape)))
+
+
+def _at(index: Shape) -> str:
+    return f" (index {index[0] if len(index) == 1 else index})" if index else ""
+
+
+def _refuse(status: int, what: str, valid: str, index: Shape) -> NoReturn:
+    if status == INVALID:
+        raise InputError(f"{what} is not finite")
+    if status == SINGULAR:
+        raise SingularityError(f"{what} is singular; {valid}", index)
+    raise UnreachableError(f"{what} is out of reach; {valid}", index)

@@ -1,0 +1,84 @@
+"""What a mechanism's methods return, and how it describes its shape."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from .algebra import ZERO, Vec3
+
+GROUND = "ground"
+"""The name of the link that stands still."""
+
+
+class Coordinate(NamedTuple):
+    """A drive, or one number of an output."""
+
+    name: str
+    unit: Literal["rad", "m"] = "rad"
+
+    def show(self, value: float, suffix: str = "") -> str:
+        """A value for a message, in degrees or millimetres."""
+        return f"{np.degrees(value):.6g}°{suffix}" if self.unit == "rad" else f"{1e3 * value:.6g} mm{suffix}"
+
+
+class Joint(NamedTuple):
+    """A pair between two links. `anchor` and `axis` are in the child's frame.
+
+    The first joint of each child attaches it to the tree; a further one closes a loop.
+    """
+
+    kind: Literal["hinge", "slide", "cylinder", "ball", "fixed"]
+    parent: str
+    child: str
+    anchor: Vec3 = ZERO
+    axis: Vec3 = (0.0, 0.0, 1.0)
+    turn_drive: int | None = None
+    """The drive that turns the child about the axis, in the positive sense."""
+    slide_drive: int | None = None
+
+
+class Motion(NamedTuple):
+    """Drive coordinates or an output, with the first two derivatives. An orientation's are angular."""
+
+    position: Any
+    velocity: Any
+    acceleration: Any
+
+
+class LinkMotion(NamedTuple):
+    """A link's frame with its rates, in the base's axes."""
+
+    rotation: np.ndarray
+    origin: np.ndarray
+    angular_velocity: np.ndarray
+    velocity: np.ndarray
+    angular_acceleration: np.ndarray
+    acceleration: np.ndarray
+
+
+class Loads:
+    """The drive efforts, and each link's inertia loads in its own axes."""
+
+    __slots__ = ("_links", "_rows", "_trim")
+
+    def __init__(self, rows: np.ndarray, links: tuple[str, ...], trim: Callable[[np.ndarray], Any]) -> None:
+        self._rows, self._links, self._trim = rows, links, trim
+
+    @property
+    def drive(self) -> Any:
+        """The torque or force that each drive exerts, gravity included."""
+        return self._trim(self._rows[..., -1, :])
+
+    @property
+    def force(self) -> dict[str, np.ndarray]:
+        """-m a of the centre of mass, without the weight."""
+        return {link: self._rows[..., 2 * i, :] for i, link in enumerate(self._links)}
+
+    @property
+    def moment(self) -> dict[str, np.ndarray]:
+        """-(I ω̇ + ω × I ω) about the centre of mass."""
+        return {link: self._rows[..., 2 * i + 1, :] for i, link in enumerate(self._links)}
+
+    def __repr__(self) -> str:
+        return f"Loads(drive={self.drive!r}, force={self.force!r}, moment={self.moment!r})"

@@ -1,0 +1,136 @@
+"""Quantities written with their units, such as "30 deg" or "135 g*cm^2".
+
+The angle is a dimension here, so that a bare number is never taken for one, nor hertz for radians a second.
+"""
+
+import functools
+import math
+import re
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from .errors import InputError
+
+# There is no prefix above kilo, so that "Ms" or "Mm" in a title-case header cannot be misread.
+_DEFINITIONS = """
+nano- = 1e-9 = n-
+micro- = 1e-6 = u- = µ- = μ-
+milli- = 1e-3 = m-
+centi- = 1e-2 = c-
+kilo- = 1e3 = k-
+meter = [length] = m = metre
+gram = [mass] = g
+second = [time] = s = sec
+radian = [angle] = rad
+ampere = [current] = A = amp
+kelvin = [temperature] = K
+degree_Celsius = kelvin; offset: 273.15 = degC
+degree = 0.017453292519943295 * radian = deg
+arcminute = degree / 60 = arcmin
+arcsecond = degree / 3600 = arcsec
+turn = 6.283185307179586 * radian = rev = revolution
+minute = 60 * second = min
+hour = 3600 * second = h
+hertz = 1 / second = Hz
+rpm = turn / minute = RPM
+inch = 0.0254 * meter = in
+foot = 12 * inch = ft
+pound = 453.59237 * gram = lb
+ounce = pound / 16 = oz
+newton = kilogram * meter / second ** 2 = N
+gram_force = 0.00980665 * newton = gf
+pound_force = 4.4482216152605 * newton = lbf
+ounce_force = pound_force / 16 = ozf
+newton_meter = newton * meter = Nm
+joule = newton * meter = J
+watt = joule / second = W
+volt = watt / ampere = V
+ohm = volt / ampere = Ω = Ohm
+percent = 0.01
+"""
+_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.ASCII | re.DOTALL)
+_UNIT = re.compile(r"(1?/)?[^\W\d]+(\^-?\d)?([ */]+[^\W\d]+(\^-?\d)?)*")
+_SPELLINGS = {"°C": "degC", "°": "deg", "%": "percent", "²": "^2", "³": "^3", "·": "*", "**": "^"}
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint
+
+    registry: Any = pint.UnitRegistry(None)
+    registry.load_definitions(_DEFINITIONS.splitlines())
+    return registry
+
+
+@functools.lru_cache(maxsize=1024)
+def conversion(unit: str, target: str) -> tuple[float, float]:
+    """The factor and the offset that take a value in `unit` to `target`."""
+    import pint
+
+    for spelling, plain in _SPELLINGS.items():
+        unit = unit.replace(spelling, plain)
+    try:
+        if len(unit) > 40 or not _UNIT.fullmatch(unit):
+            raise pint.UndefinedUnitError(unit)
+        source = _registry().Unit("1" + unit if unit.startswith("/") else unit)
+        offset, one = (_registry().Quantity(value, source).to(target).magnitude for value in (0.0, 1.0))
+    except pint.DimensionalityError:
+        raise InputError(f"the unit {unit!r} does not convert to {target}") from None
+    except (pint.PintError, ValueError, TypeError):
+        raise InputError(f"the unit {unit[:40]!r} is unknown; use one that converts to {target}") from None
+    return (1.0 if offset else one), offset
+
+
+@dataclass(frozen=True)
+class Unit:
+    """Marks a float as a quantity: SI in Python, and text with a unit in a file.
+
+    `shown` is the unit in which it is written out.
+    """
+
+    si: str
+    shown: str = ""
+
+    def parse(self, text: object) -> float:
+        match = _QUANTITY.fullmatch(str(text).replace("−", "-").replace("\xa0", " "))
+        shown = self.shown or self.si
+        if not match or isinstance(text, bool):
+            raise InputError(f'{text!r:.60} is not a quantity; write a number and a unit, such as "1 {shown}"')
+        if not match[2]:
+            raise InputError(f'{text} has no unit; write it in quotes with one, such as "{text} {shown}"')
+        if match[2].startswith(","):
+            raise InputError(f"{text!r:.60} has a comma in the number; write a decimal point")
+        factor, offset = conversion(match[2], self.si)
+        if not math.isfinite(value := float(match[1]) * factor + offset):
+            raise InputError(f"{text!r:.60} is too large")
+        return value
+
+    def format(self, value: float, digits: int = 15) -> str:
+        factor, offset = conversion(self.shown or self.si, self.si)
+        return f"{(value - offset) / factor + 0.0:.{digits}g} {self.shown or self.si}"
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        from pydantic_core import core_schema
+
+        write = core_schema.plain_serializer_function_ser_schema(lambda value: self.format(value))
+        return core_schema.no_info_before_validator_function(self.parse, handler(source), serialization=write)
+
+
+ANGLE = Unit("rad", "deg")
+LENGTH = Unit("m", "mm")
+
+Angle = Annotated[float, ANGLE]
+Length = Annotated[float, LENGTH]
+Position = tuple[Length, Length, Length]
+Direction = tuple[float, float, float]
+Time = Annotated[float, Unit("s")]
+Frequency = Annotated[float, Unit("Hz")]
+Mass = Annotated[float, Unit("kg")]
+Inertia = Annotated[float, Unit("kg*m^2")]
+Force = Annotated[float, Unit("N")]
+Torque = Annotated[float, Unit("N*m")]
+AngularSpeed = Annotated[float, Unit("rad/s", "deg/s")]
+AngularAcceleration = Annotated[float, Unit("rad/s^2", "deg/s^2")]
+Speed = Annotated[float, Unit("m/s", "mm/s")]
+Acceleration = Annotated[float, Unit("m/s^2")]
+Temperature = Annotated[float, Unit("degC")]
