@@ -1,0 +1,76 @@
+"""What the commands share: options, exit codes, and printing that leaves users' text as it is."""
+
+import contextlib
+import json
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from rich.console import Console
+    from rich.table import Table
+
+FAILED = 1
+BAD_INPUT = 2
+
+RigArgument = Annotated[Path, typer.Argument(metavar="RIG", help="The rig file.", show_default=False)]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
+ForceOption = Annotated[bool, typer.Option("--force", help="Overwrite output files that exist.")]
+
+
+def console(stderr: bool = False) -> "Console":
+    from rich.console import Console
+
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=False)
+
+
+def table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> "Table":
+    """A plain table whose first column names the rows."""
+    from rich.table import Table
+    from rich.text import Text
+
+    result = Table(box=None, pad_edge=False)
+    for index, header in enumerate(headers):
+        result.add_column(Text(header), justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        result.add_row(*map(Text, row))
+    return result
+
+
+def _jsonable(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(result: Any) -> None:
+    """Strict JSON: a number that is unknown or infinite becomes null."""
+    print(json.dumps(_jsonable(result), indent=2, default=str))
+
+
+@contextlib.contextmanager
+def compile_progress() -> Iterator[None]:
+    """Say on standard error what is being compiled. With a warm cache nothing is said."""
+    from rtkin.compiling.cache import on_compile
+
+    errors = console(stderr=True)
+    seen: list[str] = []
+
+    def announce(name: str) -> None:
+        if not seen:
+            errors.print("Compiling for this machine. It happens once, and takes under a minute.")
+        seen.append(name)
+        errors.print(f"  compiling {name.rpartition('.')[2].strip('_').replace('_', ' ')}")
+
+    on_compile.append(announce)
+    try:
+        yield
+    finally:
+        on_compile.remove(announce)

@@ -1,0 +1,74 @@
+"""TOML files with a format version, checked key by key. Every error names the file and the key."""
+
+import re
+import tomllib
+from typing import Any, TypeVar
+
+import pydantic
+
+from rtkin.errors import FileError, InputError, suggest
+
+from .text import PathLike, read_text
+
+MAX_BYTES = 2**20
+
+
+class Section(pydantic.BaseModel):
+    """A table of a file: immutable, and refusing keys that it does not know."""
+
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _only_known_keys(cls, table: Any) -> Any:
+        for key in table if isinstance(table, dict) else ():
+            if key not in cls.model_fields:
+                raise InputError(f"unknown key {key!r}; {suggest(key, cls.model_fields)}")
+        return table
+
+
+SectionT = TypeVar("SectionT", bound=Section)
+
+
+def parse_document(text: str, source: str, version: int) -> dict[str, Any]:
+    """The tables of a document, without its `format` key, which may be `version` at most."""
+    try:
+        document = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+        line = re.search(r"line (\d+)", str(error))
+        quoted = f" in {text.split(chr(10))[int(line[1]) - 1].strip()[:60]!r}" if line else ""
+        raise FileError(
+            f'{source}: {error}{quoted}; this must be TOML, with quantities in plain quotes: "30 deg"'
+        ) from None
+    found = document.pop("format", None)
+    if type(found) is not int or found < 1:
+        raise FileError(f"{source}: format: missing or not a version number; begin the file with format = {version}")
+    if found > version:
+        raise FileError(f"{source}: format: version {found} is newer than this rtkin reads ({version}); upgrade rtkin")
+    return document
+
+
+def read_document(path: PathLike, version: int) -> dict[str, Any]:
+    return parse_document(read_text(path, MAX_BYTES), str(path), version)
+
+
+def validate(section: type[SectionT], table: Any, source: str, key: str = "") -> SectionT:
+    """The table at the dotted `key` of a file, as a section."""
+    try:
+        return section.model_validate(table)
+    except pydantic.ValidationError as errors:
+        error = errors.errors(include_url=False)[0]
+    path = key + "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in error["loc"])
+    where = f"{source}: {path.lstrip('.')}" if path else source
+    raise FileError(" ".join(f"{where}: {_explain(error)}".splitlines()))
+
+
+def _explain(error: Any) -> str:
+    if error["type"] == "value_error":
+        return str(error["ctx"]["error"])
+    if error["type"] == "missing":
+        return "missing; add it"
+    if error["type"] in ("model_type", "dict_type"):
+        return f"{error['input']!r:.60} is not a table; write it as a [section] with keys"
+    demand = re.sub(r"^\w+ should", "it must", error["msg"]).replace("tuple", "list").replace(" after validation", "")
+    return f"{error['input']!r:.60} is not valid; {demand}"

@@ -1,0 +1,86 @@
+"""Text in whichever encoding an editor saved it, and output that never replaces a file unasked."""
+
+import codecs
+import contextlib
+import os
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from rtkin.errors import FileError
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: PathLike, max_bytes: int, fallback: str | None = None) -> str:
+    """A file's text with plain newlines. `fallback` is the encoding to assume if it is not Unicode."""
+    try:
+        if stat.S_ISCHR(os.stat(path).st_mode) and os.fspath(path) != "/dev/stdin":
+            raise FileError(f"{path}: this is a device, not a file; check the order of the arguments")
+        with open(path, "rb") as file:
+            data = file.read(max_bytes + 1)
+    except OSError as error:
+        raise FileError(f"{path}: {error.strerror}; check the path") from None
+    if len(data) > max_bytes:
+        raise FileError(f"{path}: the file is over the limit of {max_bytes / 2**20:g} MiB; shorten or split it")
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise FileError(f"{path}: this is a workbook or an archive; save it as plain text")
+    try:
+        text = data.decode(_encoding(data))
+    except UnicodeDecodeError as error:
+        if fallback is None:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise FileError(f"{path}: line {line} is not valid Unicode; save the file as UTF-8") from None
+        text = data.decode(fallback, errors="replace")
+    if "\0" in text:
+        raise FileError(f"{path}: this is not a text file; check the path and the order of the arguments")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    if data[:2].count(0) == 1:
+        return "utf-16-le" if data[0] else "utf-16-be"
+    return "utf-8"
+
+
+def check_free(path: PathLike, overwrite: bool) -> None:
+    """Refuse a path that cannot be written, before any long work is done for it."""
+    if Path(path).is_dir():
+        raise FileError(f"{path}: this is a folder; give the name of a file")
+    if not overwrite and os.path.lexists(path):
+        raise FileError(f"{path}: the file exists; choose another name, or allow overwriting (--force)")
+    if not Path(path).parent.is_dir():
+        raise FileError(f"{path}: the folder {Path(path).parent} does not exist; create it first")
+
+
+@contextlib.contextmanager
+def new_file(path: PathLike, overwrite: bool = False) -> Iterator[BinaryIO]:
+    """Write a file whole or not at all."""
+    check_free(path, overwrite)
+    partial = Path(path).with_name(f".{Path(path).name}.{os.getpid()}.partial")
+    try:
+        with open(partial, "wb") as file:
+            yield file
+        check_free(path, overwrite)
+        os.replace(partial, path)
+    except OSError as error:
+        raise FileError(f"{path}: {error.strerror}; choose a place that can be written") from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def write_text(path: PathLike, text: str, overwrite: bool = False) -> None:
+    with new_file(path, overwrite) as file:
+        file.write(text.encode())

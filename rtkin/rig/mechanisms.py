@@ -1,0 +1,91 @@
+"""The [mechanism] and [bodies] sections, whose keys are the arguments of a mechanism's constructor."""
+
+import functools
+import importlib
+import inspect
+import re
+import typing
+from typing import Any
+
+import numpy as np
+import pydantic
+
+import rtkin
+from rtkin.errors import FileError, InputError, suggest
+from rtkin.files.documents import Section, validate
+from rtkin.mechanisms.body import Body
+from rtkin.mechanisms.mechanism import Mechanism
+from rtkin.units import Acceleration
+
+from .sections import BodySection
+
+_BUILT_IN = {"triple_cardan": "TripleCardan", "double_cardan": "DoubleCardan"}
+
+
+def _mechanism_class(kind: Any) -> Any:
+    if not isinstance(kind, str):
+        raise InputError(f"missing or not text; choose from {', '.join(_BUILT_IN)}")
+    if kind in _BUILT_IN:
+        return getattr(rtkin, _BUILT_IN[kind])
+    if not re.fullmatch(r"\w+(\.\w+)*:\w+", kind):
+        raise InputError(f"{kind!r} is unknown; {suggest(kind, _BUILT_IN)}")
+    module, name = kind.split(":")
+    try:
+        found = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"{error}; install the module or put its folder on PYTHONPATH") from None
+    if not (isinstance(found, type) and issubclass(found, Mechanism)):
+        raise InputError(f"{kind!r} is not a subclass of Mechanism; name one that is")
+    return found
+
+
+@functools.cache
+def _section(cls: Any) -> type[Section]:
+    hints = typing.get_type_hints(cls.__init__, include_extras=True)
+    fields: dict[str, Any] = {
+        name: (hints[name], ... if parameter.default is parameter.empty else parameter.default)
+        for name, parameter in inspect.signature(cls).parameters.items()
+        if name not in ("bodies", "gravity")
+    }
+    fields["gravity"] = (tuple[Acceleration, Acceleration, Acceleration] | None, None)
+    return pydantic.create_model(cls.__name__, __base__=Section, **fields)
+
+
+def read_mechanism(table: dict[str, Any], body_tables: dict[str, Any], source: str) -> Mechanism:
+    try:
+        cls = _mechanism_class(table.get("type"))
+    except InputError as error:
+        raise FileError(f"{source}: mechanism.type: {error}") from None
+    section = validate(_section(cls), {k: v for k, v in table.items() if k != "type"}, source, "mechanism")
+    bodies = {}
+    for link, body_table in body_tables.items():
+        body = validate(BodySection, body_table, source, f"bodies.{link}")
+        try:
+            bodies[link] = Body(body.mass, body.com, body.inertia)
+        except InputError as error:
+            raise FileError(f"{source}: bodies.{link}: {error}") from None
+    try:
+        return cls(**{key: getattr(section, key) for key in section.model_fields_set}, bodies=bodies)
+    except InputError as error:
+        raise FileError(f"{source}: {'bodies' if 'no link' in str(error) else 'mechanism'}: {error}") from None
+
+
+def _plain(value: Any) -> Any:
+    return tuple(value.tolist()) if isinstance(value, np.ndarray) else value
+
+
+def mechanism_table(mechanism: Mechanism) -> dict[str, Any]:
+    cls: Any = type(mechanism)
+    kinds = {name: kind for kind, name in _BUILT_IN.items() if cls.__module__.startswith("rtkin.")}
+    values = {key: _plain(value) for key, value in mechanism.parameters.items()}
+    section = _section(cls).model_construct(**values, gravity=mechanism.gravity)
+    table = section.model_dump(mode="json", exclude_none=True, warnings=False)
+    return {"type": kinds.get(cls.__name__, f"{cls.__module__}:{cls.__name__}"), **table}
+
+
+def body_table(body: Body) -> dict[str, Any]:
+    inertia: Any = tuple(map(_plain, body.inertia))
+    table = BodySection.model_construct(mass=body.mass, com=_plain(body.com), inertia=inertia).model_dump(mode="json")
+    if not (body.inertia - np.diag(np.diag(body.inertia))).any():
+        table["inertia"] = [table["inertia"][i][i] for i in range(3)]
+    return table

@@ -1,0 +1,158 @@
+"""A rig file as a whole. Its text is the one source: a changed rig is a changed text, read again."""
+
+import functools
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field
+
+from rtkin.errors import FileError, InputError, suggest
+from rtkin.files.documents import MAX_BYTES, Section, parse_document, validate
+from rtkin.files.text import PathLike, read_text, write_text
+from rtkin.mechanisms.contract import MAX_EXTERNAL_LOADS, ExternalLoad, Model
+from rtkin.mechanisms.mechanism import Mechanism
+
+from .drives import Drive, Motor, ScrewDrive
+from .mechanisms import body_table, mechanism_table, read_mechanism
+from .sections import Bus, Control, Load
+from .simulation import Simulation
+
+FORMAT = 1
+MAX_BUSES = 6
+_SHARED = "all"
+
+
+class _Document(Section):
+    name: str = ""
+    mechanism: dict[str, Any]
+    bodies: dict[str, Any] = Field(default_factory=dict)
+    loads: list[Load] = Field(default_factory=list, max_length=MAX_EXTERNAL_LOADS)
+    control: Control = Field(default_factory=Control)
+    buses: dict[str, Bus] = Field(default_factory=lambda: {"main": Bus()}, min_length=1, max_length=MAX_BUSES)
+    motors: dict[str, Motor] = Field(min_length=1)
+    drives: dict[str, dict[str, Any]]
+    simulation: Simulation = Field(default_factory=Simulation)
+
+
+class Rig:
+    """A machine: mechanism, masses, drives and limits. All values are SI, and none can be changed in place."""
+
+    def __init__(self, text: str, source: str = "rig") -> None:
+        self.text, self.source = text, source
+        document = validate(_Document, parse_document(text, source, FORMAT), source)
+        self.name = document.name or Path(source).stem
+        self.mechanism = read_mechanism(document.mechanism, document.bodies, source)
+        self.control, self.simulation, self.buses = document.control, document.simulation, document.buses
+        self.loads = tuple(document.loads)
+        for index, load in enumerate(self.loads):
+            self._choose(f"loads[{index}].link", load.link, self.mechanism.links)
+        self.drives = self._read_drives(document)
+        """One for each of the mechanism's inputs, in their order."""
+        self.motors = tuple(document.motors[drive.motor] for drive in self.drives)
+        """Each drive's motor."""
+        self.torque_limits = tuple(map(self._torque_limit, range(len(self.drives))))
+        """The most that each drive may be asked for, at its shaft."""
+        self._check_ids()
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        return cls(read_text(path, MAX_BYTES), str(path))
+
+    @classmethod
+    def from_mechanism(cls, mechanism: Mechanism, **sections: Any) -> Self:
+        """A rig for a mechanism. `sections` are the file's other keys and tables, with units as in a file."""
+        import tomlkit
+
+        top = {key: value for key, value in sections.items() if isinstance(value, str)}
+        bodies = {link: body_table(body) for link, body in mechanism.bodies.items()}
+        tables = {"mechanism": mechanism_table(mechanism), **({"bodies": bodies} if bodies else {})}
+        return cls(tomlkit.dumps({"format": FORMAT, **top, **tables, **sections}))
+
+    def edited(self, changes: Mapping[str, Any]) -> Self:
+        """A copy with changes such as `{"drives.x.zero": "12 deg"}`. None removes a key. Comments are kept."""
+        import tomlkit
+
+        document = tomlkit.parse(self.text)
+        for key, value in changes.items():
+            *parents, last = key.split(".")
+            table: Any = document
+            for parent in parents:
+                if not isinstance(table := table.setdefault(parent, {}), dict):
+                    raise InputError(f"{key}: {parent} is not a table; give its whole value")
+            if value is None:
+                table.pop(last, None)
+            else:
+                table[last] = value
+        return type(self)(tomlkit.dumps(document), self.source)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        write_text(path, self.text, overwrite)
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """The mechanism's model with the external loads, for compiled code. It lives as long as the rig."""
+        model = self.mechanism.model.copy()
+        model.external_count = len(self.loads)
+        for index, load in enumerate(self.loads):
+            values = dict(load, link=self.mechanism.links.index(load.link))
+            model.data["external"][index] = tuple(values[field] for field in ExternalLoad._fields)
+        return model
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.text, self.source)
+
+    def __repr__(self) -> str:
+        return f"<Rig {self.name!r}: {self.mechanism!r}>"
+
+    def _choose(self, key: str, name: str, names: Any) -> str:
+        """The name itself, or the only one that there is if it was left out."""
+        if not name and len(names) == 1:
+            return next(iter(names))
+        if name not in names:
+            raise FileError(
+                f"{self.source}: {key}: {f'{name!r} is unknown' if name else 'missing'}; {suggest(name, names)}"
+            )
+        return name
+
+    def _read_drives(self, document: _Document) -> tuple[Drive, ...]:
+        inputs = self.mechanism.inputs
+        for name in document.drives:
+            self._choose("drives", name, [*(joint.name for joint in inputs), _SHARED])
+        drives = []
+        for index, joint in enumerate(inputs):
+            key, own = f"drives.{joint.name}", document.drives.get(joint.name, {})
+            shared = document.drives.get(_SHARED, {})
+            try:
+                kind = Drive if joint.unit == "rad" else ScrewDrive
+                drive = validate(kind, {"id": index + 1, **shared, **own}, self.source, key)
+            except FileError as error:
+                inherited = (name for name in shared if name not in own)
+                if any(f"{key}.{name}:" in str(error) or f"key {name!r}" in str(error) for name in inherited):
+                    raise FileError(str(error).replace(key, f"drives.{_SHARED}", 1)) from None
+                raise
+            bus = self._choose(f"{key}.bus", drive.bus, self.buses)
+            chosen: dict[str, Any] = {"bus": bus, "motor": self._choose(f"{key}.motor", drive.motor, document.motors)}
+            if drive.encoder:
+                encoder_bus = self._choose(f"{key}.encoder.bus", drive.encoder.bus or bus, self.buses)
+                chosen["encoder"] = drive.encoder.model_copy(update={"bus": encoder_bus})
+            drives.append(drive.model_copy(update=chosen))
+        return tuple(drives)
+
+    def _torque_limit(self, index: int) -> float:
+        drive, motor = self.drives[index], self.motors[index]
+        known = [torque for torque in (drive.max_torque, motor.peak_torque, motor.stall_torque) if torque]
+        if not known:
+            name = self.mechanism.inputs[index].name
+            raise FileError(f"{self.source}: drives.{name}.max_torque: missing; add it, or the motor's peak_torque")
+        return min(known)
+
+    def _check_ids(self) -> None:
+        taken: dict[tuple[str, int], str] = {}
+        for joint, drive in zip(self.mechanism.inputs, self.drives, strict=True):
+            for key, device in ((f"drives.{joint.name}", drive), (f"drives.{joint.name}.encoder", drive.encoder)):
+                if device and taken.setdefault((device.bus, device.id), key) != key:
+                    other = taken[device.bus, device.id]
+                    raise FileError(f"{self.source}: {key}.id: {other} has the id {device.id} too; give each its own")
+        for name in self.buses.keys() - {bus for bus, _ in taken}:
+            raise FileError(f"{self.source}: buses.{name}: no drive uses this bus; remove it")

@@ -1,0 +1,85 @@
+"""The [control], [buses], [bodies] and [[loads]] sections."""
+
+from typing import Annotated, Any, Literal, Self
+
+import pydantic
+from pydantic import Field
+
+from rtkin.errors import InputError
+from rtkin.files.documents import Section
+from rtkin.units import Force, Frequency, Inertia, Length, Mass, Position, Time, Torque, Unit
+
+MAX_RATE = 20_000.0
+_ORIGIN = (0.0, 0.0, 0.0)
+Duration = Annotated[Time, Field(gt=0, le=10)]
+Moments = tuple[Inertia, Inertia, Inertia]
+
+
+class Control(Section):
+    rate: Annotated[Frequency, Field(ge=10, le=MAX_RATE)] = 1000.0
+    min_margin: Annotated[float, Field(ge=0, lt=1, strict=True)] = 0.1
+    """No reference comes nearer to a singularity than this."""
+    feedforward: bool = True
+    stop_action: Literal["hold", "brake", "release"] = "hold"
+    stream_timeout: Duration = 0.25
+    feedback_timeout: Duration | None = None
+    watchdog: Duration | None = None
+    priority: Annotated[int, Field(ge=0, le=99, strict=True)] = 80
+    cpu: Annotated[int, Field(ge=0, strict=True)] | None = None
+    lock_memory: bool = True
+
+    @pydantic.model_validator(mode="after")
+    def _timeouts_span_ticks(self) -> Self:
+        for key in ("feedback_timeout", "watchdog"):
+            if (getattr(self, key) or 1.0) < 3 * self.period:
+                raise InputError(f"{key} is under three ticks; make it at least {3e3 * self.period:.3g} ms")
+        return self
+
+    @property
+    def period(self) -> float:
+        return 1.0 / self.rate
+
+    @property
+    def feedback_time(self) -> float:
+        """How long feedback may be missing."""
+        return self.feedback_timeout or 15 * self.period
+
+    @property
+    def watchdog_time(self) -> float:
+        """How long a device waits for the host."""
+        return self.watchdog or max(0.1, 10 * self.period)
+
+
+class Bus(Section):
+    protocol: str = "native"
+    port: str = ""
+    baud: Annotated[int, Field(ge=1200, le=100_000_000, strict=True)] = 921_600
+    options: dict[str, bool | int | float | str] = Field(default_factory=dict)
+    """Settings that only one protocol has."""
+
+
+class BodySection(Section):
+    mass: Mass
+    com: Position = _ORIGIN
+    inertia: tuple[Moments, Moments, Moments] = (_ORIGIN, _ORIGIN, _ORIGIN)
+
+    @pydantic.field_validator("inertia", mode="before")
+    @classmethod
+    def _diagonal(cls, inertia: Any) -> Any:
+        if isinstance(inertia, list) and not any(isinstance(row, list) for row in inertia):
+            if len(inertia) != 3:
+                raise InputError("give three moments about the link's axes, or three rows of three")
+            return [[moment if i == k else "0 kg*m^2" for k in range(3)] for i, moment in enumerate(inertia)]
+        return inertia
+
+
+class Load(Section):
+    """A constant force and torque on a link, in the base's axes, and a spring from the link to the base."""
+
+    link: str
+    point: Position = _ORIGIN
+    force: tuple[Force, Force, Force] = _ORIGIN
+    torque: tuple[Torque, Torque, Torque] = _ORIGIN
+    anchor: Position = _ORIGIN
+    stiffness: Annotated[float, Unit("N/m"), Field(ge=0)] = 0.0
+    free_length: Annotated[Length, Field(ge=0)] = 0.0
