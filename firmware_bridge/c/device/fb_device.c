@@ -1,0 +1,292 @@
+#include "fb_device.h"
+
+#include <math.h> /* for NAN only */
+#include <string.h>
+
+enum {
+    SEQUENCE_LAPSE = 2000000, /* microseconds of silence after which any sequence number is accepted */
+    MAX_ATTITUDE_AGE = 30000,
+    MAX_TORQUE_SAMPLES = 64
+};
+
+static int32_t rounded(float x, int32_t low, int32_t high)
+{
+    if (!(x > (float)low))
+        return low;
+    return x < (float)high ? (int32_t)(x + (x < 0 ? -0.5f : 0.5f)) : high;
+}
+
+static int32_t counted(const fb_board_axis *info, uint32_t count, uint32_t before)
+{
+    uint32_t modulus = info->counter_modulus, forward;
+    if (modulus == 0)
+        return (int32_t)(count - before);
+    forward = (count % modulus + modulus - before % modulus) % modulus;
+    return (int32_t)(forward > modulus / 2 ? forward - modulus : forward);
+}
+
+/* Whole turns and counts are kept apart, so nothing is lost however far the shaft goes. */
+static fb_angle add_counts(fb_device_axis *axis, const fb_board_axis *info, int32_t counts)
+{
+    int32_t per_turn = (int32_t)info->counts_per_turn;
+    int32_t in_turn = axis->count_in_turn + counts % per_turn + per_turn;
+    axis->turns += (uint32_t)(counts / per_turn) + (uint32_t)(in_turn / per_turn) - 1;
+    axis->count_in_turn = in_turn % per_turn;
+    return ((fb_angle)axis->turns << FB_ANGLE_BITS) +
+           ((uint64_t)axis->count_in_turn * axis->count_scale >> (63 - FB_ANGLE_BITS));
+}
+
+static void sense(const fb_board *board, uint8_t index, fb_sensors *sensors)
+{
+    *sensors = (fb_sensors){.count = sensors->count, .torque = NAN, .temperature = NAN, .voltage = NAN};
+    board->sense(board->context, index, sensors);
+}
+
+bool fb_device_init(fb_device *device, const fb_board *board, uint32_t now)
+{
+    memset(device, 0, sizeof *device);
+    if (board->axis_count == 0 || board->axis_count > FB_DEVICE_AXES || board->axis_count > FB_PROTOCOL_AXES ||
+        board->servo_rate == 0)
+        return false;
+    device->board = board;
+    device->sampled_at = now;
+    for (uint8_t i = 0; i < board->axis_count; i++) {
+        const fb_board_axis *info = &board->axes[i];
+        fb_device_axis *axis = &device->axes[i];
+        if (info->counts_per_turn < 2 || info->counts_per_turn > (uint32_t)1 << FB_POSITION_BITS ||
+            info->counter_modulus > (uint32_t)1 << 31)
+            return false;
+        axis->count_scale = ((uint64_t)1 << 63) / info->counts_per_turn;
+        sense(board, i, &axis->sensors);
+        fb_servo_init(&axis->servo, add_counts(axis, info, (int32_t)axis->sensors.count));
+    }
+    return true;
+}
+
+static void step_axis(fb_device *device, uint8_t index, uint32_t now, float dt)
+{
+    const fb_board *board = device->board;
+    const fb_board_axis *info = &board->axes[index];
+    fb_device_axis *axis = &device->axes[index];
+    uint32_t before = axis->sensors.count;
+    float torque;
+
+    sense(board, index, &axis->sensors);
+    if (axis->sensors.fault != FB_AXIS_HEALTHY)
+        fb_servo_trip(&axis->servo, axis->sensors.fault, FB_STOP_RELEASE);
+    torque = fb_servo_step(&axis->servo, now, dt, add_counts(axis, info, counted(info, axis->sensors.count, before)));
+    if (info->features & FB_HAS_MOTOR)
+        board->drive(board->context, index, axis->servo.mode != FB_AXIS_OFF, torque);
+    axis->torque_sum = axis->sensors.torque + (device->torque_samples ? axis->torque_sum : 0);
+}
+
+void fb_device_step(fb_device *device, uint32_t now)
+{
+    int32_t elapsed = (int32_t)(now - device->sampled_at);
+    float dt = (float)(elapsed > 0 ? elapsed : 1) * 1e-6f;
+    device->sampled_at = now;
+    device->torque_samples %= MAX_TORQUE_SAMPLES;
+    for (uint8_t i = 0; i < device->board->axis_count; i++)
+        step_axis(device, i, now, dt);
+    device->torque_samples++;
+    if ((int32_t)(now - device->heard_at) > SEQUENCE_LAPSE)
+        device->in_sequence = false;
+    if ((int32_t)(now - device->attitude_at) > MAX_ATTITUDE_AGE)
+        device->has_attitude = false;
+}
+
+void fb_device_set_attitude(fb_device *device, uint32_t sampled_at, const float wxyz[4], const float rate[3])
+{
+    for (int i = 0; i < 7; i++) {
+        float scaled = i < 4 ? wxyz[i] * FB_QUATERNION_SCALE : rate[i - 4] * FB_RATE_SCALE;
+        if (scaled != scaled) {
+            device->has_attitude = false;
+            return;
+        }
+        device->attitude[i] = (int16_t)rounded(scaled, -INT16_MAX, INT16_MAX);
+    }
+    device->attitude_at = sampled_at;
+    device->has_attitude = true;
+}
+
+static void transmit(const fb_device *device, fb_writer *frame)
+{
+    fb_frame_end(frame);
+    device->board->write(device->board->context, frame->bytes, frame->size);
+}
+
+static void send_info(const fb_device *device, uint16_t sequence)
+{
+    const fb_board *board = device->board;
+    const char *letter = board->model;
+    fb_writer frame;
+    fb_frame_begin(&frame, FB_MSG_INFO, sequence);
+    fb_put(&frame, FB_PROTOCOL_VERSION, 1);
+    fb_put(&frame, board->features, 1);
+    fb_put(&frame, device->sequence, 2);
+    fb_put(&frame, board->servo_rate, 4);
+    for (int i = 0; i < FB_MODEL_SIZE; i++)
+        fb_put(&frame, letter && *letter ? (uint8_t)*letter++ : 0, 1);
+    fb_put(&frame, board->axis_count, 1);
+    for (uint8_t i = 0; i < board->axis_count; i++) {
+        fb_put(&frame, board->axes[i].id, 1);
+        fb_put(&frame, board->axes[i].features, 1);
+        fb_put(&frame, board->axes[i].counts_per_turn, 4);
+    }
+    transmit(device, &frame);
+}
+
+static void send_result(const fb_device *device, enum fb_result result)
+{
+    fb_writer frame;
+    fb_frame_begin(&frame, FB_MSG_RESULT, device->sequence);
+    fb_put(&frame, result, 1);
+    transmit(device, &frame);
+}
+
+static void put_age(fb_writer *frame, uint32_t now, uint32_t then)
+{
+    fb_put(frame, (uint16_t)rounded((float)(int32_t)(now - then), INT16_MIN, INT16_MAX), 2);
+}
+
+static void put_axis(fb_writer *frame, const fb_device_axis *axis, uint8_t torque_samples)
+{
+    float temperature = axis->sensors.temperature + FB_TEMPERATURE_OFFSET;
+    fb_put(frame, (uint8_t)(axis->servo.mode | axis->sensors.switch_closed << 3 | axis->servo.fault << 4), 1);
+    fb_put(frame, (axis->servo.position + ((fb_angle)1 << (FB_ANGLE_SHIFT - 1))) >> FB_ANGLE_SHIFT, 6);
+    fb_put_float(frame, axis->servo.velocity);
+    fb_put_float(frame, torque_samples ? axis->torque_sum / torque_samples : axis->sensors.torque);
+    fb_put(frame, temperature == temperature ? (uint8_t)rounded(temperature, 0, UINT8_MAX - 1) : UINT8_MAX, 1);
+}
+
+static void send_state(fb_device *device, uint32_t now, uint8_t flags)
+{
+    float centivolts = device->axes[0].sensors.voltage * 100;
+    fb_writer frame;
+    fb_frame_begin(&frame, FB_MSG_STATE, device->sequence);
+    fb_put(&frame, now, 4);
+    put_age(&frame, now, device->sampled_at);
+    fb_put(&frame, flags | (device->greeted ? FB_STATE_GREETED : 0u) | (device->has_attitude ? FB_STATE_ATTITUDE : 0u), 1);
+    fb_put(&frame, centivolts == centivolts ? (uint16_t)rounded(centivolts, 0, UINT16_MAX - 1) : UINT16_MAX, 2);
+    for (uint8_t i = 0; i < device->board->axis_count; i++)
+        put_axis(&frame, &device->axes[i], device->torque_samples);
+    device->torque_samples = 0;
+    if (device->has_attitude) {
+        put_age(&frame, now, device->attitude_at);
+        for (int i = 0; i < 7; i++)
+            fb_put(&frame, (uint16_t)device->attitude[i], 2);
+    }
+    transmit(device, &frame);
+}
+
+static fb_angle get_angle(fb_reader *frame) { return fb_get(frame, 6) << FB_ANGLE_SHIFT; }
+
+static enum fb_result configure(fb_device *device, fb_reader *frame)
+{
+    uint8_t index = (uint8_t)fb_get(frame, 1);
+    fb_servo_settings settings;
+    settings.stop_action = (uint8_t)fb_get(frame, 1);
+    settings.limits = (uint8_t)fb_get(frame, 1) & (FB_LIMIT_BELOW | FB_LIMIT_ABOVE);
+    settings.coast = (uint32_t)fb_get(frame, 4);
+    settings.watchdog = (uint32_t)fb_get(frame, 4);
+    settings.kp = fb_get_float(frame);
+    settings.ki = fb_get_float(frame);
+    settings.kd = fb_get_float(frame);
+    settings.max_torque = fb_get_float(frame);
+    settings.max_speed = fb_get_float(frame);
+    settings.max_acceleration = fb_get_float(frame);
+    settings.max_jump = fb_get_float(frame);
+    settings.observer_bandwidth = fb_get_float(frame);
+    settings.min_position = get_angle(frame);
+    settings.max_position = get_angle(frame);
+    if (!fb_frame_consumed(frame))
+        return FB_RESULT_MALFORMED;
+    if (index >= device->board->axis_count || !(device->board->axes[index].features & FB_HAS_MOTOR))
+        return FB_RESULT_BAD_AXIS;
+    return fb_servo_configure(&device->axes[index].servo, &settings) ? FB_RESULT_OK : FB_RESULT_BAD_VALUE;
+}
+
+static uint8_t get_setpoint(fb_reader *frame, fb_setpoint *setpoint)
+{
+    uint8_t mode = (uint8_t)fb_get(frame, 1);
+    if (mode >= FB_AXIS_POSITION) {
+        setpoint->motion.position = get_angle(frame);
+        setpoint->motion.velocity = fb_get_float(frame);
+        setpoint->motion.acceleration = fb_get_float(frame);
+        setpoint->torque = fb_get_float(frame);
+    }
+    return mode;
+}
+
+static bool is_command(const fb_device *device, fb_reader frame)
+{
+    fb_setpoint setpoint;
+    for (uint8_t i = 0; i < device->board->axis_count; i++)
+        if (get_setpoint(&frame, &setpoint) > FB_AXIS_TORQUE)
+            return false;
+    return fb_frame_consumed(&frame);
+}
+
+static void command(fb_device *device, uint32_t now, fb_reader *frame)
+{
+    fb_setpoint setpoint = {.time = (uint32_t)fb_get(frame, 4)};
+    uint8_t flags = 0;
+    if (!is_command(device, *frame)) {
+        send_result(device, FB_RESULT_MALFORMED);
+        return;
+    }
+    for (uint8_t i = 0; i < device->board->axis_count; i++) {
+        uint8_t mode = get_setpoint(frame, &setpoint);
+        if (!fb_servo_command(&device->axes[i].servo, now, mode, &setpoint))
+            flags = FB_STATE_UNTIMELY;
+    }
+    send_state(device, now, flags);
+}
+
+static void clear(fb_device *device)
+{
+    for (uint8_t i = 0; i < device->board->axis_count; i++)
+        device->axes[i].servo.fault = device->axes[i].sensors.fault;
+}
+
+static void handle(fb_device *device, uint32_t now, fb_reader *frame)
+{
+    if (frame->type & FB_MSG_FROM_DEVICE)
+        return; /* our own echo */
+    if (frame->type == FB_MSG_HELLO) {
+        device->greeted = true;
+        send_info(device, frame->sequence);
+        return;
+    }
+    if (device->in_sequence && (int16_t)(frame->sequence - device->sequence) <= 0)
+        return; /* duplicated or overtaken */
+    device->sequence = frame->sequence;
+    device->heard_at = now;
+    device->in_sequence = true;
+
+    switch (frame->type) {
+    case FB_MSG_COMMAND:
+        command(device, now, frame);
+        break;
+    case FB_MSG_CONFIGURE:
+        send_result(device, configure(device, frame));
+        break;
+    case FB_MSG_CLEAR:
+        clear(device);
+        send_state(device, now, 0);
+        break;
+    case FB_MSG_POLL:
+        send_state(device, now, 0);
+        break;
+    default:
+        send_result(device, FB_RESULT_UNKNOWN);
+    }
+}
+
+void fb_device_receive(fb_device *device, uint32_t now, const uint8_t *bytes, size_t size)
+{
+    fb_reader frame;
+    while (size--)
+        if (fb_parse(&device->parser, *bytes++, &frame) == FB_PARSED_FRAME)
+            handle(device, now, &frame);
+}

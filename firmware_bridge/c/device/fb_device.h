@@ -1,0 +1,79 @@
+/* The device's end of the native protocol: all that a drive board needs above its torque control.
+ *
+ * Describe the board in an fb_board, call fb_device_init once, fb_device_step at the servo rate, and
+ * fb_device_receive with whatever the UART delivers. These calls must not interrupt one another.
+ * `now` is a free-running count of microseconds that wraps at 2^32.
+ */
+#ifndef FB_DEVICE_H
+#define FB_DEVICE_H
+
+#include "fb_servo.h"
+
+/* Sets the size of an fb_device. Define it lower to save memory. */
+#ifndef FB_DEVICE_AXES
+#define FB_DEVICE_AXES 8
+#endif
+
+typedef struct fb_board_axis {
+    uint8_t id;
+    uint8_t features;         /* enum fb_axis_feature */
+    uint32_t counts_per_turn; /* 2 to 2^24 */
+    uint32_t counter_modulus; /* where fb_sensors.count wraps, 2^31 at most; 0 for a signed 32-bit counter */
+} fb_board_axis;
+
+/* Fields that the board leaves alone are reported as missing. */
+typedef struct fb_sensors {
+    uint32_t count;
+    float torque;      /* N m */
+    float temperature; /* degrees Celsius */
+    float voltage;     /* of the supply; the first axis's is reported */
+    bool switch_closed;
+    uint8_t fault; /* enum fb_axis_fault: switches the axis off and latches */
+} fb_sensors;
+
+typedef struct fb_board {
+    const char *model;
+    uint32_t servo_rate; /* Hz */
+    uint8_t features;    /* enum fb_device_feature */
+    uint8_t axis_count;
+    const fb_board_axis *axes;
+    void *context;
+    void (*sense)(void *context, uint8_t axis, fb_sensors *sensors);
+    void (*drive)(void *context, uint8_t axis, bool enabled, float torque);
+    /* Copy the bytes to a queue and return; drop them if they do not fit. */
+    void (*write)(void *context, const uint8_t *bytes, size_t size);
+} fb_board;
+
+typedef struct fb_device_axis {
+    fb_servo servo;
+    fb_sensors sensors;
+    uint64_t count_scale; /* 2^63 / counts_per_turn */
+    uint32_t turns;
+    int32_t count_in_turn;
+    float torque_sum;
+} fb_device_axis;
+
+typedef struct fb_device {
+    const fb_board *board;
+    fb_device_axis axes[FB_DEVICE_AXES];
+    fb_parser parser;
+    uint32_t sampled_at, heard_at, attitude_at;
+    int16_t attitude[7];
+    uint16_t sequence;
+    uint8_t torque_samples;
+    bool greeted, in_sequence, has_attitude;
+} fb_device;
+
+/* Reads the sensors once and leaves every axis off. Returns false if the description is out of range. */
+bool fb_device_init(fb_device *device, const fb_board *board, uint32_t now);
+
+/* `now` is when the last of the bytes arrived. The host's clock estimate is as good as this. */
+void fb_device_receive(fb_device *device, uint32_t now, const uint8_t *bytes, size_t size);
+
+/* Sense, control and drive every axis. */
+void fb_device_step(fb_device *device, uint32_t now);
+
+/* Hand over an inertial sample: the sensor's axes in the world, and its rates (rad/s) in its own axes. */
+void fb_device_set_attitude(fb_device *device, uint32_t sampled_at, const float wxyz[4], const float rate[3]);
+
+#endif

@@ -1,0 +1,311 @@
+#include "fb_servo.h"
+
+#include <float.h>
+#include <string.h>
+
+#define TURN 6.28318531f
+#define RADIANS_PER_UNIT (TURN / 1099511627776.0f)
+#define FAR 1e9f                 /* stands for the distance to a limit that is not set */
+#define CATCH_UP_RATE 100.0f     /* 1/s: how fast the last of a gap to the setpoint is closed */
+#define LOCK_DISTANCE 1e-4f      /* rad */
+#define LOCK_SPEED 0.02f         /* rad/s */
+#define DEFAULT_BANDWIDTH 500.0f /* rad/s, of the observer before configuration */
+
+static float smaller(float a, float b) { return a < b ? a : b; }
+static float larger(float a, float b) { return a > b ? a : b; }
+static float magnitude(float x) { return x < 0 ? -x : x; }
+static float clamp(float x, float limit) { return larger(-limit, smaller(x, limit)); }
+static bool is_finite(float x) { return magnitude(x) <= FLT_MAX; }
+
+/* Good to 2e-6, and keeps libm out of the firmware. */
+static float root(float x)
+{
+    uint32_t bits;
+    float y;
+    if (x <= 0)
+        return 0;
+    memcpy(&bits, &x, sizeof bits);
+    bits = (bits >> 1) + 0x1FC00000u;
+    memcpy(&y, &bits, sizeof y);
+    y = 0.5f * (y + x / y);
+    return 0.5f * (y + x / y);
+}
+
+static float difference(fb_angle a, fb_angle b) { return (float)(int64_t)(a - b) * RADIANS_PER_UNIT; }
+
+/* Converts in two halves, because float to int64 would bring in double arithmetic on a small processor. */
+static fb_angle advanced(fb_angle angle, float radians)
+{
+    float coarse = clamp(radians * (65536.0f / TURN), 2e9f);
+    int32_t whole = (int32_t)coarse;
+    int32_t fraction = (int32_t)((coarse - (float)whole) * 16777216.0f);
+    return angle + (fb_angle)((int64_t)whole * 16777216 + fraction);
+}
+
+static float room_above(const fb_servo_settings *settings, fb_angle position)
+{
+    return settings->limits & FB_LIMIT_ABOVE ? difference(settings->max_position, position) : FAR;
+}
+
+static float room_below(const fb_servo_settings *settings, fb_angle position)
+{
+    return settings->limits & FB_LIMIT_BELOW ? difference(position, settings->min_position) : FAR;
+}
+
+/* The highest speed that is allowed and can be braked away within `room`. */
+static float safe_speed(const fb_servo_settings *settings, float room)
+{
+    float squared = 2 * settings->max_acceleration * room;
+    return squared >= settings->max_speed * settings->max_speed ? settings->max_speed : root(squared);
+}
+
+static float safe_velocity(const fb_servo_settings *settings, fb_angle position, float velocity)
+{
+    if (velocity > 0)
+        return smaller(velocity, safe_speed(settings, room_above(settings, position)));
+    return larger(velocity, -safe_speed(settings, room_below(settings, position)));
+}
+
+static bool is_safe(const fb_servo_settings *settings, const fb_motion *motion)
+{
+    return room_above(settings, motion->position) >= 0 && room_below(settings, motion->position) >= 0 &&
+           safe_velocity(settings, motion->position, motion->velocity) == motion->velocity;
+}
+
+static fb_motion parabola(const fb_setpoint *setpoint, uint32_t now)
+{
+    float t = (float)(int32_t)(now - setpoint->time) * 1e-6f;
+    fb_motion motion = setpoint->motion;
+    motion.position = advanced(motion.position, (motion.velocity + 0.5f * motion.acceleration * t) * t);
+    motion.velocity += motion.acceleration * t;
+    return motion;
+}
+
+/* Move the reference on by one step towards a velocity, within every limit. */
+static void steer(fb_servo *servo, float velocity, float dt)
+{
+    const fb_servo_settings *settings = &servo->settings;
+    fb_motion *reference = &servo->reference;
+    float above = larger(0, room_above(settings, reference->position));
+    float below = larger(0, room_below(settings, reference->position));
+    float wanted = safe_velocity(settings, advanced(reference->position, reference->velocity * dt), velocity);
+    float change = clamp(wanted - reference->velocity, settings->max_acceleration * dt);
+    float travel = (reference->velocity + 0.5f * change) * dt;
+
+    reference->velocity += change;
+    reference->acceleration = 0;
+    if (travel > above || travel < -below) {
+        travel = travel > 0 ? above : -below;
+        reference->velocity = 0;
+    }
+    reference->position = advanced(reference->position, travel);
+}
+
+static void follow_position(fb_servo *servo, uint32_t now, float dt)
+{
+    const fb_servo_settings *settings = &servo->settings;
+    fb_motion target = parabola(&servo->setpoint, now);
+    float gap = difference(target.position, servo->reference.position) - servo->reference.velocity * dt;
+    float distance = magnitude(gap), closing;
+
+    if (distance < LOCK_DISTANCE && magnitude(target.velocity - servo->reference.velocity) < LOCK_SPEED)
+        servo->locked = true;
+    if (distance > settings->max_jump || !is_safe(settings, &target))
+        servo->locked = false;
+    if (servo->locked) {
+        servo->reference = target;
+        return;
+    }
+    closing = smaller(CATCH_UP_RATE * distance, root(settings->max_acceleration * distance));
+    steer(servo, target.velocity + (gap < 0 ? -closing : closing), dt);
+}
+
+static void follow_velocity(fb_servo *servo, uint32_t now, float dt)
+{
+    const fb_servo_settings *settings = &servo->settings;
+    float lag;
+    steer(servo, parabola(&servo->setpoint, now).velocity, dt);
+    /* A shaft that is held back must not race to make up the distance when it comes free. */
+    lag = difference(servo->reference.position, servo->position);
+    if (settings->kp * magnitude(lag) > settings->max_torque)
+        servo->reference.position = advanced(servo->position, clamp(lag, settings->max_torque / settings->kp));
+    else if (settings->kp == 0)
+        servo->reference.position = servo->position;
+}
+
+static void restart_reference(fb_servo *servo)
+{
+    servo->reference = (fb_motion){servo->position, servo->velocity, 0};
+    servo->integral = 0;
+    servo->locked = false;
+}
+
+static float pid(fb_servo *servo, float feed_forward, float dt)
+{
+    const fb_servo_settings *settings = &servo->settings;
+    float error = difference(servo->reference.position, servo->position);
+    float torque = feed_forward + servo->integral + settings->kp * error +
+                   settings->kd * (servo->reference.velocity - servo->velocity);
+    if (magnitude(torque) < settings->max_torque || torque * error < 0)
+        servo->integral = clamp(servo->integral + settings->ki * error * dt, settings->max_torque);
+    return torque;
+}
+
+/* The host's torque, unless that drives the shaft too fast or into a position limit. */
+static float guarded_torque(const fb_servo *servo)
+{
+    const fb_servo_settings *settings = &servo->settings;
+    float highest = safe_speed(settings, room_above(settings, servo->position));
+    float lowest = -safe_speed(settings, room_below(settings, servo->position));
+    float torque = servo->setpoint.torque;
+    if (servo->velocity > highest || highest == 0)
+        torque = smaller(torque, 0) - settings->kd * larger(servo->velocity - highest, 0);
+    if (servo->velocity < lowest || lowest == 0)
+        torque = larger(torque, 0) - settings->kd * smaller(servo->velocity - lowest, 0);
+    return torque;
+}
+
+/* A critically damped tracking loop. Told the reference's acceleration, it does not lag on a planned path. */
+static void observe(fb_servo *servo, fb_angle position, float dt)
+{
+    float w = smaller(servo->settings.observer_bandwidth * dt, 0.5f);
+    float error;
+    if (servo->locked)
+        servo->velocity += servo->reference.acceleration * dt;
+    error = difference(position, servo->position) - servo->observer_ahead - servo->velocity * dt;
+    servo->velocity += w * w / dt * error;
+    servo->observer_ahead = -(1 - w) * (1 - w) * error;
+    servo->position = position;
+}
+
+static void check_timeouts(fb_servo *servo, uint32_t now)
+{
+    if ((int32_t)(now - servo->setpoint.time) > (int32_t)servo->settings.coast)
+        servo->fresh = false;
+    if (servo->commanded && (int32_t)(now - servo->fed_at) > (int32_t)servo->settings.watchdog)
+        fb_servo_trip(servo, FB_AXIS_WATCHDOG, servo->settings.stop_action);
+}
+
+static float demand(fb_servo *servo, uint32_t now, float dt)
+{
+    if (servo->mode == FB_AXIS_OFF)
+        return 0;
+    if (servo->mode == FB_AXIS_BRAKE)
+        return -servo->settings.kd * servo->velocity;
+    if (!servo->fresh) {
+        servo->locked = false;
+        steer(servo, 0, dt);
+        return pid(servo, servo->mode == FB_AXIS_TORQUE ? 0 : servo->setpoint.torque, dt);
+    }
+    if (servo->mode == FB_AXIS_TORQUE) {
+        restart_reference(servo);
+        return guarded_torque(servo);
+    }
+    if (servo->mode == FB_AXIS_POSITION)
+        follow_position(servo, now, dt);
+    else
+        follow_velocity(servo, now, dt);
+    return pid(servo, servo->setpoint.torque, dt);
+}
+
+float fb_servo_step(fb_servo *servo, uint32_t now, float dt, fb_angle position)
+{
+    float torque;
+    observe(servo, position, dt);
+    check_timeouts(servo, now);
+    torque = demand(servo, now, dt);
+    if (is_finite(torque))
+        return clamp(torque, servo->settings.max_torque);
+    fb_servo_trip(servo, FB_AXIS_BAD_SETPOINT, FB_STOP_RELEASE);
+    return 0;
+}
+
+void fb_servo_init(fb_servo *servo, fb_angle position)
+{
+    *servo = (fb_servo){.position = position, .settings = {.observer_bandwidth = DEFAULT_BANDWIDTH}};
+}
+
+static bool is_gain(float x) { return x >= 0 && x <= FAR; }
+static bool is_limit(float x) { return x > 0 && x <= FAR; }
+static bool is_duration(uint32_t microseconds) { return microseconds > 0 && microseconds <= 60000000u; }
+
+bool fb_servo_configure(fb_servo *servo, const fb_servo_settings *s)
+{
+    bool bounded = s->limits == (FB_LIMIT_BELOW | FB_LIMIT_ABOVE);
+    if (!is_gain(s->kp) || !is_gain(s->ki) || !is_gain(s->kd) || !is_limit(s->max_torque) ||
+        !is_limit(s->max_speed) || !is_limit(s->max_acceleration) || !is_limit(s->max_jump) ||
+        !is_limit(s->observer_bandwidth) || !is_duration(s->coast) || !is_duration(s->watchdog) ||
+        s->stop_action > FB_STOP_RELEASE || (bounded && difference(s->max_position, s->min_position) < 0))
+        return false;
+    servo->settings = *s;
+    servo->configured = true;
+    return true;
+}
+
+static void let_go(fb_servo *servo, uint8_t mode)
+{
+    servo->mode = mode;
+    servo->commanded = servo->fresh = servo->locked = false;
+}
+
+void fb_servo_trip(fb_servo *servo, uint8_t fault, uint8_t action)
+{
+    if (servo->fault == FB_AXIS_HEALTHY)
+        servo->fault = fault;
+    if (action == FB_STOP_RELEASE || servo->mode == FB_AXIS_OFF)
+        let_go(servo, FB_AXIS_OFF);
+    else
+        let_go(servo, action == FB_STOP_BRAKE ? (uint8_t)FB_AXIS_BRAKE : servo->mode);
+}
+
+static bool is_timely(const fb_servo_settings *settings, uint32_t now, uint32_t time)
+{
+    int32_t age = (int32_t)(now - time);
+    return age <= (int32_t)settings->coast && age >= -(int32_t)settings->watchdog;
+}
+
+static uint8_t objection(const fb_servo *servo, uint32_t now, uint8_t mode, const fb_setpoint *setpoint)
+{
+    bool switching_on = !servo->commanded || servo->mode != FB_AXIS_POSITION;
+    if (!(magnitude(setpoint->motion.velocity) <= FAR && magnitude(setpoint->motion.acceleration) <= FAR &&
+          magnitude(setpoint->torque) <= FAR))
+        return FB_AXIS_BAD_SETPOINT;
+    if (mode == FB_AXIS_POSITION && switching_on &&
+        magnitude(difference(parabola(setpoint, now).position, servo->position)) > servo->settings.max_jump)
+        return FB_AXIS_JUMP;
+    return FB_AXIS_HEALTHY;
+}
+
+static void accept(fb_servo *servo, uint32_t now, uint8_t mode, const fb_setpoint *setpoint)
+{
+    if (servo->mode < FB_AXIS_POSITION)
+        restart_reference(servo);
+    if (mode != FB_AXIS_POSITION)
+        servo->locked = false;
+    servo->mode = mode;
+    servo->setpoint = *setpoint;
+    servo->setpoint.motion.acceleration = clamp(setpoint->motion.acceleration, servo->settings.max_acceleration);
+    servo->fed_at = now;
+    servo->commanded = servo->fresh = true;
+}
+
+bool fb_servo_command(fb_servo *servo, uint32_t now, uint8_t mode, const fb_setpoint *setpoint)
+{
+    uint8_t fault;
+    if (mode != FB_AXIS_OFF && !servo->configured)
+        fb_servo_trip(servo, FB_AXIS_UNCONFIGURED, FB_STOP_RELEASE);
+    if (mode != FB_AXIS_OFF && servo->fault != FB_AXIS_HEALTHY)
+        return true;
+    if (mode < FB_AXIS_POSITION) {
+        let_go(servo, mode);
+        return true;
+    }
+    if (!is_timely(&servo->settings, now, setpoint->time))
+        return false;
+    fault = objection(servo, now, mode, setpoint);
+    if (fault == FB_AXIS_HEALTHY)
+        accept(servo, now, mode, setpoint);
+    else
+        fb_servo_trip(servo, fault, servo->settings.stop_action);
+    return true;
+}

@@ -1,0 +1,66 @@
+/* One axis of a drive: observer, reference, servo law and watchdog. Boards use it through fb_device.h.
+ *
+ * Times are microseconds on a counter that wraps. Floats are SI and only ever hold differences of positions.
+ */
+#ifndef FB_SERVO_H
+#define FB_SERVO_H
+
+#include "fb_protocol.h"
+
+/* In 2^-40 turn, wrapping. The wire carries the top 48 bits. */
+typedef uint64_t fb_angle;
+
+enum { FB_ANGLE_BITS = 40, FB_ANGLE_SHIFT = 16 };
+
+typedef struct fb_servo_settings {
+    fb_angle min_position, max_position;
+    float kp, ki, kd;
+    float max_torque, max_speed, max_acceleration;
+    float max_jump;           /* rad: how far a setpoint may lie from the shaft when switching on */
+    float observer_bandwidth; /* rad/s */
+    uint32_t coast, watchdog;
+    uint8_t limits;      /* enum fb_limit_flag */
+    uint8_t stop_action; /* enum fb_stop_action */
+} fb_servo_settings;
+
+typedef struct fb_motion {
+    fb_angle position;
+    float velocity, acceleration;
+} fb_motion;
+
+typedef struct fb_setpoint {
+    fb_motion motion;
+    float torque;
+    uint32_t time;
+} fb_setpoint;
+
+typedef struct fb_servo {
+    fb_servo_settings settings;
+    fb_setpoint setpoint;
+    fb_motion reference;
+    fb_angle position;    /* as measured */
+    float observer_ahead; /* the observer's position less the measured one */
+    float velocity;
+    float integral;
+    uint32_t fed_at;
+    uint8_t mode;  /* enum fb_axis_mode */
+    uint8_t fault; /* enum fb_axis_fault */
+    bool configured;
+    bool commanded; /* the host is in charge, and the watchdog runs */
+    bool fresh;     /* the setpoint is younger than the coast time */
+    bool locked;    /* the reference is on the setpoint's parabola, not steering towards it */
+} fb_servo;
+
+void fb_servo_init(fb_servo *servo, fb_angle position);
+bool fb_servo_configure(fb_servo *servo, const fb_servo_settings *settings);
+
+/* Returns false if the setpoint was ignored because of its time. */
+bool fb_servo_command(fb_servo *servo, uint32_t now, uint8_t mode, const fb_setpoint *setpoint);
+
+/* Latch a fault and take an enum fb_stop_action. The first fault is the one that is kept. */
+void fb_servo_trip(fb_servo *servo, uint8_t fault, uint8_t action);
+
+/* Returns the torque to apply, `dt` seconds after the last step. */
+float fb_servo_step(fb_servo *servo, uint32_t now, float dt, fb_angle position);
+
+#endif

@@ -1,0 +1,112 @@
+"""What a link is told about its drives, and what it tells about them. SI, at each device's own shaft."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+from .errors import SettingsError
+from .records import Mode
+
+STOP_ACTIONS = ("hold", "brake", "release")
+
+
+@dataclass(frozen=True)
+class AxisSettings:
+    """Gains in N m per rad, rad s and rad/s. An infinite limit is no limit."""
+
+    id: int
+    kp: float = 0.0
+    ki: float = 0.0
+    kd: float = 0.0
+    max_torque: float = math.inf
+    max_speed: float = math.inf
+    max_acceleration: float = math.inf
+    min_position: float = -math.inf
+    max_position: float = math.inf
+    torque_constant: float | None = None
+    encoder_only: bool = False
+
+    def __post_init__(self) -> None:
+        if self.encoder_only:
+            return
+        for name in ("kp", "ki", "kd"):
+            if not 0 <= (value := getattr(self, name)) < math.inf:
+                raise SettingsError(f"axis {self.id}: {name} must be finite and not negative, not {value}")
+        for name in ("max_torque", "max_speed", "max_acceleration"):
+            if not (value := getattr(self, name)) > 0:
+                raise SettingsError(f"axis {self.id}: {name} must be positive, not {value}")
+        if not self.min_position < self.max_position:
+            raise SettingsError(
+                f"axis {self.id}: the position limits {self.min_position} to {self.max_position} must ascend"
+            )
+
+
+@dataclass(frozen=True)
+class LinkSettings:
+    """Times in seconds. Left alone, a drive carries on for `coast` and stops for good at `watchdog`."""
+
+    period: float
+    watchdog: float
+    coast: float
+    stop_action: str = "hold"
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not 0 < self.period < self.watchdog <= 60:
+            raise SettingsError(
+                f"the watchdog time ({self.watchdog} s) must be longer than the period ({self.period} s) "
+                "and at most 60 s"
+            )
+        if not 0 <= self.coast <= self.watchdog:
+            raise SettingsError(
+                f"coast ({self.coast} s) must lie between 0 and the watchdog's {self.watchdog} s"
+            )
+        if self.stop_action not in STOP_ACTIONS:
+            raise SettingsError(f"unknown stop action {self.stop_action!r}; use {', '.join(STOP_ACTIONS)}")
+
+
+@dataclass(frozen=True)
+class AxisInfo:
+    """`wrap` is the modulus of the reported position, or 0 if it is continuous.
+
+    `encoder` says what the position means after power-up: nothing (incremental), the angle give or take
+    whole turns (single_turn), or the angle (multi_turn).
+    """
+
+    id: int
+    model: str
+    resolution: float
+    wrap: float = 0.0
+    encoder: Literal["incremental", "single_turn", "multi_turn"] = "single_turn"
+    has_motor: bool = True
+    has_switch: bool = False
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """What a bus can do. `notes` are shortcomings that its user should be told about."""
+
+    modes: frozenset[Mode]
+    velocity_feedforward: bool = False
+    torque_feedforward: bool = False
+    torque_feedback: bool = False
+    timed_setpoints: bool = False
+    watchdog: bool = False
+    imu: bool = False
+    notes: tuple[str, ...] = ()
+
+
+class CycleTime(NamedTuple):
+    """The shortest period that the wire can carry, and the arithmetic behind it."""
+
+    seconds: float
+    explanation: str
+
+
+class Traffic(NamedTuple):
+    """Bytes that were written or read at `time`, in nanoseconds on the link's clock."""
+
+    time: int
+    sent: bool
+    data: bytes

@@ -1,0 +1,23 @@
+"""One module for each protocol, beside its C driver in c/host."""
+
+from collections.abc import Callable, Sequence
+
+from .._native import lib
+from ..clock import Clock
+from ..errors import SettingsError
+from ..link import Link
+from ..port import Port
+from .native import NativeLink
+
+PROTOCOLS: dict[str, Callable[[Port, Clock, Sequence[int]], Link]] = {
+    "native": NativeLink,
+}
+
+
+def open_link(protocol: str, port: Port, clock: Clock, ids: Sequence[int]) -> Link:
+    """Shake hands with the axes `ids` on `port`. Moves nothing."""
+    if protocol not in PROTOCOLS:
+        raise SettingsError(f"unknown protocol {protocol!r}; use {', '.join(PROTOCOLS)}")
+    if len(set(ids)) != len(ids) or len(ids) > lib.FB_LINK_AXES:
+        raise SettingsError(f"{port.name}: give at most {lib.FB_LINK_AXES} different ids, not {list(ids)}")
+    return PROTOCOLS[protocol](port, clock, ids)

@@ -1,0 +1,205 @@
+"""Handshake and configuration for the native protocol (docs/protocol.md). The cycle itself is fb_native.c."""
+
+import math
+import struct
+from collections.abc import Sequence
+
+from .._native import ffi, lib
+from ..clock import Clock
+from ..description import STOP_ACTIONS, AxisInfo, AxisSettings, Capabilities, CycleTime, LinkSettings
+from ..errors import DeviceError, NoReplyError, SettingsError
+from ..link import Link
+from ..port import Port
+from ..records import Mode
+
+_INFO = struct.Struct("<BBHI16sB")
+_INFO_AXIS = struct.Struct("<BBI")
+_CONFIGURE = struct.Struct("<BBBII8f6s6s")
+_SETPOINT_SIZE, _STATE_HEAD_SIZE, _STATE_AXIS_SIZE, _ATTITUDE_SIZE = 18, 9, 16, 16
+_NO_LIMIT = 1e9
+_TIMEOUTS = (0.03, 0.03, 0.05, 0.1, 0.2, 0.4)  # seconds, for each attempt at a request
+_TIMING_POLLS = 8
+_FAULTS = {
+    lib.FB_AXIS_WATCHDOG: "no setpoint came within the watchdog time",
+    lib.FB_AXIS_UNCONFIGURED: "the drive has restarted or was never configured",
+    lib.FB_AXIS_OVERHEATED: "the drive is too hot",
+    lib.FB_AXIS_OVERLOAD: "the drive is overloaded",
+    lib.FB_AXIS_VOLTAGE: "the supply voltage is out of range",
+    lib.FB_AXIS_ENCODER: "the encoder has failed",
+    lib.FB_AXIS_BOARD: "the board reports a fault of its own",
+    lib.FB_AXIS_JUMP: "the first position setpoint was too far from the shaft",
+    lib.FB_AXIS_BAD_SETPOINT: "a setpoint was not finite",
+}
+
+
+class NativeLink(Link):
+    """One board with up to eight axes. `device_axes` lists them all, whichever ids were asked for."""
+
+    option_names = ("max_jump", "observer_bandwidth")
+
+    def __init__(self, port: Port, clock: Clock, ids: Sequence[int]) -> None:
+        self._native = ffi.new("fb_native *")
+        lib.fb_native_init(self._native, ffi.cast("fb_port *", port.address), len(ids), port.baud)
+        super().__init__(ffi.addressof(self._native[0], "link"), port, clock, ids)
+        self.device_axes, self.capabilities = self._greet()
+        self._place_axes()
+        for _ in range(_TIMING_POLLS):
+            self._refresh()
+        sync = self._native.sync
+        self.latency = (sync.latency + self._command_size() * sync.byte_time) * 1e-9
+
+    def clear_faults(self) -> None:
+        self._greet_after_reset()
+        self._request(lib.FB_MSG_CLEAR, lib.FB_MSG_STATE)
+        self._native.restarted = False
+        self._refresh()
+
+    def cycle_time(self) -> CycleTime:
+        out = self._command_size()
+        back = lib.FB_FRAME_OVERHEAD + _STATE_HEAD_SIZE + _STATE_AXIS_SIZE * len(self.device_axes)
+        back += _ATTITUDE_SIZE * self.capabilities.imu
+        seconds = max(out, back) * 10 / self.port.baud
+        return CycleTime(
+            seconds,
+            f"{out} bytes out and {back} back at the same time, 10 bits each at {self.port.baud} baud, "
+            f"take {seconds * 1e3:.3g} ms",
+        )
+
+    def explain_fault(self, vendor_code: int) -> str:
+        return _FAULTS.get(vendor_code) or super().explain_fault(vendor_code)
+
+    def _refresh(self) -> None:
+        self._request(lib.FB_MSG_POLL, lib.FB_MSG_STATE)
+
+    def _configure(self, axes: Sequence[AxisSettings], settings: LinkSettings) -> None:
+        self._greet_after_reset()
+        for axis, info in zip(axes, self.axes, strict=True):
+            index = self.device_axes.index(info)
+            if not axis.encoder_only:
+                if not info.has_motor:
+                    raise DeviceError(f"{self.port.name}: axis {axis.id} has no motor; use it as an encoder")
+                payload = self._settings_payload(index, axis, settings)
+                if self._request(lib.FB_MSG_CONFIGURE, lib.FB_MSG_RESULT, payload) != b"\0":
+                    raise DeviceError(f"{self.port.name}: the device refused {axis}; check gains and limits")
+            self._native.driven[index] = not axis.encoder_only
+
+    def _settings_payload(self, index: int, axis: AxisSettings, settings: LinkSettings) -> bytes:
+        # The device counts from the instant that a setpoint describes, so the setpoint's journey is added.
+        coast = min(settings.coast + settings.period + self.latency, settings.watchdog)
+        limits = (axis.max_torque, axis.max_speed, axis.max_acceleration)
+        travel = 0.005 * axis.max_speed if axis.max_speed < _NO_LIMIT else 0.0
+        max_jump = max(0.05, travel, 8 * self.device_axes[index].resolution)
+        # A well damped servo crosses over near 4 kp/kd, and the observer has to be several times faster.
+        bandwidth = max(500.0, 24 * axis.kp / axis.kd if axis.kd else 0.0)
+        floats = (
+            *(axis.kp, axis.ki, axis.kd, *limits),
+            _option(settings, "max_jump", max_jump),
+            _option(settings, "observer_bandwidth", bandwidth),
+        )
+        low, high = _wire_position(axis.min_position), _wire_position(axis.max_position)
+        return _CONFIGURE.pack(
+            index,
+            STOP_ACTIONS.index(settings.stop_action),
+            lib.FB_LIMIT_BELOW * bool(low) | lib.FB_LIMIT_ABOVE * bool(high),
+            round(coast * 1e6),
+            round(settings.watchdog * 1e6),
+            *(min(value, _NO_LIMIT) for value in floats),
+            low,
+            high,
+        )
+
+    def _command_size(self) -> int:
+        driven = sum(axis.has_motor for axis in self.axes)
+        return lib.FB_FRAME_OVERHEAD + 4 + len(self.device_axes) + _SETPOINT_SIZE * driven
+
+    def _greet(self) -> tuple[tuple[AxisInfo, ...], Capabilities]:
+        reply = self._request(lib.FB_MSG_HELLO, lib.FB_MSG_INFO, bytes([lib.FB_PROTOCOL_VERSION]))
+        if reply and reply[0] != lib.FB_PROTOCOL_VERSION:
+            raise DeviceError(
+                f"{self.port.name}: the device speaks version {reply[0]} of the protocol and this host "
+                f"version {lib.FB_PROTOCOL_VERSION}; update the older one"
+            )
+        try:
+            _, features, sequence, _, name, count = _INFO.unpack_from(reply)
+            rows = list(_INFO_AXIS.iter_unpack(reply[_INFO.size :]))
+        except struct.error:
+            count, rows = 0, []
+        if not 0 < count == len(rows) <= lib.FB_PROTOCOL_AXES or not all(counts for _, _, counts in rows):
+            raise DeviceError(f"{self.port.name}: the device's INFO message is malformed; check its firmware")
+        lib.fb_native_resume(self._native, sequence)
+        model = name.rstrip(b"\0").decode("ascii", "replace")
+        motors = [flags for _, flags, _ in rows if flags & lib.FB_HAS_MOTOR]
+        return tuple(_axis_info(model, *row) for row in rows), Capabilities(
+            modes=frozenset(Mode),
+            velocity_feedforward=True,
+            torque_feedforward=True,
+            torque_feedback=bool(motors) and all(flags & lib.FB_HAS_TORQUE_FEEDBACK for flags in motors),
+            timed_setpoints=True,
+            watchdog=True,
+            imu=bool(features & lib.FB_HAS_IMU),
+        )
+
+    def _greet_after_reset(self) -> None:
+        self._refresh()
+        if not self._native.greeted and self._greet() != (self.device_axes, self.capabilities):
+            self._native.greeted = False
+            raise DeviceError(f"{self.port.name}: a different device answers now; open the link again")
+
+    def _place_axes(self) -> None:
+        present = [axis.id for axis in self.device_axes]
+        if missing := [id for id in self.ids if present.count(id) != 1]:
+            raise DeviceError(
+                f"{self.port.name}: the device has axes {present}, not {missing}; correct the ids"
+            )
+        self.axes = tuple(self.device_axes[present.index(id)] for id in self.ids)
+        self._native.device_axes = len(present)
+        for index, axis in enumerate(self.device_axes):
+            self._native.place[index] = self.ids.index(axis.id) if axis.id in self.ids else -1
+            self._native.driven[index] = axis.id in self.ids and axis.has_motor
+
+    def _request(self, kind: int, answer: int, payload: bytes = b"") -> bytes:
+        native = self._native
+
+        def answered() -> bool:
+            self._decode()
+            return native.answered == native.sequence and native.reply_type == answer
+
+        wire_time = 2 * lib.FB_MAX_FRAME * 10 / self.port.baud
+        self._decode()
+        for timeout in _TIMEOUTS:
+            self._checked(lib.fb_native_request(native, self.clock.now(), kind, payload, len(payload)))
+            if self._wait(answered, timeout + wire_time):
+                return bytes(native.reply[0 : native.reply_size])
+        raise NoReplyError(
+            f"{self.port.name}: no native device answers at {self.port.baud} baud; "
+            "check its power, the wiring, the baud rate and the protocol"
+        )
+
+
+def _axis_info(model: str, id: int, flags: int, counts_per_turn: int) -> AxisInfo:
+    return AxisInfo(
+        id=id,
+        model=model,
+        resolution=math.tau / counts_per_turn,
+        encoder="multi_turn"
+        if flags & lib.FB_ABSOLUTE_TURNS
+        else "single_turn"
+        if flags & lib.FB_ABSOLUTE_IN_TURN
+        else "incremental",
+        has_motor=bool(flags & lib.FB_HAS_MOTOR),
+        has_switch=bool(flags & lib.FB_HAS_SWITCH),
+    )
+
+
+def _wire_position(radians: float) -> bytes:
+    """Empty for a limit that is infinite."""
+    if math.isinf(radians):
+        return b""
+    return (round(radians / math.tau * 2**lib.FB_POSITION_BITS) % 2**48).to_bytes(6, "little")
+
+
+def _option(settings: LinkSettings, name: str, default: float) -> float:
+    value = settings.options.get(name, default)
+    if not isinstance(value, int | float) or not value > 0:
+        raise SettingsError(f"the option {name} must be a positive number in SI units, not {value!r}")
+    return value

@@ -1,0 +1,163 @@
+"""The part of a link that all protocols share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ._native import ffi, lib
+from .clock import Clock
+from .description import AxisInfo, AxisSettings, Capabilities, CycleTime, LinkSettings, Traffic
+from .errors import DeviceError, PortError, SettingsError
+from .port import Port
+from .records import ATTITUDE, COMMAND, FEEDBACK, LinkStatus
+
+_TRAFFIC = np.dtype([("time", "i8"), ("sent", "?"), ("size", "u1"), ("bytes", "u1", lib.FB_TRAFFIC_BYTES)])
+_FINEST_POLL = 10_000  # ns
+
+
+class Link(ABC):
+    """A bus of drives. Arrays have one entry per axis, in the order of the ids that it was opened with.
+
+    A loop cycles with `receive` and `send`, or their compiled twins. The calls marked as blocking must not
+    overlap with it; they wait only through the link's clock.
+
+    A protocol's subclass allocates and initialises its C struct, passes the `fb_link` in it to `__init__`,
+    shakes hands, and sets `axes`, `capabilities` and `latency`.
+    """
+
+    option_names: ClassVar[tuple[str, ...]] = ()
+    axes: tuple[AxisInfo, ...]
+    capabilities: Capabilities
+    latency: float = 0.0  # seconds from `send` until a drive has the command
+
+    def __init__(self, link: Any, port: Port, clock: Clock, ids: Sequence[int]) -> None:
+        self.port = port
+        self.clock = clock
+        self.ids = tuple(ids)
+        self.address = int(ffi.cast("intptr_t", link))
+        self._link = link
+        self._feedback = np.zeros(len(ids), FEEDBACK)
+        self._feedback_pointer = ffi.from_buffer("fb_feedback[]", self._feedback)
+
+    @abstractmethod
+    def _refresh(self) -> None:
+        """Get an answer from every axis to a request made in this call, or raise `NoReplyError`."""
+
+    @abstractmethod
+    def _configure(self, axes: Sequence[AxisSettings], settings: LinkSettings) -> None:
+        """Apply settings, which come in the order of `ids`."""
+
+    @abstractmethod
+    def clear_faults(self) -> None:
+        """Clear latched faults, switching nothing on. After a reset, configure again too. Blocking."""
+
+    @abstractmethod
+    def cycle_time(self) -> CycleTime:
+        """The time that one cycle takes on the wire."""
+
+    def explain_fault(self, vendor_code: int) -> str:
+        """A device's own fault number in words."""
+        return f"fault code {vendor_code}"
+
+    def read(self) -> np.ndarray:
+        """A fresh FEEDBACK array. Leaves the drives' modes alone. Blocking."""
+        self._refresh()
+        return self.receive()
+
+    def configure(self, axes: Sequence[AxisSettings], settings: LinkSettings) -> None:
+        """Set gains, limits and the watchdog. Moves nothing. Blocking."""
+        by_id = {axis.id: axis for axis in axes}
+        if sorted(axis.id for axis in axes) != sorted(self.ids):
+            raise SettingsError(
+                f"{self.port.name}: give settings for ids {list(self.ids)}, not {list(by_id)}"
+            )
+        for name in settings.options:
+            if name not in self.option_names:
+                known = ", ".join(self.option_names) or "none"
+                raise SettingsError(f"{self.port.name}: unknown option {name!r}; this protocol has: {known}")
+        self._configure([by_id[id] for id in self.ids], settings)
+
+    def disable(self) -> None:
+        """Switch every axis off, and raise unless the drives confirm it. Blocking."""
+        for _ in range(10):
+            self.send(np.zeros(len(self.ids), COMMAND))
+            if not self.read()["enabled"].any():
+                return
+        raise DeviceError(f"{self.port.name}: the drives do not switch off; cut their power")
+
+    def send(self, commands: np.ndarray) -> LinkStatus:
+        """Send a COMMAND array and ask for feedback."""
+        if commands.dtype != COMMAND or commands.shape != (len(self.ids),):
+            raise SettingsError(f"commands must be a COMMAND array of length {len(self.ids)}")
+        pointer = ffi.from_buffer("fb_command[]", np.ascontiguousarray(commands))
+        return self._checked(lib.fb_link_send(self._link, self.clock.now(), pointer))
+
+    def receive(self) -> np.ndarray:
+        """Decode what has arrived, and return the newest FEEDBACK array."""
+        self._decode()
+        return self._feedback.copy()
+
+    def attitude(self) -> np.void:
+        """The newest ATTITUDE record that has been received."""
+        attitude = np.zeros(1, ATTITUDE)
+        lib.fb_link_attitude(self._link, ffi.from_buffer("fb_attitude[]", attitude))
+        return attitude[0]
+
+    def statistics(self) -> dict[str, int]:
+        """Counts of bytes, frames and errors since the link was opened."""
+        counts = self._link.statistics
+        return {name: getattr(counts, name) for name, _ in ffi.typeof("fb_statistics").fields}
+
+    def traffic(self) -> list[Traffic]:
+        """The last 8191 reads and writes, oldest first: four seconds at 1 kHz. Safe while a loop runs."""
+        count = ffi.addressof(self._link[0], "traffic_count")
+        end = lib.fb_load_acquire(count)
+        slots = np.frombuffer(ffi.buffer(self._link.traffic), _TRAFFIC).copy()
+        lib.fb_fence()
+        start = max(0, lib.fb_load_acquire(count) + 1 - len(slots))  # older ones may have been overwritten
+        return [
+            Traffic(time, sent, data[:size].tobytes())
+            for time, sent, size, data in slots[np.arange(start, end) % len(slots)].tolist()
+        ]
+
+    def close(self) -> None:
+        """Close the port. Drives that are still on are left to their watchdog."""
+        self.port.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _checked(self, status: int) -> LinkStatus:
+        if status == LinkStatus.GONE:
+            raise PortError(f"{self.port.name} has gone; check the cable, then open it again")
+        return LinkStatus(status)
+
+    def _decode(self) -> None:
+        self._checked(lib.fb_link_receive(self._link, self.clock.now(), self._feedback_pointer))
+
+    def _write(self, data: bytes) -> None:
+        """Send raw bytes, past the C driver."""
+        self._checked(lib.fb_link_write(self._link, self.clock.now(), data, len(data)))
+
+    def _read(self) -> bytes:
+        """The raw bytes that have arrived, past the C driver."""
+        buffer = ffi.new("uint8_t[4096]")
+        size = lib.fb_link_read(self._link, self.clock.now(), buffer, len(buffer))
+        self._checked(LinkStatus.GONE if size < 0 else LinkStatus.OK)
+        return bytes(ffi.buffer(buffer, size))
+
+    def _wait(self, done: Callable[[], bool], timeout: float) -> bool:
+        """Call `done` until it is true, finely at first so that a round trip is timed well."""
+        start = self.clock.now()
+        while True:
+            elapsed = self.clock.now() - start  # taken first: a stall must not pass for a silent device
+            if done():
+                return True
+            if elapsed > timeout * 1e9:
+                return False
+            self.clock.sleep_until(start + elapsed + max(_FINEST_POLL, elapsed // 64))

@@ -1,0 +1,92 @@
+"""Byte streams that the C drivers can read and write without blocking."""
+
+import contextlib
+import errno
+import os
+import termios
+from typing import Self
+
+import serial
+
+from ._native import ffi, lib
+from .errors import PortError
+
+_NOT_A_PORT = "is not a serial port; name a device such as /dev/ttyUSB0"
+_BUSY = "is in use by another program; stop that one first (`fuser {path}` names it)"
+_MISSING = "does not exist; check the cable and look for the adapter in /dev/serial/by-id"
+_REMEDIES = {
+    errno.ENOENT: _MISSING,
+    errno.ENODEV: _MISSING,
+    errno.ENXIO: _MISSING,
+    errno.EACCES: "may not be opened by this user; join its group (usually dialout) and log in again",
+    errno.EAGAIN: _BUSY,
+    errno.EBUSY: _BUSY,
+    errno.EISDIR: _NOT_A_PORT,
+    errno.ENOTTY: _NOT_A_PORT,
+}
+
+
+class Port:
+    """The `fb_port` at `address`. `owner` is whatever keeps that memory alive."""
+
+    def __init__(self, address: int, name: str, baud: int, owner: object = None) -> None:
+        self.address = address
+        self.name = name
+        self.baud = baud
+        self._owner = owner
+
+    def close(self) -> None:
+        """Give the port up. Closing twice is harmless."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+class SerialPort(Port):
+    """A serial device or pseudo-terminal, 8N1, locked against other programs that ask for the lock.
+
+    `low_latency` says whether the kernel's driver agreed to pass bytes on without delay.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], baud: int) -> None:
+        name = os.fspath(path)
+        self._serial = _open(name, baud)
+        self.low_latency = False
+        with contextlib.suppress(ValueError, OSError):
+            self._serial.set_low_latency_mode(True)
+            self.low_latency = True
+        self._port = ffi.new("fb_fd_port *")
+        lib.fb_fd_port_init(self._port, self._serial.fileno())
+        super().__init__(int(ffi.cast("intptr_t", self._port)), name, baud)
+
+    def close(self) -> None:
+        self._port.fd = -1  # the number may be reused for another file
+        self._serial.close()
+
+
+def _open(path: str, baud: int) -> serial.Serial:
+    if baud <= 0:
+        raise PortError(f"{path}: the baud rate must be positive, not {baud}")
+    try:
+        device = serial.Serial(path, baud, timeout=0, exclusive=True)
+        attributes = termios.tcgetattr(device.fileno())
+        attributes[-1][termios.VMIN] = 1  # tells "no bytes yet" from "unplugged"
+        termios.tcsetattr(device.fileno(), termios.TCSANOW, attributes)
+    except (ValueError, OverflowError) as error:
+        raise PortError(f"{path} cannot run at {baud} baud; choose a rate that the adapter has") from error
+    except (OSError, termios.error) as error:
+        remedy = _REMEDIES.get(_error_number(error), "cannot be opened ({error}); replug the adapter")
+        raise PortError(f"{path} " + remedy.format(path=path, error=error)) from error
+    return device
+
+
+def _error_number(error: BaseException | None) -> int:
+    """pyserial sometimes leaves the number on the error that it replaced."""
+    while error is not None:
+        if error.args and isinstance(error.args[0], int):
+            return error.args[0]
+        error = error.__context__
+    return 0

@@ -1,0 +1,57 @@
+"""Real-time scheduling for the calling thread, as far as the system permits it."""
+
+import os
+from dataclasses import dataclass
+
+from ._native import lib
+
+__all__ = ["Granted", "request"]
+
+
+@dataclass(frozen=True)
+class Granted:
+    """What the system agreed to. Each refusal has a note with its remedy."""
+
+    fifo_priority: int | None
+    cpu: int | None
+    memory_locked: bool
+    notes: tuple[str, ...]
+
+
+def request(priority: int | None = None, cpu: int | None = None, lock_memory: bool = False) -> Granted:
+    """Ask for SCHED_FIFO at `priority`, for one `cpu`, and for exact timers. A refusal is not an error.
+
+    `lock_memory` pins what the process has mapped now, so call this after allocating the loop's buffers.
+    """
+    lib.fb_tighten_timers()
+    no_fifo = _set_priority(priority) if priority else None
+    no_cpu = _set_cpu(cpu) if cpu is not None else None
+    no_lock = _lock_memory() if lock_memory else None
+    return Granted(
+        fifo_priority=None if no_fifo else priority or None,
+        cpu=None if no_cpu else cpu,
+        memory_locked=lock_memory and not no_lock,
+        notes=tuple(note for note in (no_fifo, no_cpu, no_lock) if note),
+    )
+
+
+def _set_priority(priority: int) -> str | None:
+    try:
+        os.sched_setscheduler(0, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(priority))
+    except OSError as error:
+        return f"SCHED_FIFO priority {priority} was refused ({error.strerror}); raise rtprio in limits.conf"
+    return None
+
+
+def _set_cpu(cpu: int) -> str | None:
+    try:
+        os.sched_setaffinity(0, {cpu})
+    except (OSError, ValueError, OverflowError):
+        return f"CPU {cpu} is not available; choose one of {sorted(os.sched_getaffinity(0))}"
+    return None
+
+
+def _lock_memory() -> str | None:
+    if number := lib.fb_lock_memory():
+        return f"memory locking was refused ({os.strerror(number)}); raise memlock in limits.conf"
+    return None

@@ -1,0 +1,48 @@
+"""cffi builders for the two C extensions. Sources are found by folder, and declarations read from the headers."""
+
+import os
+import re
+from pathlib import Path
+
+from cffi import FFI
+
+COMMON, DEVICE, HOST = (Path("firmware_bridge/c", name) for name in ("common", "device", "host"))
+SIMULATOR = Path("hil/c")
+
+
+def _files(folders: list[Path], pattern: str) -> list[Path]:
+    return [path for folder in folders for path in sorted(folder.glob(pattern))]
+
+
+def _declarations(headers: list[Path]) -> str:
+    """The headers' text, each after those it includes, without the preprocessor lines that cffi cannot read."""
+    unread = {header.name: header for header in headers}
+
+    def text(name: str) -> str:
+        if name not in unread:
+            return ""
+        source = unread.pop(name).read_text()
+        included = "".join(text(other) for other in re.findall(r'^#include "(.+)"', source, re.MULTILINE))
+        return included + re.sub(r"^#(?!define \w+ \d+$).*", "", source, flags=re.MULTILINE)
+
+    return "".join(text(header.name) for header in headers)
+
+
+def _builder(module: str, folders: list[Path], headers: list[Path], sources: list[Path]) -> FFI:
+    builder = FFI()
+    builder.cdef(_declarations(headers))
+    builder.set_source(
+        module,
+        "".join(f'#include "{header.name}"\n' for header in headers),
+        sources=[os.fspath(source) for source in sources],
+        depends=[os.fspath(header) for header in headers],
+        include_dirs=[os.fspath(folder) for folder in folders],
+        libraries=["m"],
+        extra_compile_args=["-std=gnu11", "-O2", "-g0", "-ffp-contract=off", "-fvisibility=hidden"],
+    )
+    return builder
+
+
+def bridge() -> FFI:
+    folders = [COMMON, DEVICE, HOST]
+    return _builder("firmware_bridge._native", folders, _files(folders, "*.h"), _files(folders, "*.c"))
