@@ -9,7 +9,7 @@ from rtkin.errors import RtkinError
 
 from .output import BAD_INPUT
 
-_COMMANDS: tuple[str, ...] = ()
+_COMMANDS: tuple[str, ...] = ("synth",)
 """Each is a module here with a function of the same name."""
 
 

@@ -1,0 +1,34 @@
+"""From a wanted motion to linkages that make it. Every design is checked by running it."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+# Each name is imported on first use, so that one kind of synthesis does not load the others.
+_MODULES = {
+    "Bars": "bars",
+    "Defect": "design",
+    "Design": "design",
+    "Designs": "design",
+    "load_spec": "spec",
+    "rig_for": "rigs",
+}
+__all__ = sorted(_MODULES)
+
+if TYPE_CHECKING:
+    from .bars import Bars as Bars
+    from .design import Defect as Defect
+    from .design import Design as Design
+    from .design import Designs as Designs
+    from .rigs import rig_for as rig_for
+    from .spec import load_spec as load_spec
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

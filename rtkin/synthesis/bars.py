@@ -1,0 +1,87 @@
+"""Links' masses, from a bar of one section and material along each line of a mechanism's outline."""
+
+import itertools
+import math
+from typing import Annotated, Literal, Self
+
+import numpy as np
+import pydantic
+from pydantic import Field
+
+from rtkin.errors import InputError
+from rtkin.files.documents import Section
+from rtkin.mechanisms.body import Body
+from rtkin.mechanisms.mechanism import Mechanism
+from rtkin.units import Length, Unit
+
+_DENSITIES = {
+    "aluminium": 2700.0,
+    "aluminum": 2700.0,
+    "steel": 7850.0,
+    "brass": 8500.0,
+    "titanium": 4430.0,
+    "carbon": 1550.0,
+    "acrylic": 1190.0,
+    "pla": 1240.0,
+}
+_Size = Annotated[Length, Field(gt=0, le=10)]
+
+
+class Bars(Section):
+    """A flat bar with `width` and `thickness`, or a rod with `diameter`; a `material`, or else a `density`.
+
+    Values carry units, as in a file: `Bars(material="steel", diameter="6 mm")`.
+    """
+
+    material: Literal["aluminium", "aluminum", "steel", "brass", "titanium", "carbon", "acrylic", "pla"] | None = None
+    density: Annotated[float, Unit("kg/m^3"), Field(gt=0, le=1e5)] | None = None
+    width: _Size | None = None
+    thickness: _Size | None = None
+    """Along the link's z, which is the hinges' axis in a planar linkage."""
+    diameter: _Size | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _one_of_each(self) -> Self:
+        if (self.material is None) == (self.density is None):
+            raise InputError("give either a material or a density")
+        if (bool(self.width), bool(self.thickness)) != (not self.diameter,) * 2:
+            raise InputError("give either a width and a thickness, or a diameter")
+        return self
+
+    def bodies(self, mechanism: Mechanism) -> dict[str, Body]:
+        """A body for each link that has an outline."""
+        bodies = {}
+        for link in mechanism.links:
+            ends = [pair for line in mechanism.outline().get(link, []) for pair in itertools.pairwise(line)]
+            if bars := [self._bar(start, end) for start, end in ends if np.any(start != end)]:
+                bodies[link] = _joined(bars)
+        return bodies
+
+    def _bar(self, start: np.ndarray, end: np.ndarray) -> Body:
+        length = math.dist(start, end)
+        along = (end - start) / length
+        across = np.cross((0, 0, 1) if abs(along[2]) < 0.99 else (1, 0, 0), along)
+        across /= np.linalg.norm(across)
+        axes = np.column_stack([along, across, np.cross(along, across)])
+        if self.width and self.thickness:
+            area, spread = self.width * self.thickness, np.square([length, self.width, self.thickness]) / 12
+        else:
+            squared = (self.diameter or 0.0) ** 2
+            area, spread = math.pi * squared / 4, np.array([length**2 / 12, squared / 16, squared / 16])
+        mass = (self.density or _DENSITIES[self.material or ""]) * area * length
+        return Body(mass, (start + end) / 2, axes @ np.diag(mass * (spread.sum() - spread)) @ axes.T)
+
+
+def _joined(parts: list[Body]) -> Body:
+    mass = sum(part.mass for part in parts)
+    centre = np.average([part.com for part in parts], axis=0, weights=[part.mass for part in parts])
+    inertia = np.zeros((3, 3))
+    for part in parts:
+        arm = part.com - centre
+        inertia += part.inertia + part.mass * (arm @ arm * np.eye(3) - np.outer(arm, arm))
+    return Body(float(_rounded(np.array(mass))), _rounded(centre), _rounded((inertia + inertia.T) / 2))
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """To eight digits of the largest entry, which keeps rounding noise out of a rig file."""
+    return values.round(7 - math.floor(math.log10(np.abs(values).max() or 1.0)))

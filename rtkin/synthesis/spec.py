@@ -1,0 +1,45 @@
+"""The spec file: a wanted motion, and what the linkage is to be made of."""
+
+import importlib
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from rtkin.errors import FileError, suggest
+from rtkin.files.documents import Section, read_document, validate
+from rtkin.files.text import PathLike
+from rtkin.mechanisms.mechanism import GRAVITY
+from rtkin.units import Acceleration, AngularSpeed
+
+from .bars import Bars
+from .design import Designs
+from .rigs import DEFAULT_SPEED
+
+FORMAT = 1
+
+_KINDS: dict[str, str] = {}
+"""For each `kind`, the module here and the subclass of `Spec` that has its keys."""
+
+
+class Spec(Section):
+    """The keys that every kind of spec has. A subclass adds its own, and `solve`."""
+
+    name: str = ""
+    bars: Bars
+    gravity: tuple[Acceleration, Acceleration, Acceleration] = GRAVITY
+    max_speed: Annotated[AngularSpeed, Field(ge=0.01, le=300)] = DEFAULT_SPEED
+    """Of the crank. The rig's motor and gear are chosen for it."""
+
+    def solve(self) -> Designs[Any]:
+        raise NotImplementedError
+
+
+def load_spec(path: PathLike) -> Spec:
+    """Read and check a spec file. Its `solve()` gives the designs."""
+    table = read_document(path, FORMAT)
+    kind = table.pop("kind", None)
+    if not isinstance(kind, str) or kind not in _KINDS:
+        problem = "missing" if kind is None else f"{kind!r:.60} is unknown"
+        raise FileError(f"{path}: kind: {problem}; {suggest(str(kind or ''), _KINDS)}")
+    module, name = _KINDS[kind].split(":")
+    return validate(getattr(importlib.import_module(f"{__package__}.{module}"), name), table, str(path))
