@@ -28,7 +28,8 @@ def _declarations(headers: list[Path]) -> str:
     return "".join(text(header.name) for header in headers)
 
 
-def _builder(module: str, folders: list[Path], headers: list[Path], sources: list[Path]) -> FFI:
+def _builder(module: str, folders: list[Path]) -> FFI:
+    headers, sources = _files(folders, "*.h"), _files(folders, "*.c")
     builder = FFI()
     builder.cdef(_declarations(headers))
     builder.set_source(
@@ -44,5 +45,8 @@ def _builder(module: str, folders: list[Path], headers: list[Path], sources: lis
 
 
 def bridge() -> FFI:
-    folders = [COMMON, DEVICE, HOST]
-    return _builder("firmware_bridge._native", folders, _files(folders, "*.h"), _files(folders, "*.c"))
+    return _builder("firmware_bridge._native", [COMMON, DEVICE, HOST])
+
+
+def simulator() -> FFI:
+    return _builder("hil._native", [COMMON, DEVICE, HOST, SIMULATOR])

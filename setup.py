@@ -1,3 +1,3 @@
 from setuptools import setup
 
-setup(cffi_modules=["native_build.py:bridge"])
+setup(cffi_modules=["native_build.py:bridge", "native_build.py:simulator"])

@@ -59,9 +59,7 @@ class LinkSettings:
                 "and at most 60 s"
             )
         if not 0 <= self.coast <= self.watchdog:
-            raise SettingsError(
-                f"coast ({self.coast} s) must lie between 0 and the watchdog's {self.watchdog} s"
-            )
+            raise SettingsError(f"coast ({self.coast} s) must lie between 0 and the watchdog's {self.watchdog} s")
         if self.stop_action not in STOP_ACTIONS:
             raise SettingsError(f"unknown stop action {self.stop_action!r}; use {', '.join(STOP_ACTIONS)}")
 

@@ -38,6 +38,7 @@ class Link(ABC):
         self.ids = tuple(ids)
         self.address = int(ffi.cast("intptr_t", link))
         self._link = link
+        link.clock = ffi.cast("fb_clock *", clock.address)
         self._feedback = np.zeros(len(ids), FEEDBACK)
         self._feedback_pointer = ffi.from_buffer("fb_feedback[]", self._feedback)
 
@@ -70,9 +71,7 @@ class Link(ABC):
         """Set gains, limits and the watchdog. Moves nothing. Blocking."""
         by_id = {axis.id: axis for axis in axes}
         if sorted(axis.id for axis in axes) != sorted(self.ids):
-            raise SettingsError(
-                f"{self.port.name}: give settings for ids {list(self.ids)}, not {list(by_id)}"
-            )
+            raise SettingsError(f"{self.port.name}: give settings for ids {list(self.ids)}, not {list(by_id)}")
         for name in settings.options:
             if name not in self.option_names:
                 known = ", ".join(self.option_names) or "none"

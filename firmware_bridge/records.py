@@ -9,9 +9,7 @@ from ._native import ffi, lib
 
 def _dtype(struct: str) -> np.dtype:
     kinds = {"int64_t": np.int64, "double": np.float64}
-    return np.dtype(
-        [(name, kinds[field.type.cname]) for name, field in ffi.typeof(struct).fields], align=True
-    )
+    return np.dtype([(name, kinds[field.type.cname]) for name, field in ffi.typeof(struct).fields], align=True)
 
 
 COMMAND = _dtype("fb_command")

@@ -1,1 +1,31 @@
 """A simulator that stands in for the drives, the encoders and the wire."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+# Each name is imported on first use: pytest loads this package in every project that has rtkin installed.
+_MODULES = {
+    "Scenario": "scenario",
+    "Simulator": "lockstep",
+    "SimulatorProcess": "process",
+    "Truth": "truth",
+}
+__all__ = ["Scenario", "Simulator", "SimulatorProcess", "Truth", "events"]
+
+if TYPE_CHECKING:
+    from . import events
+    from .lockstep import Simulator
+    from .process import SimulatorProcess
+    from .scenario import Scenario
+    from .truth import Truth
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}.{_MODULES.get(name, name)}")
+    return getattr(module, name) if name in _MODULES else module
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -148,9 +148,7 @@ class NativeLink(Link):
     def _place_axes(self) -> None:
         present = [axis.id for axis in self.device_axes]
         if missing := [id for id in self.ids if present.count(id) != 1]:
-            raise DeviceError(
-                f"{self.port.name}: the device has axes {present}, not {missing}; correct the ids"
-            )
+            raise DeviceError(f"{self.port.name}: the device has axes {present}, not {missing}; correct the ids")
         self.axes = tuple(self.device_axes[present.index(id)] for id in self.ids)
         self._native.device_axes = len(present)
         for index, axis in enumerate(self.device_axes):

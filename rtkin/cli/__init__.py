@@ -9,7 +9,10 @@ from rtkin.errors import RtkinError
 
 from .output import BAD_INPUT
 
-_COMMANDS: tuple[str, ...] = ("synth",)
+_COMMANDS: tuple[str, ...] = (
+    "sim",
+    "synth",
+)
 """Each is a module here with a function of the same name."""
 
 

@@ -53,6 +53,7 @@ class Rig:
         """Each drive's motor."""
         self.torque_limits = tuple(map(self._torque_limit, range(len(self.drives))))
         """The most that each drive may be asked for, at its shaft."""
+        self.simulated_drives = self.simulation.read_drives(self.mechanism.inputs, source)
         self._check_ids()
 
     @classmethod

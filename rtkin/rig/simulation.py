@@ -1,13 +1,98 @@
 """The [simulation] section: how the simulated machine differs from the model that controls it."""
 
-from typing import Annotated
+import math
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self
 
+import pydantic
 from pydantic import Field
 
-from rtkin.files.documents import Section
-from rtkin.units import Time
+from rtkin.errors import FileError, InputError, suggest
+from rtkin.files.documents import Section, validate
+from rtkin.mechanisms.results import Coordinate
+from rtkin.units import Angle, AngularSpeed, Force, Frequency, Length, Temperature, Time, Torque, Unit
+
+from .drives import NOT_NEGATIVE
+
+_SHARED = "all"
+
+
+class SimulatedDrive(Section):
+    """Noise is a standard deviation at the shaft; the rest is at the joint. None stands for the rig's own value."""
+
+    model: str = ""
+    """Which of its protocol's devices this is."""
+    encoder: Literal["single_turn", "multi_turn", "incremental"] = "single_turn"
+    encoder_counts: Annotated[int, Field(ge=2, le=2**24, strict=True)] = 2**14
+    encoder_noise: Annotated[Angle, NOT_NEGATIVE] = 0.0
+    torque_noise: Annotated[Torque, NOT_NEGATIVE] = 0.0
+
+    friction: Annotated[Torque, NOT_NEGATIVE] | None = None
+    viscous_friction: Annotated[float, Unit("N*m*s/rad"), NOT_NEGATIVE] | None = None
+    backlash: Annotated[Angle, NOT_NEGATIVE] = 0.0
+    start: Angle | None = None
+    min_stop: Angle = -math.inf
+    max_stop: Angle = math.inf
+    switch_below: Angle = -math.inf
+    switch_above: Angle = math.inf
+
+    @pydantic.model_validator(mode="after")
+    def _between_the_stops(self) -> Self:
+        if self.min_stop >= self.max_stop:
+            raise InputError("min_stop is not below max_stop; swap or widen them")
+        if self.start is not None and not self.min_stop <= self.start <= self.max_stop:
+            raise InputError("start lies beyond an end stop; move one of them")
+        return self
+
+
+class SimulatedScrewDrive(SimulatedDrive):
+    friction: Annotated[Force, NOT_NEGATIVE] | None = None
+    viscous_friction: Annotated[float, Unit("N*s/m"), NOT_NEGATIVE] | None = None
+    backlash: Annotated[Length, NOT_NEGATIVE] = 0.0
+    start: Length | None = None
+    min_stop: Length = -math.inf
+    max_stop: Length = math.inf
+    switch_below: Length = -math.inf
+    switch_above: Length = math.inf
+
+
+class SimulatedImu(Section):
+    """An attitude sensor on the base, aligned with it and read by the first native bus."""
+
+    rate: Annotated[Frequency, Field(ge=50, le=10_000)] = 1000.0
+    delay: Annotated[Time, Field(ge=0, le=0.02)] = 0.0
+    timestamps: bool = True
+    """Whether the board knows the delay, and dates each sample back by it."""
+    noise: Annotated[Angle, NOT_NEGATIVE] = 0.0
+    bias: tuple[Angle, Angle, Angle] = (0.0, 0.0, 0.0)
+    rate_noise: Annotated[AngularSpeed, NOT_NEGATIVE] = 0.0
+    rate_bias: tuple[AngularSpeed, AngularSpeed, AngularSpeed] = (0.0, 0.0, 0.0)
 
 
 class Simulation(Section):
     mass_scale: Annotated[float, Field(gt=0)] = 1.0
     latency: Annotated[Time, Field(ge=0, le=0.1)] = 100e-6
+    servo_rate: Annotated[Frequency, Field(ge=1000, le=100_000)] = 8000.0
+    brakes: Literal["until_enabled", "when_off", "never"] = "until_enabled"
+    ambient: Temperature = 25.0
+    supply_resistance: Annotated[float, Unit("ohm"), NOT_NEGATIVE] = 0.0
+    clock_drift: Annotated[float, Field(ge=-0.02, le=0.02)] = 0.0
+    wrap_after: Annotated[Time, Field(gt=0, le=30)] | None = None
+    """The devices' clocks, and sequence numbers at the rig's rate, wrap this long after power-up."""
+    imu: SimulatedImu | None = None
+    drives: dict[str, dict[str, Any]] = Field(default_factory=dict)
+
+    def read_drives(self, inputs: Sequence[Coordinate], source: str) -> tuple[SimulatedDrive, ...]:
+        """One for each of a mechanism's inputs."""
+        names = [*(joint.name for joint in inputs), _SHARED]
+        for name in self.drives:
+            if name not in names:
+                raise FileError(f"{source}: simulation.drives: {name!r} is unknown; {suggest(name, names)}")
+        return tuple(self._read_drive(joint, source) for joint in inputs)
+
+    def _read_drive(self, joint: Coordinate, source: str) -> SimulatedDrive:
+        kind = SimulatedDrive if joint.unit == "rad" else SimulatedScrewDrive
+        own = self.drives.get(joint.name, {})
+        inherited = {key: value for key, value in self.drives.get(_SHARED, {}).items() if key not in own}
+        validate(kind, inherited, source, f"simulation.drives.{_SHARED}")
+        return validate(kind, inherited | own, source, f"simulation.drives.{joint.name}")

@@ -83,9 +83,7 @@ def test_state_carries_the_sensors_and_the_attitude(configured):
 
 def test_no_flipped_bit_or_missing_byte_is_acted_on(configured):
     good = codec.frame(codec.COMMAND, 2, codec.command(3000, (codec.BRAKE,)))
-    flipped = [
-        good[:i] + bytes([good[i] ^ 1 << bit]) + good[i + 1 :] for i in range(len(good)) for bit in range(8)
-    ]
+    flipped = [good[:i] + bytes([good[i] ^ 1 << bit]) + good[i + 1 :] for i in range(len(good)) for bit in range(8)]
     shortened = [good[:i] + good[i + 1 :] for i in range(1, len(good) - 1)]
     for damaged in flipped[8:] + shortened:
         assert configured.exchange(damaged + b"\0") == b""

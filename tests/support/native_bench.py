@@ -22,9 +22,7 @@ def address(pointer):
 class Bench:
     """`to_device` and `to_host` may be replaced; they turn a write into (extra delay in s, bytes) pairs."""
 
-    def __init__(
-        self, axes=1, counts=2**14, modulus=None, latency=100e-6, drift=0.0, device_time=0, angle=1.0
-    ):
+    def __init__(self, axes=1, counts=2**14, modulus=None, latency=100e-6, drift=0.0, device_time=0, angle=1.0):
         self.now, self.latency, self.drift, self.device_time = 0, round(latency * 1e9), drift, device_time
         self.counts, self.modulus = counts, counts if modulus is None else modulus
         self.angle, self.speed = [angle] * axes, [0.0] * axes
@@ -33,22 +31,16 @@ class Bench:
         self.received, self.sample_times, self._busy = bytearray(), [], [0, 0]
         self._events, self._order, self._next_step, self._kept = [], itertools.count(), STEP, []
         features = lib.FB_HAS_MOTOR | lib.FB_HAS_TORQUE_FEEDBACK | lib.FB_ABSOLUTE_IN_TURN
-        self.board_axes = ffi.new(
-            "fb_board_axis[]", [(i + 1, features, counts, self.modulus) for i in range(axes)]
-        )
+        self.board_axes = ffi.new("fb_board_axis[]", [(i + 1, features, counts, self.modulus) for i in range(axes)])
         self._model = ffi.new("char[]", b"bench")
         self.board = self._table("fb_board", sense=self._sense, drive=self._drive, write=self._reply)
         self.board.model, self.board.servo_rate = self._model, 10**9 // STEP
         self.board.axis_count, self.board.axes = axes, self.board_axes
         self.device = ffi.new("fb_device *")
         self.reset()
-        clock = self._table(
-            "fb_clock", now=lambda _: self.now, sleep_until=lambda _, time: self._advance(time)
-        )
+        clock = self._table("fb_clock", now=lambda _: self.now, sleep_until=lambda _, time: self._advance(time))
         self.clock = Clock(address(clock), self)
-        self.port = Port(
-            address(self._table("fb_port", read=self._read, write=self._write)), "bench", BAUD, self
-        )
+        self.port = Port(address(self._table("fb_port", read=self._read, write=self._write)), "bench", BAUD, self)
 
     def reset(self):
         assert lib.fb_device_init(self.device, self.board, self.microseconds())

@@ -72,6 +72,4 @@ def state(payload, axis_count):
         )
     ]
     attitude = struct.unpack("<8h", payload[9 + 16 * axis_count :]) if flags & 4 else None
-    return SimpleNamespace(
-        time=time, age=age, flags=flags, volts=centivolts / 100, axes=axes, attitude=attitude
-    )
+    return SimpleNamespace(time=time, age=age, flags=flags, volts=centivolts / 100, axes=axes, attitude=attitude)

@@ -35,6 +35,7 @@ typedef struct fb_traffic {
 struct fb_link {
     const fb_driver *driver;
     fb_port *port;
+    fb_clock *clock; /* if set, arrivals are timed by it, which holds even if the caller's `now` is stale */
     int64_t axis_count;
     int64_t byte_time; /* ns on the wire */
     int64_t polled_at; /* the previous receive: what is being decoded arrived between then and now */

@@ -65,7 +65,7 @@ int64_t fb_link_receive(fb_link *link, int64_t now, fb_feedback *feedback)
     for (int i = 0; i < MAX_READS && size == READ_SIZE; i++) {
         size = fb_link_read(link, now, bytes, READ_SIZE);
         if (size > 0)
-            link->driver->decode(link, now, bytes, size);
+            link->driver->decode(link, link->clock ? link->clock->now(link->clock) : now, bytes, size);
     }
     link->polled_at = now;
     memcpy(feedback, link->feedback, (size_t)link->axis_count * sizeof *feedback);

@@ -110,6 +110,10 @@ void fb_sync_observe(fb_sync *sync, const fb_exchange *exchange)
     int64_t at_least = ahead(sync, exchange->device_time, now - way_back);
     bool delayed = exchange->replied_after > earliest + way_back + TOLERANCE;
 
+    if (!delayed)
+        sync->prompt_at = now;
+    else if (now - sync->prompt_at < LONGEST_SILENCE)
+        at_most = 0; /* a device that was held up may have misdated the request */
     if (!sync->running || now - sync->observed_at > LONGEST_SILENCE || at_most < -HOPELESS || at_least > HOPELESS ||
         (sync->window == FIRST_WINDOW && shortest))
         start(sync, earliest, exchange->device_time);

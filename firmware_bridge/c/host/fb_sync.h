@@ -22,7 +22,8 @@ typedef struct fb_sync {
     int64_t latency;   /* each way, on top of the bytes' time */
     int64_t host_anchor, device_anchor;
     double drift, slew; /* the device's clock runs at 1 + drift + slew */
-    int64_t window, window_start, least_error, observed_at;
+    int64_t window, window_start, least_error;
+    int64_t observed_at, prompt_at; /* the last exchange, and the last that was not delayed */
     bool running;
 } fb_sync;
 

@@ -1,0 +1,175 @@
+"""One step of the machine's mechanics, compiled once for all mechanisms.
+
+Velocities are stepped first and positions follow (leapfrog). Dry friction, backlash and end stops make the new
+velocities the minimum of a small convex problem, found one joint at a time. So a joint that sticks has exactly
+zero speed, and contacts are plastic and need no stiff spring.
+"""
+
+import math
+from typing import Annotated
+
+from rtkin.compiling import Struct, at, callback, kernel
+from rtkin.mechanisms.algebra import ZERO, Mat3, Vec3, add, apply, dot, scale, sub
+from rtkin.mechanisms.contract import MAX_DRIVES, OK, Model, Solution, place, solve
+from rtkin.mechanisms.dynamics import Base, body_loads, external_loads, mass_matrix
+
+LEAST_MARGIN = 1e-3
+"""The linkage binds this near to a singularity, where its motion is no longer set by its drives."""
+
+_LINK_SHARE = 1e-3  # of the rotor's inertia, counted with the link so that a massless one has a motion too
+_MAX_SWEEPS = 200
+_TOLERANCE = 1e-9  # of the change in speed
+
+
+class Joint(Struct):
+    """A drive train, with everything reflected to the joint. The same as `hil_joint` in C."""
+
+    rotor_inertia: float
+    efficiency: float
+    friction: float
+    viscous_friction: float
+    backlash: float
+    min_stop: float
+    max_stop: float
+
+    drive: float
+    brake: float
+    push: float
+    held: int
+    held_speed: float
+
+    q: float
+    qd: float
+    qdd: float
+    rotor: float
+    rotor_speed: float
+    gear_load: float
+    """The larger of the efforts on the gear's two sides, which is that of the side that drives."""
+
+
+class Mechanics(Struct):
+    """The same as `hil_mechanics` in C."""
+
+    joints: Annotated[list[Joint], MAX_DRIVES]
+    base: Base
+    output: Mat3
+    dt: float
+
+
+class Plant(Struct):
+    mechanics: Mechanics
+    model: int
+    solution: Solution
+    """Of the present position."""
+    solved: int
+    speeds: Annotated[list[float], MAX_DRIVES]
+    rotor_speeds: Annotated[list[float], MAX_DRIVES]
+    """These two are the next step's, while they are being found."""
+
+
+@kernel
+def _clamp(x: float, low: float, high: float) -> float:
+    return min(max(x, low), high)
+
+
+@kernel
+def _shrink(impulse: float, friction: float) -> float:
+    return impulse - _clamp(impulse, -friction, friction)
+
+
+@kernel
+def _settle(joint: Joint, inertia: float, momentum: float, dt: float) -> tuple[float, float]:
+    """The new speeds of a link and its rotor, given the momentum that the link would have on its own."""
+    shared = _LINK_SHARE * joint.rotor_inertia
+    inertia, momentum = inertia + shared, momentum + shared * joint.qd
+    rotor_inertia = joint.rotor_inertia - shared + joint.viscous_friction * dt
+    rotor_momentum = (joint.rotor_inertia - shared) * joint.rotor_speed + joint.drive * dt
+    friction = (joint.friction + joint.brake + (1.0 - joint.efficiency) * joint.gear_load) * dt
+    slowest, fastest = (joint.min_stop - joint.q) / dt, (joint.max_stop - joint.q) / dt
+    if joint.held:
+        slowest = fastest = _clamp(joint.held_speed, slowest, fastest)
+
+    speed = _clamp(momentum / inertia, slowest, fastest)
+    rotor_speed = _shrink(rotor_momentum, friction) / rotor_inertia
+    play = joint.rotor - joint.q
+    slip = _clamp(rotor_speed - speed, (-0.5 * joint.backlash - play) / dt, (0.5 * joint.backlash - play) / dt)
+    if joint.backlash > 0.0 and slip == rotor_speed - speed:
+        return speed, rotor_speed
+    together = _shrink(rotor_momentum + momentum + inertia * slip, friction) / (inertia + rotor_inertia)
+    speed = _clamp(together - slip, slowest, fastest)
+    return speed, speed + slip
+
+
+@kernel
+def _vector(values: list[float]) -> Vec3:
+    return values[0], values[1], values[2]
+
+
+@kernel
+def _find_speeds(plant: Plant, drives: int, mass: Mat3, momentum: Vec3) -> None:
+    joints, dt = plant.mechanics.joints, plant.mechanics.dt
+    for i in range(drives):
+        plant.speeds[i] = joints[i].qd + joints[i].qdd * dt
+    for _ in range(_MAX_SWEEPS):
+        correction, change = 0.0, 0.0
+        for i in range(drives):
+            guess = plant.speeds[i]
+            own = momentum[i] - dot(mass[i], _vector(plant.speeds)) + mass[i][i] * guess
+            plant.speeds[i], plant.rotor_speeds[i] = _settle(joints[i], mass[i][i], own, dt)
+            correction += abs(plant.speeds[i] - guess)
+            change += abs(plant.speeds[i] - joints[i].qd)
+        if correction <= _TOLERANCE * change + 1e-12:
+            return
+
+
+@kernel
+def _commit(joint: Joint, speed: float, rotor_speed: float, link_load: float, dt: float) -> None:
+    rubbing = math.copysign(joint.friction, rotor_speed) if rotor_speed else 0.0
+    inner = joint.drive - joint.rotor_inertia * (rotor_speed - joint.rotor_speed) / dt
+    joint.gear_load = max(abs(inner), abs(link_load + rubbing + joint.viscous_friction * rotor_speed))
+    joint.qdd = (speed - joint.qd) / dt
+    joint.qd, joint.rotor_speed = speed, rotor_speed
+    joint.q += speed * dt
+    joint.rotor = joint.rotor + rotor_speed * dt if joint.backlash > 0.0 else joint.q
+
+
+@kernel
+def _bind(plant: Plant, model: Model, q: Vec3) -> None:
+    for i in range(model.drives):
+        joint = plant.mechanics.joints[i]
+        joint.qd = joint.qdd = joint.rotor_speed = 0.0
+    solve(model, q, ZERO, ZERO, plant.solution)
+
+
+@kernel
+def _binds(plant: Plant, model: Model, q: Vec3) -> bool:
+    if plant.solution.margin > 100 * LEAST_MARGIN:
+        return False
+    ahead = place(model, q, plant.solution.memory)
+    return ahead.status != OK or ahead.margin < min(LEAST_MARGIN, plant.solution.margin)
+
+
+def step_mechanics(plant: Plant) -> None:
+    model, mechanics, solution = at(Model, plant.model), plant.mechanics, plant.solution
+    x, y, z = mechanics.joints[0], mechanics.joints[1], mechanics.joints[2]
+    q, qd, dt = (x.q, y.q, z.q), (x.qd, y.qd, z.qd), mechanics.dt
+    if not plant.solved:
+        plant.solved = solve(model, q, qd, ZERO, solution) == OK
+
+    mass = mass_matrix(model, solution)
+    load = add(body_loads(model, solution, mechanics.base), external_loads(model, solution))
+    load = sub(load, (x.push, y.push, z.push))
+    _find_speeds(plant, model.drives, mass, sub(apply(mass, qd), scale(dt, load)))
+
+    speeds = _vector(plant.speeds)
+    change, ahead = sub(speeds, qd), add(q, scale(dt, speeds))
+    # The speeds hold for the middle of the step, and the next loads are needed for its end.
+    if _binds(plant, model, ahead) or solve(model, ahead, add(speeds, scale(0.5, change)), ZERO, solution) != OK:
+        _bind(plant, model, q)
+    else:
+        for i in range(model.drives):
+            _commit(mechanics.joints[i], speeds[i], plant.rotor_speeds[i], load[i] + dot(mass[i], change) / dt, dt)
+    mechanics.output = solution.output
+
+
+STEP = callback(step_mechanics)

@@ -1,0 +1,68 @@
+"""What the simulated machine really did, whatever its sensors said."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtkin.errors import InputError
+
+if TYPE_CHECKING:
+    from rtkin.mechanisms.mechanism import Mechanism
+
+
+@dataclasses.dataclass(frozen=True)
+class Truth:
+    """One instant, or a history with time as the first axis. Shapes are otherwise as in `Mechanism`."""
+
+    time: Any
+    """Seconds on the simulator's clock."""
+    q: Any
+    qd: Any
+    output: Any
+    """In the base's axes."""
+    torque: Any
+    """At each motor's shaft, positive where it drives its joint forwards."""
+    temperature: Any
+    enabled: Any
+    voltage: Any
+    base: Any
+    """The base's axes in the world, as a rotation matrix."""
+
+    @classmethod
+    def from_records(cls, records: np.ndarray, mechanism: "Mechanism") -> Self:
+        count = len(mechanism.inputs)
+        drives = slice(count) if count > 1 else 0
+        per_drive = {name: records[name][:, drives] for name in ("q", "qd", "torque", "temperature")}
+        return cls(
+            time=records["time"] * 1e-9,
+            output=records["output"].reshape(-1, 3, 3) if mechanism.orients else records["output"][:, drives],
+            enabled=records["enabled"][:, drives] != 0,
+            voltage=records["voltage"],
+            base=_matrices(records["base_wxyz"]),
+            **per_drive,
+        )
+
+    def __getitem__(self, index: Any) -> Self:
+        """An instant or a part of a history."""
+        return type(self)(**{name: values[index] for name, values in vars(self).items()})
+
+    def at(self, time: ArrayLike) -> Self:
+        """A history interpolated linearly to other times, which must lie inside it to within a sample."""
+        time = np.asarray(time, dtype=float)
+        if len(self.time) < 2 or not np.all((time >= self.time[0] - 2e-3) & (time <= self.time[-1] + 2e-3)):
+            raise InputError("these times lie outside the history; keep a longer one, and use the simulator's clock")
+        index = np.clip(np.searchsorted(self.time, time, side="right") - 1, 0, len(self.time) - 2)
+        before, after = self[index], self[index + 1]
+        weight = (time - before.time) / (after.time - before.time)
+
+        def blend(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            return a if a.dtype == bool else a + (b - a) * np.reshape(weight, time.shape + (1,) * (a.ndim - time.ndim))
+
+        return type(self)(*map(blend, vars(before).values(), vars(after).values()))
+
+
+def _matrices(wxyz: np.ndarray) -> np.ndarray:
+    cross = np.cross(np.eye(3), wxyz[:, None, 1:])
+    return np.eye(3) + 2 * (wxyz[:, :1, None] * cross + cross @ cross)

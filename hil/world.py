@@ -1,0 +1,149 @@
+"""Builds the C world and its plant from a rig. The mapping from shafts to joints is derived here afresh."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rtkin.errors import FileError, KinematicError, suggest
+from rtkin.mechanisms.contract import NO_MEMORY
+from rtkin.rig import Drive, Motor, Rig
+from rtkin.rig.drives import ScrewDrive
+
+from ._native import ffi, lib
+from .devices import DEVICES
+from .devices.axis import Axis
+from .plant import STEP, Plant
+from .shared import Shared
+
+_LEAST_ROTOR_INERTIA = 1e-7  # kg m², that of a very small motor
+_DEFAULT_VOLTAGE = 24.0
+_BRAKES = {
+    "until_enabled": lib.HIL_BRAKES_UNTIL_ENABLED,
+    "when_off": lib.HIL_BRAKES_WHEN_OFF,
+    "never": lib.HIL_BRAKES_NEVER,
+}
+
+
+class World:
+    """Owns all the memory that `c`, a `hil_world`, points to."""
+
+    def __init__(self, rig: Rig, shared: Shared, seed: int) -> None:
+        self.rig, self.shared = rig, shared
+        self.c = world = ffi.new("hil_world *")
+        simulation = rig.simulation
+        world.shared = shared.c
+        world.step = round(1e9 / simulation.servo_rate)
+        world.wire_random, world.sensor_random = np.random.SeedSequence(seed % 2**64).generate_state(2, "u8").tolist()
+        world.brakes = _BRAKES[simulation.brakes]
+        world.ambient, world.supply_resistance = simulation.ambient, simulation.supply_resistance
+        world.gravity, world.mounting = rig.mechanism.gravity, (1, 0, 0, 0)
+        world.drive_count, world.bus_count = len(rig.drives), len(rig.buses)
+        self._build_plant()
+        for index in range(len(rig.drives)):
+            self._build_drive(index)
+        self._devices = [self._build_bus(index, name) for index, name in enumerate(rig.buses)]
+        self._build_imu()
+
+    def start(self, now: int) -> None:
+        lib.hil_start(self.c, now)
+
+    def _build_plant(self) -> None:
+        self._model = self.rig.model.copy()
+        bodies = self._model.data["bodies"]
+        bodies["mass"] *= self.rig.simulation.mass_scale
+        bodies["inertia"] *= self.rig.simulation.mass_scale
+        self._plant = Plant(model=self._model.address)
+        self._plant.solution.memory = NO_MEMORY
+        self.c.bodies = ffi.cast("double *", bodies.ctypes.data)
+        self.c.step_mechanics = ffi.cast("void (*)(hil_mechanics *)", STEP.address)
+        self.c.mechanics = mechanics = ffi.cast("hil_mechanics *", self._plant.address)
+        mechanics.dt = self.c.step * 1e-9
+        start = _start(self.rig)
+        try:
+            output = np.ravel(self.rig.mechanism.forward(start if len(start) > 1 else start[0]))
+        except KinematicError as error:
+            raise FileError(f"{self.rig.source}: simulation.drives: cannot start there: {error}") from None
+        mechanics.output[0 : len(output)] = output.tolist()
+        for joint, position in zip(mechanics.joints, start, strict=False):
+            joint.q = joint.rotor = position
+
+    def _build_drive(self, index: int) -> None:
+        rig, target, joint = self.rig, self.c.drives[index], self.c.mechanics.joints[index]
+        drive, motor, simulated = rig.drives[index], rig.motors[index], rig.simulated_drives[index]
+        scale = drive.direction * drive.ratio * _turn_per_travel(drive)
+        target.shaft_encoder = (drive.zero, scale, simulated.encoder_noise)
+        if encoder := drive.encoder:
+            joint_scale = encoder.direction * encoder.ratio * _turn_per_travel(drive)
+            target.joint_encoder = (encoder.zero, joint_scale, simulated.encoder_noise)
+        target.shaft.torque_noise = simulated.torque_noise
+        target.switch_below, target.switch_above = simulated.switch_below, simulated.switch_above
+        target.motor = _motor(motor, rig.torque_limits[index], rig.simulation.ambient)
+
+        joint.rotor_inertia = max(motor.rotor_inertia or 0.0, _LEAST_ROTOR_INERTIA) * scale**2
+        joint.efficiency, joint.backlash = drive.efficiency, simulated.backlash
+        joint.min_stop, joint.max_stop = simulated.min_stop, simulated.max_stop
+        for name in ("friction", "viscous_friction"):
+            true = getattr(simulated, name)
+            setattr(joint, name, getattr(drive, name) if true is None else true)
+
+    def _build_bus(self, index: int, name: str) -> Any:
+        rig, bus, protocol = self.rig, self.c.buses[index], self.rig.buses[name].protocol
+        if protocol not in DEVICES:
+            raise FileError(
+                f"{rig.source}: buses.{name}.protocol: {protocol!r} is unknown; {suggest(protocol, DEVICES)}"
+            )
+        axes, sensors = [], []
+        for drive, motor, simulated, built in zip(rig.drives, rig.motors, rig.simulated_drives, self.c.drives):  # noqa: B905
+            if drive.bus == name:
+                axes.append(Axis(drive.id, motor, simulated))
+                sensors.append(ffi.addressof(built, "shaft"))
+            if drive.encoder and drive.encoder.bus == name:
+                axes.append(Axis(drive.encoder.id, None, simulated))
+                sensors.append(ffi.addressof(built, "joint"))
+        owner = DEVICES[protocol](rig, name, axes)
+        bus.world, bus.index, bus.fd = self.c, index, -1
+        bus.byte_time, bus.latency = round(1e10 / rig.buses[name].baud), round(rig.simulation.latency * 1e9)
+        bus.device = device = ffi.cast("hil_device *", owner)
+        device.bus, device.axis_count, device.axes = ffi.addressof(bus), len(axes), sensors
+        return owner
+
+    def _build_imu(self) -> None:
+        if imu := self.rig.simulation.imu:
+            self.c.imu = {
+                "period": round(1e9 / imu.rate),
+                "delay": round(imu.delay * 1e9),
+                "honest_timestamps": imu.timestamps,
+                **{name: getattr(imu, name) for name in ("noise", "bias", "rate_noise", "rate_bias")},
+            }
+
+
+def _turn_per_travel(drive: Drive) -> float:
+    return math.tau / drive.lead if isinstance(drive, ScrewDrive) else 1.0
+
+
+def _start(rig: Rig) -> list[float]:
+    """As stated, or else as near to the mechanism's home as limits and stops allow."""
+    homes = np.ravel(rig.mechanism.home).tolist()
+    return [
+        min(max(home, drive.min_position, simulated.min_stop), drive.max_position, simulated.max_stop)
+        if simulated.start is None
+        else simulated.start
+        for home, drive, simulated in zip(homes, rig.drives, rig.simulated_drives, strict=True)
+    ]
+
+
+def _motor(motor: Motor, torque_limit: float, ambient: float) -> dict[str, float]:
+    peak = motor.peak_torque or motor.stall_torque or torque_limit
+    rise = motor.max_temperature - ambient if motor.max_temperature else 0.0
+    return {
+        "peak_torque": peak,
+        "stall_torque": motor.stall_torque or 10 * peak,  # full torque up to 90% of the no-load speed
+        "no_load_speed": motor.no_load_speed or math.inf,
+        "voltage": motor.voltage or _DEFAULT_VOLTAGE,
+        "copper_loss": (motor.resistance or 0.0) / (motor.torque_constant or math.inf) ** 2,
+        "heating": rise / (motor.rated_torque or math.inf) ** 2,
+        "thermal_time_constant": motor.thermal_time_constant or math.inf,
+        "max_temperature": motor.max_temperature or math.inf,
+        "temperature": ambient,
+    }
