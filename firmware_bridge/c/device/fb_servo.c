@@ -31,9 +31,15 @@ static float root(float x)
     return 0.5f * (y + x / y);
 }
 
-static float difference(fb_angle a, fb_angle b) { return (float)(int64_t)(a - b) * RADIANS_PER_UNIT; }
+/* These two work in halves: converting between float and int64 brings in double arithmetic on a small processor. */
+static float difference(fb_angle a, fb_angle b)
+{
+    bool negative = (a - b) >> 63;
+    fb_angle size = negative ? b - a : a - b;
+    float units = (float)(uint32_t)(size >> 32) * 4294967296.0f + (float)(uint32_t)size;
+    return (negative ? -units : units) * RADIANS_PER_UNIT;
+}
 
-/* Converts in two halves, because float to int64 would bring in double arithmetic on a small processor. */
 static fb_angle advanced(fb_angle angle, float radians)
 {
     float coarse = clamp(radians * (65536.0f / TURN), 2e9f);
