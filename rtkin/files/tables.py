@@ -122,6 +122,15 @@ class Table:
         ]
         return np.array(values) * factor + offset
 
+    def resolution(self, name: str, unit: Unit | None = None) -> float:
+        """The step, in SI, to which a column's numbers have been rounded: a power of ten in its own unit."""
+        _, factor, offset = self.column(name, unit)
+        written = (self.numbers(name, unit) - offset) / factor
+        for decimals in range(10):
+            if np.abs(written.round(decimals) - written).max() < 1e-12 + 1e-15 * np.abs(written).max():
+                break
+        return factor * 10.0**-decimals
+
     def _number(self, row: int, index: int) -> float:
         cell = self.rows[row][index]
         try:

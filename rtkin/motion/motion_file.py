@@ -1,0 +1,97 @@
+"""Motion files: CSV rows of a time with Euler angles, a quaternion, the output or the drive positions."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rtkin.errors import FileError, KinematicError
+from rtkin.files.tables import Table
+from rtkin.files.text import PathLike
+from rtkin.mechanisms.results import Coordinate
+from rtkin.rig import Rig
+from rtkin.units import ANGLE, LENGTH, Unit
+
+from .limits import check_positions
+
+_SECONDS = Unit("s")
+_UNITS = {"rad": ANGLE, "m": LENGTH}
+_LOOSEST = {"rad": math.radians(0.02), "m": 2e-5}
+"""However coarsely the numbers are rounded, the curve comes at least this near to each row."""
+_EULER = tuple(map(Coordinate, ("roll", "pitch", "yaw")))
+_QUATERNION = ("qw", "qx", "qy", "qz")
+
+
+class Rows(NamedTuple):
+    times: np.ndarray
+    q: np.ndarray
+    tolerance: np.ndarray
+    """How far each drive's positions may be off through the rounding of the file's numbers."""
+    lines: np.ndarray
+
+
+def read_motion(rig: Rig, path: PathLike) -> Rows:
+    mechanism = rig.mechanism
+    wanted = _EULER if mechanism.orients else mechanism.inputs
+    example = ",".join(["time_s", *(f"{column.name}_{_UNITS[column.unit].shown}" for column in wanted)])
+    table = Table(path, key=("time", "t"), example=example)
+    time = "time" if "time" in table else "t"
+    times = table.numbers(time, _SECONDS)
+    if len(times) < 2:
+        raise table.error(0, "a motion needs at least two rows; add one")
+    if (early := np.diff(times) < 1e-6).any():
+        row = int(early.argmax()) + 1
+        raise table.error(row, f"the time {times[row]:g} s is not after {times[row - 1]:g} s; make the times rise")
+    if times[-1] - times[0] > 7 * 86_400:
+        raise table.error(len(times) - 1, "the motion lasts over a week; check the unit of the time column")
+    try:
+        q, rounding = _drive_positions(rig, table, example)
+    except KinematicError as error:
+        raise table.error(error.index[0], str(error).replace(f" (index {error.index[0]})", "")) from None
+    q = q.reshape(len(times), -1)
+    check_positions(rig, q, lambda row: f"{path}: row {table.lines[row]}: the motion")
+
+    steps = np.diff(times)
+    uneven = min(table.resolution(time, _SECONDS), np.ptp(steps))
+    blur = uneven * np.abs(np.diff(q, axis=0) / steps[:, None]).max(axis=0)
+    tolerance = np.minimum(rounding + blur, [_LOOSEST[joint.unit] for joint in mechanism.inputs])
+    return Rows(times - times[0], q, tolerance, np.array(table.lines))
+
+
+def _drive_positions(rig: Rig, table: Table, example: str) -> tuple[np.ndarray, float]:
+    """The drive positions from whichever set of columns the file has, and the step of their rounding."""
+    from scipy.spatial.transform import Rotation
+
+    mechanism = rig.mechanism
+    numbered = [Coordinate(f"q{i + 1}", joint.unit) for i, joint in enumerate(mechanism.inputs)]
+    quaternion = tuple(map(Coordinate, _QUATERNION))
+    kinds = [mechanism.inputs, numbered, *((_EULER, quaternion) if mechanism.orients else (mechanism.outputs,))]
+    present = [kind for kind in kinds if all(column.name in table for column in kind)]
+    present = present or [kind for kind in kinds if any(column.name in table for column in kind)]
+    if not present:
+        raise FileError(f"{table.path}: no column gives a position; use a header such as {example}")
+    if len({tuple(kind) for kind in present}) > 1:
+        names = " and by ".join(", ".join(column.name for column in kind) for kind in present)
+        raise FileError(f"{table.path}: the position is given both by {names}; keep one set of columns")
+    kind = present[0]
+
+    if kind is quaternion:
+        wxyz = np.stack([table.numbers(name) for name in _QUATERNION], axis=1)
+        lengths = np.linalg.norm(wxyz, axis=1)
+        if (bad := np.abs(lengths - 1) > 0.01).any():
+            raise table.error(int(bad.argmax()), f"the quaternion has the length {lengths[bad][0]:.4g}; normalise it")
+        rounding = 3 * min(table.resolution(name) for name in _QUATERNION)
+        return mechanism.inverse_path(Rotation.from_quat(wxyz, scalar_first=True)), rounding
+
+    # An Euler angle may be left out, unless some other column could be a misspelling of it.
+    given = [column for column in kind if column.name in table]
+    given = given if kind is _EULER and sum(map(bool, table.headers)) == len(given) + 1 else list(kind)
+    values = np.zeros((len(table.rows), len(kind)))
+    for column in given:
+        values[:, kind.index(column)] = table.numbers(column.name, _UNITS[column.unit])
+    rounding = min(table.resolution(column.name, _UNITS[column.unit]) for column in given)
+    if kind is _EULER:
+        return mechanism.inverse_path(Rotation.from_euler("xyz", values)), 1.5 * rounding
+    if kind is mechanism.inputs or kind is numbered:
+        return values, rounding
+    return mechanism.inverse_path(values if len(kind) > 1 else values[:, 0]), 3 * rounding

@@ -1,0 +1,94 @@
+"""Moves to a fixed goal, on which all drives start and arrive together."""
+
+import math
+from typing import Annotated
+
+from rtkin.compiling import Struct, kernel, routine
+from rtkin.mechanisms.algebra import Vec3
+from rtkin.mechanisms.contract import MAX_DRIVES, Model
+
+from .governor import Governor, at_rest, commit, line_is_clear, positions, stop_positions
+from .profile import Bounds, approach, settled_velocity, travel_time
+
+_STRAIGHT_ALLOWANCE = 1.02
+"""A straight line of the drives is preferred to the quickest path if it takes at most this much longer."""
+_LOOK_INTERVAL = 0.01
+
+
+class Move(Struct):
+    goal: Vec3
+    pace: float
+    """The share of the full speed, by which time is stretched."""
+    home: Vec3
+    aim: Vec3
+    """The goal, or home for as long as a singularity lies in the way."""
+    bounds: Annotated[list[Bounds], MAX_DRIVES]
+    until_look: float
+    blocked: int
+
+
+@kernel
+def _stretched(bounds: Bounds, pace: float) -> Bounds:
+    return Bounds(bounds.speed * pace, bounds.acceleration * pace * pace, bounds.jerk * pace * pace * pace)
+
+
+@routine
+def _take_aim(move: Move, governor: Governor, aim: Vec3) -> None:
+    """Share out the bounds so that the drives arrive together."""
+    move.aim, start = aim, stop_positions(governor, governor.now)
+    slowest, line = 0.0, Bounds(math.inf, math.inf, math.inf)
+    for i in range(governor.drives):
+        distance, own = max(abs(aim[i] - start[i]), 1e-9), governor.limits[i].bounds
+        slowest = max(slowest, travel_time(distance, own))
+        line = Bounds(
+            min(line.speed, own.speed / distance),
+            min(line.acceleration, own.acceleration / distance),
+            min(line.jerk, own.jerk / distance),
+        )
+    straight, resting = travel_time(1.0, line) <= _STRAIGHT_ALLOWANCE * slowest, at_rest(governor)
+    for i in range(governor.drives):
+        distance, own = max(abs(aim[i] - start[i]), 1e-9), governor.limits[i].bounds
+        if straight:
+            share = Bounds(line.speed * distance, line.acceleration * distance, line.jerk * distance)
+        else:
+            share = _stretched(own, travel_time(distance, own) / slowest)
+        share = _stretched(share, move.pace)
+        if not resting:  # the full bounds are needed to turn in time
+            settled = settled_velocity(governor.now[i], own)
+            onward = move.pace * min(abs(settled), own.speed) if settled * (aim[i] - start[i]) > 0.0 else 0.0
+            share = Bounds(max(share.speed, onward), own.acceleration, own.jerk)
+        move.bounds[i] = share
+
+
+@routine
+def _goal_in_sight(move: Move, governor: Governor, model: Model) -> bool:
+    move.until_look = _LOOK_INTERVAL
+    start = stop_positions(governor, governor.now)
+    return governor.drives == 1 or line_is_clear(governor, model, start, move.goal, governor.memory)
+
+
+@routine
+def begin_move(move: Move, governor: Governor, model: Model, goal: Vec3, pace: float) -> None:
+    move.goal, move.pace, move.blocked = goal, pace, 0
+    _take_aim(move, governor, goal if _goal_in_sight(move, governor, model) else move.home)
+
+
+@routine
+def step_move(move: Move, governor: Governor, model: Model, dt: float) -> bool:
+    """Take one step, and return whether the move is over: arrived, or `blocked`."""
+    move.until_look -= dt
+    if move.aim != move.goal and (move.until_look <= 0.0 or at_rest(governor)):
+        if _goal_in_sight(move, governor, model):
+            _take_aim(move, governor, move.goal)
+        elif at_rest(governor) and positions(governor.now) == move.aim:
+            move.blocked = 1
+            return True
+    resting = at_rest(governor)
+    for i in range(governor.drives):
+        governor.next[i] = approach(move.aim[i], governor.now[i], move.bounds[i], dt)
+    if commit(governor, model, dt):
+        return at_rest(governor) and positions(governor.now) == move.goal
+    if at_rest(governor) and not resting:  # a swerve has ended at the margin: go on in a straight line
+        begin_move(move, governor, model, move.goal, move.pace)
+    move.blocked = resting
+    return resting

@@ -1,0 +1,69 @@
+"""Playing a checked trajectory in the loop."""
+
+from rtkin.compiling import Struct, at, kernel, routine
+from rtkin.mechanisms.algebra import Vec3
+from rtkin.mechanisms.contract import Model
+
+from .governor import Governor, Limiting, accept, at_rest, commit, obstacle, propose_pursuit
+from .profile import Axis, advance, resolution, within
+
+
+class Segment(Struct):
+    """A stretch of constant jerk. A trajectory is an array of these, and its last one stands still."""
+
+    start: float
+    position: Vec3
+    velocity: Vec3
+    acceleration: Vec3
+    jerk: Vec3
+
+
+_SEGMENT_BYTES = Segment.dtype.itemsize
+
+
+class Playback(Struct):
+    segments: int
+    """The address of the first."""
+    count: int
+    index: int
+    time: float
+    on_path: int
+
+
+@kernel
+def segment(playback: Playback, index: int) -> Segment:
+    return at(Segment, playback.segments + index * _SEGMENT_BYTES)
+
+
+@routine
+def step_playback(playback: Playback, governor: Governor, model: Model, dt: float) -> bool:
+    """Take one step, and return whether the trajectory is over. Off the path, rejoin it within the limits."""
+    playback.time += dt
+    while playback.index + 1 < playback.count and segment(playback, playback.index + 1).start <= playback.time:
+        playback.index += 1
+    piece, met = segment(playback, playback.index), True
+    for i in range(governor.drives):
+        start = Axis(piece.position[i], piece.velocity[i], piece.acceleration[i])
+        target = advance(start, piece.jerk[i], playback.time - piece.start)
+        governor.next[i] = target
+        if not playback.on_path:
+            propose_pursuit(governor, i, target, dt)
+            met &= abs(governor.next[i].position - target.position) <= resolution(target.position)
+            met &= governor.next[i].velocity == target.velocity
+    ended = playback.index + 1 == playback.count
+    if playback.on_path:
+        accept(governor, model)
+        return ended
+    playback.on_path = commit(governor, model, dt) and met
+    return ended and at_rest(governor)
+
+
+@routine
+def can_leave(playback: Playback, governor: Governor, model: Model) -> bool:
+    """A trajectory may have more jerk than a stop has. Where a stop would not fit, it has to be played on."""
+    if not playback.on_path:
+        return True
+    for i in range(governor.drives):
+        if not within(governor.now[i], governor.limits[i].bounds):
+            return False
+    return obstacle(governor, model, governor.now) == Limiting.NONE

@@ -1,0 +1,170 @@
+"""The reference generator: takes one request at a time, and steps whichever kind of motion it asked for."""
+
+import enum
+import math
+from typing import NamedTuple
+
+from rtkin.compiling import Struct, routine
+from rtkin.mechanisms.algebra import NAN, ZERO, Vec3, finite
+from rtkin.mechanisms.contract import Model
+
+from .governor import Governor, Limiting, accept, at_rest, stop
+from .moves import Move, begin_move, step_move
+from .playback import Playback, can_leave, segment, step_playback
+from .profile import Axis, advance
+from .streams import Rate, Stream, feed_stream, step_rate, step_stream
+
+
+class Activity(enum.IntEnum):
+    """What the reference is doing."""
+
+    HOLD = 0
+    MOVE = 1
+    RATE = 2
+    STREAM = 3
+    APPROACH = 4
+    """Moving to the start of a trajectory."""
+    PLAY = 5
+
+
+class Request(NamedTuple):
+    serial: int = 0
+    activity: int = Activity.HOLD.value
+    q: Vec3 = ZERO
+    velocity: Vec3 = NAN
+    of_output: int = 0
+    pace: float = 1.0
+    lifetime: float = math.inf
+    """How long it stays in force without being renewed."""
+    segments: int = 0
+    segment_count: int = 0
+
+
+class Reference(Struct):
+    governor: Governor
+    activity: int
+    request: Request
+    """The one in force."""
+    waiting: Request
+    is_waiting: int
+    age: float
+    finished: int
+    """The serial of the last request that has run its course, with the drives at rest."""
+    blocked: int
+    """The serial of the last move that found no way to its goal."""
+    move: Move
+    stream: Stream
+    rate: Rate
+    playback: Playback
+
+
+@routine
+def submit(reference: Reference, request: Request) -> None:
+    reference.waiting, reference.is_waiting = request, 1
+
+
+@routine
+def halt(reference: Reference) -> None:
+    """Drop whatever was asked for, and come to rest."""
+    serial = reference.waiting.serial
+    submit(reference, Request(serial, Activity.HOLD.value, ZERO, NAN, 0, 1.0, math.inf, 0, 0))
+
+
+@routine
+def restart(reference: Reference, model: Model, q: Vec3, qd: Vec3, memory: Vec3) -> None:
+    """Start afresh from a measured state. No earlier target survives this."""
+    governor = reference.governor
+    for i in range(governor.drives):
+        governor.next[i] = Axis(q[i], qd[i], 0.0)
+    governor.memory, governor.margin = memory, 0.0
+    accept(governor, model)
+    reference.activity = Activity.HOLD.value
+    halt(reference)
+
+
+@routine
+def lapse(reference: Reference, model: Model, coast: float, gap: float) -> None:
+    """Move the state as a drive does that hears nothing: on along its parabola, then braking."""
+    governor = reference.governor
+    for i in range(governor.drives):
+        limits, state = governor.limits[i], governor.now[i]
+        p, v, _ = advance(state, 0.0, coast)
+        v = min(max(v, -limits.bounds.speed), limits.bounds.speed)
+        t = min(gap - coast, abs(v) / limits.bounds.acceleration)
+        p, v, _ = advance(Axis(p, v, -math.copysign(limits.bounds.acceleration, v)), 0.0, t)
+        held = min(max(p, min(limits.lowest, state.position)), max(limits.highest, state.position))
+        governor.next[i] = Axis(held, v if held == p and t == gap - coast else 0.0, 0.0)
+    accept(governor, model)
+    reference.playback.on_path = 0
+    reference.playback.time += gap
+    reference.age += gap
+    reference.stream.age += gap
+    if reference.activity == Activity.MOVE or reference.activity == Activity.APPROACH:
+        begin_move(reference.move, governor, model, reference.move.goal, reference.move.pace)
+
+
+@routine
+def _begin(reference: Reference, model: Model) -> None:
+    request, governor, before = reference.waiting, reference.governor, reference.activity
+    same_goal = before == Activity.MOVE and request.q == reference.move.goal and request.pace == reference.move.pace
+    reference.request, reference.is_waiting, reference.age, reference.activity = request, 0, 0.0, request.activity
+    if request.activity == Activity.MOVE and not same_goal:
+        begin_move(reference.move, governor, model, request.q, request.pace)
+    elif request.activity == Activity.STREAM:
+        feed_stream(reference.stream, governor, request.q, request.velocity, before == Activity.STREAM)
+    elif request.activity == Activity.RATE:
+        rate = reference.rate
+        if before != Activity.RATE or rate.velocity != request.velocity or rate.of_output != request.of_output:
+            rate.velocity, rate.of_output, rate.previous = request.velocity, request.of_output, NAN
+    elif request.activity == Activity.PLAY:
+        playback = reference.playback
+        playback.segments, playback.count, playback.index = request.segments, request.segment_count, 0
+        begin_move(reference.move, governor, model, segment(playback, 0).position, request.pace)
+        reference.activity = Activity.APPROACH.value
+
+
+@routine
+def _expire(reference: Reference, model: Model) -> None:
+    """A stream of positions ends at its last target; anything that extrapolates stops where it can."""
+    stream, activity = reference.stream, reference.activity
+    if activity == Activity.STREAM and not finite(stream.velocity):
+        if stream.age > 3.0 * stream.interval:
+            begin_move(reference.move, reference.governor, model, stream.goal, 1.0)
+            reference.activity = Activity.MOVE.value
+    elif activity == Activity.STREAM or activity == Activity.RATE:
+        reference.activity = Activity.HOLD.value
+        reference.governor.limiting = Limiting.STREAM_TIMEOUT.value
+
+
+@routine
+def step_reference(reference: Reference, model: Model, dt: float) -> None:
+    governor, playback = reference.governor, reference.playback
+    if reference.activity != Activity.HOLD or reference.is_waiting:
+        governor.limiting = Limiting.NONE.value
+    if reference.is_waiting and (reference.activity != Activity.PLAY or can_leave(playback, governor, model)):
+        _begin(reference, model)
+    if reference.age + dt / 2.0 > reference.request.lifetime:
+        _expire(reference, model)
+
+    activity = reference.activity
+    if activity == Activity.MOVE or activity == Activity.APPROACH:
+        if step_move(reference.move, governor, model, dt):
+            reference.activity = Activity.HOLD.value
+            if reference.move.blocked:
+                reference.blocked = reference.request.serial
+            elif activity == Activity.APPROACH:
+                reference.activity, playback.on_path, playback.time = Activity.PLAY.value, 1, segment(playback, 0).start
+    elif activity == Activity.STREAM:
+        step_stream(reference.stream, governor, model, dt)
+    elif activity == Activity.RATE:
+        step_rate(reference.rate, governor, model, dt)
+    elif activity == Activity.PLAY:
+        if step_playback(playback, governor, model, dt):
+            reference.activity = Activity.HOLD.value
+    else:
+        stop(governor, model, dt)
+
+    reference.age += dt
+    reference.stream.age += dt
+    if reference.activity == Activity.HOLD and at_rest(governor):
+        reference.finished = reference.request.serial

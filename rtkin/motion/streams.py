@@ -1,0 +1,120 @@
+"""Commands that a program renews as it goes: streamed targets and rates."""
+
+import math
+from typing import Annotated
+
+from rtkin.compiling import Struct, routine, scratch
+from rtkin.mechanisms.algebra import NAN, ZERO, Vec3, add, finite, scale, solve_columns, sub
+from rtkin.mechanisms.contract import MAX_DRIVES, OK, Model, Solution, solve
+
+from .governor import Governor, Limiting, commit, positions, propose_pursuit, stop
+from .profile import Axis, advance, along, ramp_to, within
+
+_FIRST_INTERVAL = 0.05
+_LONGEST_INTERVAL = 2.0
+
+
+class Stream(Struct):
+    """Targets are joined by straight lines, one interval late, and a triple pole rounds the corners.
+
+    A target that comes with a velocity is extrapolated instead, so it is followed without that delay.
+    """
+
+    goal: Vec3
+    velocity: Vec3
+    line: Vec3
+    remaining: float
+    """Until the line reaches the goal."""
+    smooth: Annotated[list[Axis], MAX_DRIVES]
+    interval: float
+    count: int
+    age: float
+
+
+@routine
+def feed_stream(stream: Stream, governor: Governor, goal: Vec3, velocity: Vec3, running: bool) -> None:
+    """Take the next target. `velocity` is NaN if it has none."""
+    if not running:
+        stream.line = positions(governor.now)
+        for i in range(governor.drives):
+            stream.smooth[i] = governor.now[i]
+    if stream.count == 0 or stream.age > _LONGEST_INTERVAL:
+        stream.count, stream.interval = 0, _FIRST_INTERVAL
+    else:
+        stream.interval += (stream.age - stream.interval) / min(stream.count, 8)
+    stream.goal, stream.velocity, stream.count, stream.age = goal, velocity, stream.count + 1, 0.0
+    stream.remaining = stream.interval
+    for i in range(governor.drives):
+        stream.remaining = max(stream.remaining, abs(goal[i] - stream.line[i]) / governor.limits[i].bounds.speed)
+
+
+@routine
+def step_stream(stream: Stream, governor: Governor, model: Model, dt: float) -> None:
+    if finite(stream.velocity):
+        lead, stream.line = stream.velocity, add(stream.goal, scale(stream.age, stream.velocity))
+    else:
+        share = min(dt / max(stream.remaining, 1e-12), 1.0)
+        lead, stream.line = ZERO, add(stream.line, scale(share, sub(stream.goal, stream.line)))
+    stream.remaining -= dt
+    for i in range(governor.drives):
+        bounds = governor.limits[i].bounds
+        pole = min(3.0 / stream.interval, 2.0 * bounds.jerk / bounds.acceleration, 100.0)
+        steps = math.ceil(4.0 * pole * dt)
+        for k in range(steps):
+            p, v, a = stream.smooth[i]
+            error = stream.line[i] + lead[i] * k * dt / steps - p
+            jerk = pole * (pole * (pole * error + 3.0 * (lead[i] - v)) - 3.0 * a)
+            stream.smooth[i] = advance(stream.smooth[i], jerk, dt / steps)
+        propose_pursuit(governor, i, stream.smooth[i], dt)
+    commit(governor, model, dt)
+
+
+class Rate(Struct):
+    velocity: Vec3
+    of_output: int
+    """Whether `velocity` is the output's rather than the drives'."""
+    previous: Vec3
+    """The drive speeds that it called for at the last step; NaN at the first."""
+
+
+@routine
+def _drive_speeds(rate: Rate, governor: Governor, model: Model, dt: float) -> Vec3:
+    """The speeds that make the rate, all slowed alike if one drive cannot keep up."""
+    wanted = rate.velocity
+    if rate.of_output and wanted != ZERO:
+        solution = scratch(Solution)
+        solution.memory = governor.memory
+        now = governor.now
+        ahead = (
+            advance(now[0], 0.0, dt).position,
+            advance(now[1], 0.0, dt).position,
+            advance(now[2], 0.0, dt).position,
+        )
+        if solve(model, ahead, ZERO, ZERO, solution) != OK:
+            return NAN
+        wanted = solve_columns(solution.jacobian_columns, model.drives, wanted)
+    excess = 1.0
+    for i in range(governor.drives):
+        excess = max(excess, abs(wanted[i]) / governor.limits[i].bounds.speed)
+    if excess > 1.0:
+        governor.limiting = Limiting.SPEED.value
+    return scale(1.0 / excess, wanted)
+
+
+@routine
+def step_rate(rate: Rate, governor: Governor, model: Model, dt: float) -> None:
+    wanted = _drive_speeds(rate, governor, model, dt)
+    trend = scale(1.0 / dt, sub(wanted, rate.previous)) if finite(rate.previous) else ZERO
+    rate.previous = wanted
+    if not finite(wanted):
+        governor.limiting = Limiting.MARGIN.value
+        stop(governor, model, dt)
+        return
+    for i in range(governor.drives):
+        state, bounds = governor.now[i], governor.limits[i].bounds
+        before = Axis(0.0, wanted[i] - trend[i] * dt, trend[i])
+        lag = Axis(state.position, state.velocity - before.velocity, state.acceleration - trend[i])
+        lag, lead = along(ramp_to(0.0, lag, bounds), lag, dt), advance(before, 0.0, dt)
+        step = Axis(lag.position + lead.position, lag.velocity + lead.velocity, lag.acceleration + lead.acceleration)
+        governor.next[i] = step if within(step, bounds) else along(ramp_to(wanted[i], state, bounds), state, dt)
+    commit(governor, model, dt)
