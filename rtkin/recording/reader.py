@@ -1,0 +1,180 @@
+"""Reading a recording, whole or cut short, in memory that does not grow with its length."""
+
+import csv
+import functools
+import io
+import json
+import os
+import struct
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import zstandard
+from mcap import records
+from mcap.data_stream import ReadDataStream
+from mcap.exceptions import McapError
+from mcap.opcode import Opcode
+
+from rtkin.errors import FileError, InputError, suggest
+from rtkin.files.text import PathLike, new_file
+from rtkin.motion.trajectory import Trajectory
+from rtkin.rig import Rig
+
+from . import schema
+
+_LARGEST_RECORD = 2**28
+_DAMAGE = (McapError, struct.error, ValueError, KeyError, TypeError, zstandard.ZstdError, MemoryError, OverflowError)
+_SERVOING = (1, 2)
+"""The phases ENABLED and STOPPING."""
+
+
+def is_recording(path: PathLike) -> bool:
+    try:
+        if not os.path.isfile(path):
+            return False
+        with open(path, "rb") as file:
+            return file.read(len(schema.MAGIC)) == schema.MAGIC
+    except OSError:
+        return False
+
+
+class Recording:
+    """A run's ticks: `recording["q"]` is that field of `State` for all of them, as an array.
+
+    A file that was cut short, by a crash or a full disk, opens with what it has; `complete` is then False.
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = path
+        if not is_recording(path):
+            problem = "this is not a recording" if os.path.exists(path) else "No such file or directory"
+            raise FileError(f"{path}: {problem}; give an MCAP file that rtkin has written")
+        self.complete = False
+        self.summary: dict[str, Any] = {}
+        """The run's final `Status`, if it was closed."""
+        self._chunks: dict[int, list[tuple[int, int, int]]] = {schema.STATE_CHANNEL: [], schema.FAULT_CHANNEL: []}
+        self._rig_text = ""
+        self.columns: dict[str, schema.Column] = {}
+        try:
+            self._scan()
+            self._dtype = schema.message_dtype(list(self.columns.values()))
+        except FileError:
+            raise
+        except _DAMAGE:
+            raise FileError(f"{path}: the recording is damaged; restore it from a copy") from None
+        if not (self.columns and self._rig_text):
+            raise FileError(f"{path}: this MCAP file has no rtkin header; give one as rtkin wrote it")
+
+    def _scan(self) -> None:
+        size, chunk = os.path.getsize(self.path), None
+        with open(self.path, "rb") as file:
+            offset = len(schema.MAGIC)
+            while offset + 9 <= size:
+                file.seek(offset)
+                opcode, length = struct.unpack("<BQ", file.read(9))
+                if not opcode or offset + 9 + length > size or length > _LARGEST_RECORD:
+                    break
+                if opcode == Opcode.CHUNK:
+                    chunk = (offset + 9, length)
+                elif opcode == Opcode.MESSAGE_INDEX and chunk:
+                    channel, entries = struct.unpack("<HI", file.read(6))
+                    self._chunks.get(channel, []).append((*chunk, entries // 16))
+                elif opcode in (Opcode.METADATA, Opcode.ATTACHMENT):
+                    self._read_description(opcode, ReadDataStream(io.BytesIO(file.read(length))))
+                self.complete = opcode == Opcode.FOOTER
+                offset += 9 + length
+
+    def _read_description(self, opcode: int, stream: ReadDataStream) -> None:
+        if opcode == Opcode.ATTACHMENT:
+            if (attachment := records.Attachment.read(stream)).name == schema.RIG_ATTACHMENT:
+                self._rig_text = attachment.data.decode()
+        elif (record := records.Metadata.read(stream)).name == schema.SUMMARY:
+            self.summary = json.loads(record.metadata["json"])
+        elif record.name == schema.METADATA:
+            if (version := int(record.metadata["format"])) > schema.FORMAT:
+                raise FileError(f"{self.path}: format {version} is newer than this rtkin reads; upgrade rtkin")
+            self.columns = {column.name: column for column in schema.parse_columns(record.metadata["columns"])}
+
+    def _contents(self, channel: int) -> Iterator[bytes]:
+        decompressor = zstandard.ZstdDecompressor()
+        with open(self.path, "rb") as file:
+            for offset, length, count in self._chunks[channel]:
+                file.seek(offset)
+                try:
+                    chunk = records.Chunk.read(ReadDataStream(io.BytesIO(file.read(length))))
+                    fits = zstandard.frame_content_size(chunk.data) <= _LARGEST_RECORD
+                    data = decompressor.decompress(chunk.data, max_output_size=_LARGEST_RECORD) if fits else b""
+                except _DAMAGE:
+                    data = b""
+                whole = channel != schema.STATE_CHANNEL or len(data) == count * self._dtype.itemsize
+                if not (data and whole and zlib.crc32(data) == chunk.uncompressed_crc):
+                    raise FileError(f"{self.path}: the chunk at byte {offset} is damaged; restore the file from a copy")
+                yield data
+
+    @functools.cached_property
+    def rig(self) -> Rig:
+        """The rig that was run."""
+        return Rig(self._rig_text, str(self.path))
+
+    @functools.cached_property
+    def faults(self) -> list[dict[str, Any]]:
+        """Each with its time, code, drive and message, and the last seconds of traffic."""
+        return [json.loads(data[31:]) for data in self._contents(schema.FAULT_CHANNEL)]
+
+    def __len__(self) -> int:
+        return sum(count for _, _, count in self._chunks[schema.STATE_CHANNEL])
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.arrays([name])[name]
+
+    def _names(self, names: Sequence[str] | None) -> list[str]:
+        for name in names or ():
+            if name not in self.columns:
+                raise InputError(f"{self.path} has no field {name!r}; {suggest(name, self.columns)}")
+        return list(names or self.columns)
+
+    def blocks(self, names: Sequence[str] | None = None, size: int = 20_000) -> Iterator[dict[str, np.ndarray]]:
+        """These fields, or all, for about `size` ticks at a time."""
+        names, pending = self._names(names), []
+        contents = self._contents(schema.STATE_CHANNEL)
+        for left, data in zip(range(len(self._chunks[schema.STATE_CHANNEL]), 0, -1), contents, strict=True):
+            pending.append(np.frombuffer(data, self._dtype))
+            if left == 1 or sum(map(len, pending)) >= size:
+                kinds = {name: int if self.columns[name].type == "int32" else float for name in names}
+                yield {name: np.concatenate([part[name] for part in pending], dtype=kinds[name]) for name in names}
+                pending = []
+
+    def arrays(self, names: Sequence[str] | None = None) -> dict[str, np.ndarray]:
+        """These fields, or all, for the whole run."""
+        blocks = list(self.blocks(names))
+        empty = {name: [np.empty((0, *self.columns[name].shape))] for name in self._names(names)}
+        return {name: np.concatenate([block[name] for block in blocks] or empty[name]) for name in empty}
+
+    def to_csv(self, path: PathLike, names: Sequence[str] | None = None, *, overwrite: bool = False) -> None:
+        """One row for each tick, under headers such as `q_x [rad]`."""
+        columns = [self.columns[name] for name in self._names(names)]
+        headers = [
+            "_".join(filter(None, (column.name, part))) + (f" [{unit}]" if unit else "")
+            for column in columns
+            for part, unit in column.parts
+        ]
+        formats = ["%.17g" if column.type == "float64" else "%.9g" for column in columns for _ in column.parts]
+        with new_file(path, overwrite) as file, io.TextIOWrapper(file, "utf-8", newline="") as text:
+            csv.writer(text, lineterminator="\n").writerow(headers)
+            for block in self.blocks(names):
+                np.savetxt(text, np.hstack([part.reshape(len(part), -1) for part in block.values()]), formats, ",")
+
+    def trajectory(self, rig: Rig | None = None) -> Trajectory:
+        """The reference that was commanded, up to the first fault or switch-off, for `Controller.play`."""
+        run = self.arrays(["time", "phase", "fault", "q_ref", "qd_ref", "qdd_ref"])
+        active = np.concatenate([[False], np.isin(run["phase"], _SERVOING) & (run["fault"] == 0), [False]])
+        first, stop = (*np.flatnonzero(np.diff(active)), 0, 0)[:2]
+        if stop - first < 2:
+            raise FileError(f"{self.path}: the drives were never enabled, so there is nothing to replay")
+        q, qd, qdd = (run[name][first:stop].reshape(stop - first, -1) for name in ("q_ref", "qd_ref", "qdd_ref"))
+        return Trajectory.from_states(rig or self.rig, run["time"][first:stop], q, qd, qdd, str(self.path))
