@@ -5,22 +5,42 @@ from typing import TYPE_CHECKING, Any
 
 # Each name is imported on first use, so that the command line starts without loading Numba.
 _MODULES = {
+    "Activity": "motion.reference",
     "Body": "mechanisms.body",
+    "ControlLaw": "control.laws",
+    "Controller": "control.controller",
     "DoubleCardan": "mechanisms.cardan",
+    "Fault": "control.faults",
+    "FaultCode": "control.faults",
     "FileError": "errors",
     "InputError": "errors",
     "KinematicError": "errors",
     "LimitError": "errors",
+    "Limiting": "motion.governor",
     "Mechanism": "mechanisms.mechanism",
+    "Phase": "control.faults",
+    "Recording": "recording.reader",
     "Rig": "rig",
     "RtkinError": "errors",
     "SingularityError": "errors",
+    "State": "control.sample",
+    "StateError": "control.faults",
+    "Status": "control.status",
+    "Trajectory": "motion.trajectory",
     "TripleCardan": "mechanisms.cardan",
     "UnreachableError": "errors",
 }
 __all__ = sorted(_MODULES)
 
 if TYPE_CHECKING:
+    from .control.controller import Controller as Controller
+    from .control.faults import Fault as Fault
+    from .control.faults import FaultCode as FaultCode
+    from .control.faults import Phase as Phase
+    from .control.faults import StateError as StateError
+    from .control.laws import ControlLaw as ControlLaw
+    from .control.sample import State as State
+    from .control.status import Status as Status
     from .errors import FileError as FileError
     from .errors import InputError as InputError
     from .errors import KinematicError as KinematicError
@@ -32,6 +52,10 @@ if TYPE_CHECKING:
     from .mechanisms.cardan import DoubleCardan as DoubleCardan
     from .mechanisms.cardan import TripleCardan as TripleCardan
     from .mechanisms.mechanism import Mechanism as Mechanism
+    from .motion.governor import Limiting as Limiting
+    from .motion.reference import Activity as Activity
+    from .motion.trajectory import Trajectory as Trajectory
+    from .recording.reader import Recording as Recording
     from .rig import Rig as Rig
 
 

@@ -24,6 +24,8 @@ class Control(Section):
     stream_timeout: Duration = 0.25
     feedback_timeout: Duration | None = None
     watchdog: Duration | None = None
+    saturation_time: Duration = 0.5
+    """How long a drive may stay at its torque limit."""
     priority: Annotated[int, Field(ge=0, le=99, strict=True)] = 80
     cpu: Annotated[int, Field(ge=0, strict=True)] | None = None
     lock_memory: bool = True
@@ -43,6 +45,11 @@ class Control(Section):
     def feedback_time(self) -> float:
         """How long feedback may be missing."""
         return self.feedback_timeout or 15 * self.period
+
+    @property
+    def coast_time(self) -> float:
+        """How long a device carries on along its last setpoint before it brakes."""
+        return min(max(0.02, 4 * self.period), self.watchdog_time)
 
     @property
     def watchdog_time(self) -> float:

@@ -1,0 +1,1 @@
+"""The fixed-rate loop, and the `Controller` through which Python commands it."""

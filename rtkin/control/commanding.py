@@ -1,0 +1,85 @@
+"""The last part of a tick: the reference becomes a command for each drive."""
+
+import math
+
+from firmware_bridge.compiled import LinkStatus, Mode, link_send
+from rtkin.compiling import address_of, at, kernel, routine
+from rtkin.mechanisms.algebra import NAN, ZERO, Vec3, add
+from rtkin.mechanisms.contract import OK, solve
+from rtkin.mechanisms.dynamics import body_loads, external_loads, still_base
+from rtkin.motion.governor import Limiting, accelerations, positions, velocities
+from rtkin.rig.drive_train import losses
+
+from .faults import FaultCode
+from .laws import call_law
+from .layout import LawParameters, Loop
+from .machine import trip
+from .transmission import shaft_position, shaft_rate, shaft_torque
+
+
+@routine
+def _feedforward(loop: Loop, i: int, links: Vec3, dt: float) -> float:
+    """The model's effort for one drive, led by the time that the command takes to act."""
+    drive, axis = loop.drives[i], loop.reference.governor.now[i]
+    if i >= loop.model.drives or not math.isfinite(links[i]):
+        return 0.0
+    load = links[i] + drive.train.rotor_inertia * axis.acceleration
+    trend = (load - drive.load) * loop.lead / dt if math.isfinite(drive.load) else 0.0
+    drive.load = load
+    return load + trend + losses(drive.train, links[i], axis.velocity + axis.acceleration * loop.lead)
+
+
+@routine
+def describe_reference(loop: Loop, dt: float) -> None:
+    """Put the reference, and the efforts that the model needs for it, into this tick's sample."""
+    sample, model, now = loop.sample, loop.model, loop.reference.governor.now
+    sample.q_ref, sample.qd_ref, sample.qdd_ref = positions(now), velocities(now), accelerations(now)
+    links, sample.output_ref = NAN, (NAN, NAN, NAN)
+    if solve(model, sample.q_ref, sample.qd_ref, sample.qdd_ref, loop.solution) == OK:
+        links = add(body_loads(model, loop.solution, still_base(model)), external_loads(model, loop.solution))
+        sample.output_ref = loop.solution.output
+    sample.feedforward = (
+        _feedforward(loop, 0, links, dt),
+        _feedforward(loop, 1, links, dt),
+        _feedforward(loop, 2, links, dt),
+    )
+
+
+@kernel
+def _efforts(loop: Loop) -> Vec3:
+    override = loop.override
+    if loop.mode == Mode.TORQUE:
+        return (
+            call_law(override.law, loop.sample, at(LawParameters, override.parameters))
+            if override.law
+            else override.torque
+        )
+    return loop.sample.feedforward if loop.mode == Mode.POSITION and loop.use_feedforward else ZERO
+
+
+@routine
+def command(loop: Loop) -> None:
+    efforts, governor = _efforts(loop), loop.reference.governor
+    for i in range(loop.model.drives):
+        p, v, a = governor.now[i]
+        if loop.mode >= Mode.POSITION and not math.isfinite(efforts[i] + p + v + a):
+            trip(loop, FaultCode.NON_FINITE.value, i, efforts[i])
+            efforts = ZERO
+    for i in range(loop.model.drives):
+        drive, axis = loop.drives[i], governor.now[i]
+        out, limit = loop.commands[drive.motor.channel], drive.thresholds.torque
+        if abs(efforts[i]) > limit:
+            loop.sample.limiting = Limiting.TORQUE.value
+        out.mode, out.valid_at = loop.mode, loop.now
+        out.position = shaft_position(drive.motor, axis.position + drive.slip)
+        out.velocity = shaft_rate(drive.motor, axis.velocity)
+        out.acceleration = shaft_rate(drive.motor, axis.acceleration)
+        out.torque = shaft_torque(drive.motor, min(max(efforts[i], -limit), limit))
+
+
+@routine
+def send(loop: Loop, now: int) -> None:
+    for b in range(loop.bus_count):
+        bus = loop.buses[b]
+        if link_send(bus.link, now, address_of(loop.commands[bus.first_channel])) == LinkStatus.GONE:
+            trip(loop, FaultCode.LINK_LOST.value, bus.first_drive, 0.0)

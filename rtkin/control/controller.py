@@ -1,0 +1,326 @@
+"""The interface through which a program runs a machine."""
+
+import math
+import threading
+from collections import deque
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from firmware_bridge import Mode
+from rtkin.errors import InputError, LimitError
+from rtkin.files.text import PathLike, check_free
+from rtkin.mechanisms.mechanism import pad
+from rtkin.motion.reference import Activity, Request
+from rtkin.motion.trajectory import Trajectory
+from rtkin.rig import Rig
+
+from . import shutdown, targets
+from .exchange import store
+from .faults import Fault, FaultCode, Phase, StateError
+from .laws import ControlLaw
+from .layout import LAW_PARAMETERS, LawParameters, Order, Override
+from .sample import State, as_state
+from .session import Session
+from .status import Status
+from .wiring import Ports
+
+_SETTLING_TIME = 0.3
+
+
+class Controller:
+    """Runs a rig: `with Controller(rig, "/dev/ttyUSB0") as machine: ...`
+
+    `port` is a device, a mapping of bus names to devices, a simulator from `hil`, or None for the rig's own.
+    Entering the block compiles, connects, and enables without moving. Leaving it ramps to rest and switches off.
+
+    A command replaces the one before it at the next tick and returns at once. It takes the mechanism's output,
+    or drive coordinates with `drives=True`. After a fault, commands and waits raise it until `recover`.
+    """
+
+    def __init__(
+        self,
+        rig: Rig,
+        port: Ports = None,
+        *,
+        enable: bool = True,
+        record: PathLike | None = None,
+        overwrite: bool = False,
+        start: ArrayLike | None = None,
+    ) -> None:
+        """`record` names an MCAP file. `start` says where the drives stand, if their encoders cannot."""
+        if not isinstance(rig, Rig):
+            raise InputError(f"the first argument must be a Rig, not {type(rig).__name__}; use Rig.load(path)")
+        self.rig, self._port, self._enable, self._record, self._overwrite = rig, port, enable, record, overwrite
+        self._start = self._position(start)
+        self._session: Session | None = None
+        self._is_open = False
+        self._lock = threading.RLock()
+        self._reported: Fault | None = None
+        self._in_use: deque[tuple[int, Trajectory]] = deque()
+        self._laws: list[tuple[ControlLaw, LawParameters]] = []
+
+    def __enter__(self) -> Self:
+        return self.open()
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self.close()
+        fault = self._session.fault() if self._session else None
+        if error is None and fault and fault is not self._reported and fault.code != FaultCode.EMERGENCY_STOP:
+            raise fault
+
+    def open(self) -> Self:
+        if self._is_open:
+            raise StateError("the controller is already open")
+        if self._record is not None:
+            check_free(self._record, self._overwrite)
+        self._session = Session(self.rig, self._port, self._record, self._overwrite, self._start, self._enable)
+        self._is_open = True
+        shutdown.register(self.close)
+        try:
+            if self._enable:
+                self.enable()
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def close(self) -> None:
+        """Ramp to rest, switch the drives off, finish the recording and free the ports."""
+        with self._lock:
+            if self._is_open and self._session:
+                self._is_open = False
+                try:
+                    self._session.close()
+                finally:
+                    shutdown.unregister(self.close)
+
+    # Observing
+
+    @property
+    def state(self) -> State:
+        """The latest tick."""
+        return as_state(self._opened().ring.latest(), self.rig.mechanism)
+
+    @property
+    def epoch(self) -> float:
+        """The clock's reading when `State.time` was 0: that of `time.monotonic`, or a lockstep simulator's."""
+        return self._opened().loop.origin * 1e-9
+
+    @property
+    def status(self) -> Status:
+        return self._opened().status()
+
+    @property
+    def fault(self) -> Fault | None:
+        """The latched fault. One that nobody has seen here or had raised is raised at the end of the block."""
+        self._reported = self._opened().fault()
+        return self._reported
+
+    def history(self, seconds: float = math.inf) -> dict[str, np.ndarray]:
+        """The fields of `State` as arrays over the last seconds. At least eight are kept."""
+        return self._opened().history(seconds)
+
+    # The state machine
+
+    def enable(self) -> None:
+        """Switch the drives on, to hold the position in which they are."""
+        with self._lock:
+            session = self._sound()
+            if session.ring.latest()["phase"] != Phase.ENABLED:
+                self._await_power(session, session.order(Order.ENABLE))
+
+    def disable(self) -> None:
+        """Ramp to rest and switch the drives off. A fault stays latched."""
+        with self._lock:
+            session = self._running()
+            taken = session.order(Order.DISABLE)
+            session.wait_for(lambda sample: taken(sample) and sample["phase"] != Phase.STOPPING)
+            session.wait_for(lambda sample: not sample["powered"], self.rig.control.watchdog_time)
+
+    def emergency_stop(self) -> None:
+        """Take the rig's stop action at the next tick. Safe from any thread or signal handler; never waits."""
+        if self._session:
+            store(self._session.loop.inbox.emergency, 1)
+
+    def recover(self, start: ArrayLike | None = None) -> None:
+        """Clear the fault and enable again, from the measured state. No earlier target is resumed."""
+        with self._lock:
+            session = self._running()
+            tick = session.ring.count + 1  # a fault that is on its way is cleared too
+            session.wait_for(lambda sample: session.ring.count > tick and sample["phase"] != Phase.STOPPING)
+            if session.fault():
+                self._await_power(session, session.recover(self._position(start)))
+            else:
+                self.enable()
+
+    # Commands
+
+    def move(self, target: Any, *, drives: bool = False, pace: float = 1.0) -> None:
+        """Go to a target in the least time that the limits allow, or that time over `pace`."""
+        here = self._reference()
+        goal = targets.drive_target(self.rig, target, drives, here)
+        targets.check_way(self.rig, here, goal)
+        self._post(Request(activity=Activity.MOVE, q=pad(goal), pace=targets.pace(pace)))
+
+    def stream(self, target: Any, velocity: ArrayLike | None = None, *, drives: bool = False) -> None:
+        """Follow targets that come one after another at any rate.
+
+        They are smoothed, and followed about two of their intervals late. With `velocity` there is no such delay.
+        """
+        goal = targets.drive_target(self.rig, target, drives, self._reference())
+        request = Request(activity=Activity.STREAM, q=pad(goal), lifetime=self.rig.control.stream_timeout)
+        if velocity is not None:
+            speeds = self._velocity(velocity, drives)
+            if not drives:
+                q, rate = (value if len(value) > 1 else value[0] for value in (goal, speeds))
+                speeds = self.rig.mechanism.inverse_motion(target, rate, near=q).velocity
+            limits = np.array([drive.max_speed for drive in self.rig.drives])
+            request = request._replace(velocity=pad(np.clip(speeds, -limits, limits)))
+        self._post(request)
+
+    def rate(self, velocity: ArrayLike, duration: float | None = None, *, drives: bool = False) -> None:
+        """Move at a velocity, angular and in the base's axes for an orientation, stopping short of any limit.
+
+        It lasts `duration`, by default the rig's `stream_timeout`, unless it is renewed.
+        """
+        lifetime = self.rig.control.stream_timeout if duration is None else targets.duration(duration, "duration")
+        speeds = pad(self._velocity(velocity, drives))
+        self._post(Request(activity=Activity.RATE, velocity=speeds, of_output=not drives, lifetime=lifetime))
+
+    def play(self, motion: Trajectory | PathLike, *, pace: float = 0.25) -> None:
+        """Check a trajectory or a motion file, move to its start at `pace`, and play it."""
+        trajectory = motion if isinstance(motion, Trajectory) else Trajectory.load(self.rig, motion)
+        trajectory.check(self.rig)
+        targets.check_way(self.rig, self._reference(), trajectory.sample(trajectory.start).position)
+        request = Request(activity=Activity.PLAY, pace=targets.pace(pace), segment_count=len(trajectory.segments))
+        self._post(request._replace(segments=trajectory.segments.ctypes.data), trajectory)
+
+    def stop(self) -> None:
+        """Come to rest as quickly as the limits allow, and hold there. This also ends a control law."""
+        with self._lock:
+            session = self._running()
+            session.overrides.post(Override())
+            session.requests.post(Request(serial=session.requests.count + 1))
+
+    def apply_torque(self, torque: ArrayLike) -> None:
+        """Drive the joints with these efforts for the next few ticks; unless renewed, the servos take over again."""
+        efforts = pad(targets.vector(torque, "torque", len(self.rig.drives)))
+        self._override(Override(torque=efforts, lifetime=self.rig.control.coast_time))
+
+    def use_law(self, law: ControlLaw, parameters: Sequence[float] = ()) -> np.ndarray:
+        """Let a compiled law give the efforts at every tick, until `stop`. Returns its live parameters."""
+        if not isinstance(law, ControlLaw):
+            raise InputError("the law must be compiled first; decorate it with @rtkin.ControlLaw")
+        if len(parameters) > LAW_PARAMETERS:
+            raise InputError(f"a law has at most {LAW_PARAMETERS} parameters, not {len(parameters)}")
+        block = LawParameters(values=[*parameters, *[0.0] * (LAW_PARAMETERS - len(parameters))])
+        self._laws.append((law, block))
+        self._override(Override(law=law.address, parameters=block.address, lifetime=math.inf))
+        return block.data["values"]
+
+    # Waiting
+
+    def wait(self, timeout: float | None = None) -> State:
+        """Wait until the last command has run its course and the machine has settled. Raises `TimeoutError`."""
+        session = self._sound()
+
+        def over(sample: np.ndarray) -> bool:
+            self._sound()
+            return bool(sample["finished"] >= session.requests.count or sample["phase"] == Phase.DISABLED)
+
+        if not session.wait_for(over, math.inf if timeout is None else targets.duration(timeout, "timeout"), ticks=8):
+            raise TimeoutError(f"the motion is still going on after {timeout:g} s")
+        arrived = session.ring.latest()
+        if arrived["blocked"] == session.requests.count > 0:
+            raise LimitError("the move has stopped short: no way to its target keeps the limits and the margin")
+        limits = [drive.thresholds for drive in session.loop.drives]
+        close = [max(2 * limit.resolution, limit.following_error / 200) for limit in limits]
+        count = len(self.rig.drives)
+        session.wait_for(
+            lambda sample: (
+                (sample["time"] - sample["age"][:count] >= arrived["time"]).all()
+                and (np.abs(sample["error"]) <= close).all()
+            ),
+            _SETTLING_TIME,
+        )
+        self._sound()
+        return self.state
+
+    def sleep(self, seconds: float) -> State:
+        """Let time pass: on the wall clock, or in lockstep on the simulator's."""
+        session = self._sound()
+        end = session.wiring.clock.now() + targets.duration(seconds, "seconds") * 1e9
+        while (ticks := round((end - session.wiring.clock.now()) / session.loop.period)) > 0:
+            session.runner.advance(ticks)
+            self._sound()
+        return self.state
+
+    def step(self) -> State:
+        """Wait for the next tick. Unlike the other waits this returns in spite of a fault, to let a stop be watched."""
+        session = self._running()
+        seen = session.ring.count
+        while session.ring.count == seen:
+            self._running().runner.advance(1)
+        return self.state
+
+    def _opened(self) -> Session:
+        if self._session is None:
+            raise StateError("the controller is not open; use it in a `with` block")
+        return self._session
+
+    def _running(self) -> Session:
+        if self._session and not self._is_open:
+            raise StateError("the controller is closed; command it inside the `with` block")
+        return self._opened()
+
+    def _sound(self) -> Session:
+        session = self._running()
+        if fault := self.fault:
+            raise fault.with_traceback(None)
+        return session
+
+    def _enabled(self) -> Session:
+        session = self._sound()
+        if session.ring.latest()["phase"] != Phase.ENABLED:
+            raise StateError("the drives are disabled; call enable() first")
+        return session
+
+    def _await_power(self, session: Session, taken: Any) -> None:
+        def powered(sample: np.ndarray) -> bool:
+            self._sound()
+            return taken(sample) and bool(sample["powered"])
+
+        if not session.wait_for(powered, 2.0 + self.rig.control.feedback_time):
+            session.order(Order.DISABLE)
+            raise StateError("the drives' feedback comes too late to enable from; run `rtkin check`")
+
+    def _position(self, start: ArrayLike | None) -> np.ndarray | None:
+        return None if start is None else targets.vector(start, "start", len(self.rig.drives))
+
+    def _reference(self) -> np.ndarray:
+        return self._enabled().ring.latest()["q_ref"][: len(self.rig.drives)]
+
+    def _velocity(self, velocity: ArrayLike, drives: bool) -> np.ndarray:
+        return targets.vector(
+            velocity, "velocity", 3 if self.rig.mechanism.orients and not drives else len(self.rig.drives)
+        )
+
+    def _post(self, request: Request, trajectory: Trajectory | None = None) -> None:
+        with self._lock:
+            session = self._enabled()
+            serial = session.requests.count + 1
+            while self._in_use and self._in_use[0][0] < session.ring.latest()["request"]:
+                self._in_use.popleft()
+            if trajectory:
+                self._in_use.append((serial, trajectory))  # the loop reads its memory until it takes a later request
+            session.requests.post(request._replace(serial=serial))
+
+    def _override(self, override: Override) -> None:
+        with self._lock:
+            session = self._enabled()
+            if not all(Mode.TORQUE in link.capabilities.modes for link in session.wiring.motor_links()):
+                raise InputError("these drives have no torque mode; stream positions to them instead")
+            session.overrides.post(override)

@@ -1,0 +1,64 @@
+"""Python's side of the memory that it shares with the loop. Nothing here can make the loop wait."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from firmware_bridge.atomics import fence, load_acquire, store_release
+
+from .layout import SLOTS, Loop, Word
+from .sample import Sample
+
+_HISTORY = 8.0
+"""Seconds that the ring holds, at least."""
+
+
+def load(word: Word) -> int:
+    return load_acquire(word.address)
+
+
+def store(word: Word, value: int) -> None:
+    store_release(word.address, value)
+
+
+class Mailbox:
+    """Posts entries, of which the loop takes the latest. One thread may post at a time."""
+
+    def __init__(self, mailbox: Any) -> None:
+        self._word, self._slots = mailbox.count, mailbox.slots
+        self.count = 0
+
+    def post(self, entry: tuple[Any, ...]) -> None:
+        self._slots[(self.count + 1) % SLOTS] = entry
+        self.count += 1
+        store(self._word, self.count)
+        fence()
+
+
+class Ring:
+    """The samples that the loop has published. Any thread may read."""
+
+    def __init__(self, loop: Loop) -> None:
+        self.size = 1 << math.ceil(math.log2(max(_HISTORY * 1e9 / loop.period, 256)))
+        self._samples = np.empty(self.size, Sample.dtype)
+        self._samples.view(np.uint8).fill(0)  # touched now, so that the loop meets no page fault
+        self._published = loop.published
+        loop.ring, loop.ring_size = self._samples.ctypes.data, self.size
+
+    @property
+    def count(self) -> int:
+        return load(self._published)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """A copy of the samples with these numbers, less the oldest if they have been overwritten."""
+        start = max(start, stop - self.size, 0)
+        samples = self._samples.take(np.arange(start, stop), mode="wrap")
+        fence()
+        return samples[max(self.count + 1 - self.size - start, 0) :]
+
+    def latest(self) -> np.ndarray:
+        while not len(samples := self.read((count := self.count) - 1, count)):
+            if not count:
+                raise IndexError("the loop has not ticked yet")
+        return samples.reshape(())

@@ -1,0 +1,52 @@
+"""Starting gains for the drives' servos, from the model's inertia and a bandwidth."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rtkin.rig import Rig
+from rtkin.rig.drive_train import drive_train
+
+_DAMPING = 0.8
+_INTEGRAL_SHARE = 0.125
+"""The integral acts below this share of the bandwidth."""
+_SAMPLES = 128
+
+
+class Gains(NamedTuple):
+    """At the shaft: N m per rad, per rad s, and per rad/s."""
+
+    kp: float
+    ki: float
+    kd: float
+
+
+def _shaft_inertias(rig: Rig) -> np.ndarray:
+    """The typical inertia over the range, but at most thrice the least, where the servo would otherwise ring."""
+    mechanism, count = rig.mechanism, len(rig.drives)
+    home = np.atleast_1d(mechanism.home)
+    reach = np.array([math.pi if joint.unit == "rad" else 0.1 for joint in mechanism.inputs])
+    low = np.clip(home - reach, *np.transpose([(d.min_position, d.max_position) for d in rig.drives]))
+    high = np.clip(home + reach, *np.transpose([(d.min_position, d.max_position) for d in rig.drives]))
+    q = np.vstack([home, np.random.default_rng(0).uniform(low, high, (_SAMPLES, count))])
+    q = q if count > 1 else q[:, 0]
+    usable = mechanism.margin(q) >= max(rig.control.min_margin, 0.05)
+    usable[0] |= not usable.any()
+    matrices = np.nan_to_num(mechanism.mass_matrix(q[usable], errors="nan")).reshape(-1, count, count)
+    matrices += np.diag([drive_train(*pair).rotor_inertia + 1e-30 for pair in zip(rig.drives, rig.motors, strict=True)])
+    typical = np.median(np.diagonal(matrices, axis1=1, axis2=2), axis=0)
+    with_others_free = 1 / np.diagonal(np.linalg.pinv(matrices, hermitian=True), axis1=1, axis2=2).clip(1e-30)
+    return np.minimum(typical, 3 * with_others_free.min(axis=0)) / [drive.reduction**2 for drive in rig.drives]
+
+
+def servo_gains(rig: Rig) -> list[Gains]:
+    """Each drive's gains: those that the rig states, and for the rest a second-order response at its bandwidth."""
+    gains = []
+    for drive, inertia in zip(rig.drives, _shaft_inertias(rig).tolist(), strict=True):
+        omega = math.tau * drive.bandwidth
+        kp = inertia * omega**2 if drive.kp is None else drive.kp
+        omega = math.sqrt(kp / inertia) if inertia > 1e-20 else omega
+        ki = kp * omega * _INTEGRAL_SHARE if drive.ki is None else drive.ki
+        gains.append(Gains(kp, ki, 2 * _DAMPING * kp / (omega or 1.0) if drive.kd is None else drive.kd))
+    return gains

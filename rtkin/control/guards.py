@@ -1,0 +1,108 @@
+"""The checks of every tick. Each one that fails trips the state machine."""
+
+from firmware_bridge.compiled import DriveFault, Mode
+from rtkin.compiling import kernel, routine
+
+from .faults import FaultCode
+from .layout import Loop
+from .machine import trip
+from .transmission import joint_effort
+
+_SWITCH_ON_TICKS = 20
+_SWITCH_ON_TIME = 50_000_000
+_CONFIRMING_SAMPLES = 3
+
+
+@kernel
+def _fault_code(fault: int) -> int:
+    if fault == DriveFault.WATCHDOG:
+        return FaultCode.WATCHDOG.value
+    if fault == DriveFault.RESET:
+        return FaultCode.DRIVE_RESET.value
+    return FaultCode.DRIVE_FAULT.value
+
+
+@routine
+def _device_is_sound(loop: Loop, i: int) -> bool:
+    drive = loop.drives[i]
+    motor, sensor = loop.feedback[drive.motor.channel], loop.feedback[drive.sensor.channel]
+    silent = max(drive.motor.silent_ticks, drive.sensor.silent_ticks)
+    if silent > loop.patience:
+        trip(loop, FaultCode.FEEDBACK_STALE.value, i, silent * loop.period * 1e-9)
+        return False
+    if motor.fault:
+        trip(loop, _fault_code(motor.fault), i, float(motor.vendor_code))
+        return False
+    if sensor.fault == DriveFault.RESET or sensor.fault == DriveFault.ENCODER:
+        trip(loop, _fault_code(sensor.fault), i, float(sensor.vendor_code))
+        return False
+    if motor.temperature > drive.thresholds.temperature:
+        trip(loop, FaultCode.OVERHEATED.value, i, motor.temperature)
+    due = loop.powered_since + max(_SWITCH_ON_TIME, _SWITCH_ON_TICKS * loop.period)
+    if loop.mode >= Mode.POSITION and motor.sampled_at > due and not motor.enabled:
+        trip(loop, FaultCode.DRIVE_FAULT.value, i, 0.0)
+        return False
+    return True
+
+
+@routine
+def _check_encoder(loop: Loop, i: int) -> None:
+    drive, reference = loop.drives[i], loop.reference.governor.now[i].position
+    limits = drive.thresholds
+    if abs(drive.step) > 2.0 * max(limits.speed, drive.speed_allowance) * drive.step_time + 8.0 * limits.resolution:
+        trip(loop, FaultCode.FEEDBACK_IMPLAUSIBLE.value, i, drive.step)
+    if drive.step != 0.0 or drive.frozen_samples == 0 or loop.mode != Mode.POSITION:
+        drive.frozen_samples, drive.frozen_reference = 0, reference
+    drive.frozen_samples += 1
+    unanswered = abs(reference - drive.frozen_reference)
+    if drive.frozen_samples > _CONFIRMING_SAMPLES and unanswered > max(
+        limits.following_error / 2.0, 8.0 * limits.resolution
+    ):
+        trip(loop, FaultCode.STALLED.value, i, unanswered)
+
+
+@routine
+def _check_motion(loop: Loop, i: int) -> None:
+    drive = loop.drives[i]
+    limits, travel = drive.thresholds, loop.reference.governor.limits[i]
+    drive.fast_samples = drive.fast_samples + 1 if abs(drive.qd) > max(limits.speed, drive.speed_allowance) else 0
+    if drive.fast_samples >= _CONFIRMING_SAMPLES:
+        drive.fast_samples = 0
+        trip(loop, FaultCode.OVERSPEED.value, i, drive.qd)
+    if loop.mode < Mode.POSITION:
+        return
+    # A machine that was enabled outside its range may come back, so the range includes the reference.
+    reference = drive.q + drive.error
+    low, high = min(travel.lowest, reference), max(travel.highest, reference)
+    if not low - limits.overtravel <= drive.q <= high + limits.overtravel:
+        trip(loop, FaultCode.POSITION_LIMIT.value, i, drive.q)
+    if loop.mode == Mode.POSITION and abs(drive.error) > limits.following_error:
+        trip(loop, FaultCode.FOLLOWING_ERROR.value, i, drive.error)
+
+
+@routine
+def _check_torque(loop: Loop, i: int) -> None:
+    drive, torque = loop.drives[i], loop.feedback[loop.drives[i].motor.channel].torque
+    share = abs(joint_effort(drive.motor, torque)) / drive.thresholds.torque
+    # Far over the limit the device is not enforcing it, so the time runs out within ten samples.
+    elapsed = max(drive.step_time, loop.saturation_time / 10.0) if share > 1.25 else drive.step_time
+    drive.saturated_for = max(drive.saturated_for + (elapsed if share > 0.95 else -elapsed), 0.0)
+    if drive.saturated_for > loop.saturation_time:
+        drive.saturated_for = 0.0
+        trip(loop, FaultCode.TORQUE_LIMIT.value, i, torque)
+
+
+@routine
+def guard(loop: Loop, missed: int) -> None:
+    for i in range(loop.model.drives):
+        if _device_is_sound(loop, i) and loop.drives[i].fresh and loop.mode != Mode.OFF:
+            _check_encoder(loop, i)
+            _check_motion(loop, i)
+            _check_torque(loop, i)
+    loop.late_ticks = min(max(loop.late_ticks + (1 if missed else -1), 0), loop.patience + 1)
+    if loop.mode >= Mode.POSITION:
+        governor = loop.reference.governor
+        if governor.min_margin > 0.0 and not loop.sample.margin >= min(governor.min_margin, governor.margin) / 2.0:
+            trip(loop, FaultCode.SINGULARITY.value, -1, loop.sample.margin)
+        if loop.late_ticks > loop.patience:
+            trip(loop, FaultCode.OVERRUN.value, -1, 0.0)

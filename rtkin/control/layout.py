@@ -1,0 +1,224 @@
+"""The loop's memory. Python fills it in before the first tick, and then writes only to `Inbox`."""
+
+import enum
+from typing import Annotated, NamedTuple
+
+from firmware_bridge import COMMAND, FEEDBACK
+from rtkin.compiling import Struct, at, kernel
+from rtkin.mechanisms.algebra import Vec3
+from rtkin.mechanisms.contract import MAX_DRIVES, Model, Solution
+from rtkin.motion.reference import Reference, Request
+from rtkin.rig.drive_train import DriveTrain
+from rtkin.rig.rig import MAX_BUSES
+
+from .sample import Sample
+from .transmission import Transmission
+
+MAX_CHANNELS = 2 * MAX_DRIVES
+SLOTS = 8
+LAW_PARAMETERS = 64
+LATENESS_BINS = 800
+BINS_PER_OCTAVE = 32
+
+
+class Command(Struct):
+    mode: int
+    valid_at: int
+    position: float
+    velocity: float
+    acceleration: float
+    torque: float
+
+
+class Feedback(Struct):
+    samples: int
+    sampled_at: int
+    enabled: int
+    fault: int
+    vendor_code: int
+    switch_closed: int
+    position: float
+    velocity: float
+    torque: float
+    temperature: float
+    voltage: float
+
+
+assert (Command.dtype.descr, Feedback.dtype.descr) == (COMMAND.descr, FEEDBACK.descr), "fb_link.h has changed"
+
+
+class Bus(NamedTuple):
+    link: int
+    first_channel: int
+    first_drive: int
+
+
+class Thresholds(NamedTuple):
+    """Where a drive's measurements become faults, at the joint."""
+
+    following_error: float
+    overtravel: float
+    speed: float
+    torque: float
+    temperature: float
+    resolution: float
+    """One step of the encoder."""
+
+
+class DriveState(Struct):
+    motor: Transmission
+    sensor: Transmission
+    """The same channel as the motor's, unless the joint has an encoder of its own."""
+    train: DriveTrain
+    thresholds: Thresholds
+
+    fresh: int
+    """Whether this tick has brought a new position."""
+    sampled_at: int
+    q: float
+    qd: float
+    step: float
+    """From the position before, and in this time."""
+    step_time: float
+    slip: float
+    """The motor's position less the joint's own encoder's: backlash, wind-up and unknown turns."""
+    error: float
+    load: float
+
+    frozen_samples: int
+    frozen_reference: float
+    fast_samples: int
+    speed_allowance: float
+    saturated_for: float
+
+
+class Order(enum.IntEnum):
+    ENABLE = 0
+    DISABLE = 1
+
+
+class Override(NamedTuple):
+    """Torque from the user in place of the drives' servos: a compiled law, or a value that lasts `lifetime`."""
+
+    law: int = 0
+    parameters: int = 0
+    torque: Vec3 = (0.0, 0.0, 0.0)
+    lifetime: float = 0.0
+
+
+class LawParameters(Struct):
+    values: Annotated[list[float], LAW_PARAMETERS]
+
+
+class Word(Struct):
+    """An integer that two threads share, through acquiring loads and releasing stores."""
+
+    value: int
+
+
+class Requests(Struct):
+    """A mailbox in which the latest entry wins, so the writer never waits."""
+
+    count: Word
+    taken: int
+    slots: Annotated[list[Request], SLOTS]
+
+
+class Overrides(Struct):
+    count: Word
+    taken: int
+    slots: Annotated[list[Override], SLOTS]
+
+
+class Inbox(Struct):
+    pause: Word
+    emergency: Word
+    order: Word
+    """Twice a serial number, plus an `Order`."""
+    requests: Requests
+    overrides: Overrides
+
+
+class Trip(NamedTuple):
+    """A fault as the loop latches it."""
+
+    code: int
+    drive: int
+    value: float
+    time: float
+
+
+class Statistics(Struct):
+    ticks: int
+    missed: int
+    worst_lateness: float
+    computation: float
+    worst_computation: float
+    lateness_counts: Annotated[list[int], LATENESS_BINS]
+    servo_ticks: int
+    error_squares: Annotated[list[float], MAX_DRIVES]
+    output_error_squares: float
+
+
+class Loop(Struct):
+    model: Model
+    clock: int
+    period: int
+    origin: int
+    """Nanoseconds on the clock, as are all integer times here."""
+    coast: float
+    lead: float
+    """From a tick to the middle of the time for which a drive applies its torque."""
+    patience: int
+    """Ticks for which feedback may be missing, or deadlines missed."""
+    saturation_time: float
+    stop_mode: int
+    use_feedforward: int
+    bus_count: int
+    buses: Annotated[list[Bus], MAX_BUSES]
+    ring: int
+    ring_size: int
+
+    inbox: Inbox
+    published: Word
+
+    now: int
+    phase: int
+    mode: int
+    """What the drives are told: a `firmware_bridge.Mode`."""
+    servo_since: int
+    powered_since: int
+    order: int
+    disabling: int
+    trip: Trip
+    late_ticks: int
+    override: Override
+    override_age: float
+    memory: Vec3
+    feedback: Annotated[list[Feedback], MAX_CHANNELS]
+    commands: Annotated[list[Command], MAX_CHANNELS]
+    drives: Annotated[list[DriveState], MAX_DRIVES]
+    reference: Reference
+    solution: Solution
+    """At the reference."""
+    sample: Sample
+    statistics: Statistics
+
+
+class Slot(Struct):
+    """A place in the ring of published samples, which overwrites its oldest rather than wait for a reader."""
+
+    sample: Sample
+
+
+_SAMPLE_BYTES = Sample.dtype.itemsize
+
+
+@kernel
+def ring_slot(loop: Loop, index: int) -> Slot:
+    return at(Slot, loop.ring + (index & (loop.ring_size - 1)) * _SAMPLE_BYTES)
+
+
+@kernel
+def seconds(loop: Loop, time: int) -> float:
+    return (time - loop.origin) * 1e-9

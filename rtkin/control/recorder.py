@@ -1,0 +1,76 @@
+"""Carrying samples from the loop's ring to a recording. If the disk falls behind, samples are dropped and counted."""
+
+import queue
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rtkin.files.text import PathLike
+from rtkin.recording.writer import Writer
+from rtkin.rig import Rig
+
+from .exchange import Ring
+from .faults import Fault
+from .sample import columns, trim
+
+_INTERVAL = 0.5
+
+
+class Recorder:
+    def __init__(self, rig: Rig, ring: Ring, path: PathLike, overwrite: bool, virtual_time: bool) -> None:
+        self._mechanism, self._ring = rig.mechanism, ring
+        self._writer = Writer(path, rig, columns(rig.mechanism), overwrite, epoch=0 if virtual_time else time.time_ns())
+        self._batch = max(min(round(_INTERVAL * rig.control.rate), ring.size // 2), 1)
+        self._next = 0
+        self._faults: queue.SimpleQueue[Fault] = queue.SimpleQueue()
+        self.dropped = 0
+        self.problem = ""
+        self._closed = threading.Event()
+        self._thread = threading.Thread(target=self._serve, name="rtkin recorder", daemon=True)
+        if not virtual_time:
+            self._thread.start()
+
+    def _serve(self) -> None:
+        while not self._closed.wait(_INTERVAL):
+            self._drain()
+
+    def keep_up(self) -> None:
+        """In lockstep there is no thread: the caller writes, so nothing is dropped however fast time runs."""
+        if self._thread.ident is None and self._ring.count - self._next >= self._batch:
+            self._drain()
+
+    def note(self, fault: Fault) -> None:
+        self._faults.put(fault)
+
+    def _attempt(self, write: Callable[..., None], *arguments: Any) -> bool:
+        try:
+            write(*arguments)
+        except OSError as error:
+            self.problem = f"{self._writer.path}: {error.strerror}; samples are missing from the recording"
+            return False
+        return True
+
+    def _drain(self) -> None:
+        stop = self._ring.count
+        samples = self._ring.read(self._next, stop)
+        written = len(samples) and self._attempt(
+            self._writer.write, trim(samples, self._mechanism), stop - len(samples)
+        )
+        self.dropped += stop - self._next - (len(samples) if written else 0)
+        self._next = stop
+        while not self._faults.empty():
+            fault = self._faults.get()
+            event = {"time": fault.time, "code": fault.code.name, "drive": fault.drive, "message": fault.explanation}
+            event["traffic"] = {
+                bus: [[piece.time, "sent" if piece.sent else "received", piece.data.hex()] for piece in pieces]
+                for bus, pieces in fault.traffic.items()
+            }
+            self._attempt(self._writer.write_fault, event)
+
+    def close(self, summary: Callable[[], dict[str, Any]]) -> None:
+        self._closed.set()
+        if self._thread.ident is not None:
+            self._thread.join()
+        self._drain()
+        self._attempt(self._writer.close, summary())

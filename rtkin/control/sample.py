@@ -1,0 +1,129 @@
+"""What one tick publishes: `Sample` for compiled code, and `State` for Python."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rtkin.compiling import Struct
+from rtkin.mechanisms.algebra import Mat3, Vec3
+from rtkin.mechanisms.mechanism import Mechanism
+from rtkin.motion.governor import Limiting
+from rtkin.motion.reference import Activity
+from rtkin.recording.schema import Column
+
+from .faults import FaultCode, Phase
+
+
+class Sample(Struct):
+    """The fields are those of `State`, always three wide, and a few that only the controller reads."""
+
+    time: float
+    motion_time: float
+    phase: int
+    fault: int
+    activity: int
+    limiting: int
+    powered: int
+    missed: int
+    lateness: float
+    computation: float
+    margin: float
+    q: Vec3
+    qd: Vec3
+    torque: Vec3
+    temperature: Vec3
+    output: Mat3
+    q_ref: Vec3
+    qd_ref: Vec3
+    qdd_ref: Vec3
+    output_ref: Mat3
+    feedforward: Vec3
+    error: Vec3
+    q_sampled: Vec3
+    age: Vec3
+
+    request: int
+    """The serials of the request in force, of the last that finished, and of the last that was blocked."""
+    finished: int
+    blocked: int
+    order: int
+
+
+def _field(shape: str, unit: str = "", stored: str = "float32", kind: Any = None) -> Any:
+    """In a unit, "{q}" stands for the drive's, and "{f}" for that of its effort."""
+    return dataclasses.field(metadata={"shape": shape, "unit": unit, "stored": stored, "kind": kind})
+
+
+@dataclass(frozen=True)
+class State:
+    """The machine at one tick, at the joints and in SI. What a device does not report is NaN."""
+
+    time: float = _field("scalar", "s", "float64")
+    """Since the controller was opened."""
+    motion_time: float = _field("scalar", "s", "float64")
+    """Within the trajectory that is playing."""
+    phase: Phase = _field("scalar", stored="int32", kind=Phase)
+    fault: FaultCode = _field("scalar", stored="int32", kind=FaultCode)
+    activity: Activity = _field("scalar", stored="int32", kind=Activity)
+    limiting: Limiting = _field("scalar", stored="int32", kind=Limiting)
+    powered: bool = _field("scalar", stored="int32", kind=bool)
+    """Whether every drive reports that it is switched on."""
+    missed: int = _field("scalar", stored="int32", kind=int)
+    """Ticks skipped just before this one."""
+    lateness: float = _field("scalar", "s")
+    computation: float = _field("scalar", "s")
+    margin: float = _field("scalar")
+    q: Any = _field("drives", "{q}", "float64")
+    """The last measurement, carried forward to `time`."""
+    qd: Any = _field("drives", "{q}/s")
+    torque: Any = _field("drives", "{f}")
+    """The motor's measured torque, times the reduction."""
+    temperature: Any = _field("drives", "degC")
+    output: Any = _field("output", stored="float64")
+    q_ref: Any = _field("drives", "{q}", "float64")
+    qd_ref: Any = _field("drives", "{q}/s", "float64")
+    qdd_ref: Any = _field("drives", "{q}/s^2", "float64")
+    output_ref: Any = _field("output")
+    feedforward: Any = _field("drives", "{f}")
+    """The model's torque for the reference."""
+    error: Any = _field("drives", "{q}")
+    """The reference less the measurement, both at the instant of the measurement."""
+    q_sampled: Any = _field("drives", "{q}", "float64")
+    """The last measurement as it was taken, `age` before `time`."""
+    age: Any = _field("drives", "s")
+
+
+_FIELDS = dataclasses.fields(State)
+_EFFORTS = {"rad": "N*m", "m": "N"}
+
+
+def trim(samples: np.ndarray, mechanism: Mechanism) -> dict[str, np.ndarray]:
+    """The fields of `State` from an array of samples, without the drives that the mechanism lacks."""
+    drives = slice(len(mechanism.inputs)) if len(mechanism.inputs) > 1 else 0
+    index = {"scalar": (), "drives": (drives,), "output": () if mechanism.orients else (0, drives)}
+    return {field.name: samples[field.name][(..., *index[field.metadata["shape"]])] for field in _FIELDS}
+
+
+def as_state(sample: np.ndarray, mechanism: Mechanism) -> State:
+    values: Any = trim(sample, mechanism)
+    for field in _FIELDS:
+        if not values[field.name].ndim:
+            values[field.name] = (field.metadata["kind"] or float)(values[field.name].item())
+    return State(**values)
+
+
+def columns(mechanism: Mechanism) -> list[Column]:
+    """How the fields of `State` are stored in a recording."""
+    shapes, result = trim(np.zeros((), Sample.dtype), mechanism), []
+    for field in _FIELDS:
+        shape, unit = shapes[field.name].shape, field.metadata["unit"]
+        if field.metadata["shape"] == "drives":
+            parts = [(joint.name, unit.format(q=joint.unit, f=_EFFORTS[joint.unit])) for joint in mechanism.inputs]
+        elif field.metadata["shape"] == "output" and not mechanism.orients:
+            parts = [(output.name, output.unit) for output in mechanism.outputs]
+        else:
+            parts = [("".join(str(i + 1) for i in index), unit) for index in np.ndindex(shape)]
+        result.append(Column(field.name, field.metadata["stored"], shape, tuple(parts)))
+    return result

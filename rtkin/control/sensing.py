@@ -1,0 +1,136 @@
+"""The first part of a tick: feedback from the buses becomes the measured state."""
+
+import math
+
+from firmware_bridge.compiled import LinkStatus, Mode, link_receive
+from rtkin.compiling import address_of, kernel, routine
+from rtkin.mechanisms.algebra import NAN
+from rtkin.mechanisms.contract import OK, place
+from rtkin.motion.profile import Axis, advance
+
+from .layout import DriveState, Loop, ring_slot, seconds
+from .transmission import Transmission, joint_effort, joint_position, joint_speed, take_reading
+
+_SLIP_TIME = 0.05
+_SPEED_TIME = 0.004
+_LOOK_BACK = 64
+
+
+@routine
+def receive(loop: Loop, now: int) -> int:
+    """Decode what has arrived. Returns a drive whose port has gone, or -1."""
+    lost = -1
+    for b in range(loop.bus_count):
+        bus = loop.buses[b]
+        if link_receive(bus.link, now, address_of(loop.feedback[bus.first_channel])) == LinkStatus.GONE:
+            lost = bus.first_drive
+    return lost
+
+
+@routine
+def _read(loop: Loop, transmission: Transmission) -> bool:
+    feedback = loop.feedback[transmission.channel]
+    fresh = feedback.samples != transmission.samples and math.isfinite(feedback.position)
+    transmission.samples = feedback.samples
+    transmission.silent_ticks += 1
+    if fresh:
+        take_reading(transmission, feedback.position)
+        age = (loop.now - feedback.sampled_at) // loop.period
+        transmission.silent_ticks = min(max(age - loop.patience // 2, 0), transmission.silent_ticks)
+    return fresh
+
+
+@routine
+def _update_error(loop: Loop, i: int) -> None:
+    """Compare a new position with the reference as it was at that instant."""
+    drive = loop.drives[i]
+    then, index = seconds(loop, drive.sampled_at), loop.published.value - 1
+    for _ in range(min(_LOOK_BACK, index)):
+        if ring_slot(loop, index).sample.time <= then:
+            break
+        index -= 1
+    past = ring_slot(loop, index).sample
+    if drive.sampled_at >= loop.servo_since and abs(then - past.time) <= loop.coast:
+        reference = Axis(past.q_ref[i], past.qd_ref[i], past.qdd_ref[i])
+        drive.error = advance(reference, 0.0, then - past.time).position - drive.q
+
+
+@routine
+def measure(loop: Loop) -> None:
+    for i in range(loop.model.drives):
+        drive = loop.drives[i]
+        _read(loop, drive.motor)
+        drive.fresh = _read(loop, drive.sensor)
+        if not drive.fresh:
+            continue
+        feedback, q = loop.feedback[drive.sensor.channel], joint_position(drive.sensor)
+        drive.step, drive.step_time = q - drive.q, max(feedback.sampled_at - drive.sampled_at, loop.period) * 1e-9
+        drive.q, drive.sampled_at = q, feedback.sampled_at
+        if math.isfinite(feedback.velocity):
+            drive.qd = joint_speed(drive.sensor, feedback.velocity)
+        else:
+            drive.qd += (drive.step - drive.qd * drive.step_time) / (drive.step_time + _SPEED_TIME)
+        if drive.sensor.channel != drive.motor.channel:
+            _update_slip(loop, drive)
+        if loop.mode >= Mode.POSITION:
+            _update_error(loop, i)
+
+
+@kernel
+def _update_slip(loop: Loop, drive: DriveState) -> None:
+    """Commands are offset by the slip, so following it slowly closes an outer loop on the joint's encoder."""
+    apart = (loop.feedback[drive.motor.channel].sampled_at - drive.sampled_at) * 1e-9
+    if abs(apart) <= loop.coast:
+        slip = joint_position(drive.motor) - (drive.q + drive.qd * apart)
+        share = drive.step_time / (drive.step_time + _SLIP_TIME) if loop.mode == Mode.POSITION else 1.0
+        drive.slip += share * (slip - drive.slip)
+
+
+@routine
+def carried_position(loop: Loop, i: int) -> float:
+    """The measurement brought forward to this tick with the measured speed, unless it is too old for that."""
+    drive = loop.drives[i]
+    age = (loop.now - drive.sampled_at) * 1e-9
+    return drive.q + drive.qd * age if age <= loop.coast else drive.q
+
+
+@kernel
+def _position(loop: Loop, i: int) -> float:
+    drive = loop.drives[i]
+    if loop.mode == Mode.POSITION and drive.sampled_at >= max(loop.servo_since, loop.now - int(loop.coast * 1e9)):
+        return loop.reference.governor.now[i].position - drive.error  # the same, without the speed's noise
+    return carried_position(loop, i)
+
+
+@kernel
+def _torque(loop: Loop, i: int) -> float:
+    motor = loop.drives[i].motor
+    return joint_effort(motor, loop.feedback[motor.channel].torque) if i < loop.model.drives else 0.0
+
+
+@kernel
+def _temperature(loop: Loop, i: int) -> float:
+    return loop.feedback[loop.drives[i].motor.channel].temperature
+
+
+@kernel
+def _age(loop: Loop, i: int) -> float:
+    return (loop.now - loop.drives[i].sampled_at) * 1e-9
+
+
+@routine
+def describe(loop: Loop) -> None:
+    """Put the measured state into this tick's sample."""
+    sample, x, y, z = loop.sample, loop.drives[0], loop.drives[1], loop.drives[2]
+    sample.q = _position(loop, 0), _position(loop, 1), _position(loop, 2)
+    sample.q_sampled, sample.qd, sample.error = (x.q, y.q, z.q), (x.qd, y.qd, z.qd), (x.error, y.error, z.error)
+    sample.age = _age(loop, 0), _age(loop, 1), _age(loop, 2)
+    sample.torque = _torque(loop, 0), _torque(loop, 1), _torque(loop, 2)
+    sample.temperature = _temperature(loop, 0), _temperature(loop, 1), _temperature(loop, 2)
+    sample.powered = 1
+    for i in range(loop.model.drives):
+        sample.powered &= loop.feedback[loop.drives[i].motor.channel].enabled != 0
+    found = place(loop.model, sample.q, loop.memory)
+    sample.margin, sample.output = found.margin, found.output if found.status == OK else (NAN, NAN, NAN)
+    if found.status == OK:
+        loop.memory = found.memory

@@ -1,0 +1,189 @@
+"""One connection of a loop to its devices, from the handshake to switching off."""
+
+import contextlib
+import dataclasses
+import math
+import threading
+from collections.abc import Callable
+
+import numpy as np
+
+from firmware_bridge import BridgeError
+from rtkin.files.text import PathLike
+from rtkin.mechanisms.contract import NO_MEMORY
+from rtkin.rig import Rig
+
+from . import preparation
+from .exchange import Mailbox, Ring, store
+from .faults import EXPLANATIONS, Fault, FaultCode, Phase, StateError
+from .gains import servo_gains
+from .layout import Order, Trip
+from .recorder import Recorder
+from .runners import Lockstep, RealTime, paused
+from .sample import trim
+from .status import Status, timing_and_tracking
+from .tick import control_loop, take_over
+from .wiring import Ports, Wiring
+
+_FAULT_HISTORY = 4.0
+_UNREACHABLE = (FaultCode.LINK_LOST, FaultCode.FEEDBACK_STALE, FaultCode.DRIVE_RESET)
+
+
+def compile_loop(rig: Rig) -> None:
+    """Compile, or load from the cache, all that a run of this rig calls, so that nothing is once it is enabled."""
+    loop, mechanism = preparation.new_loop(rig), rig.mechanism
+    control_loop(loop, 0)
+    take_over(loop, False)
+    mechanism.inverse(mechanism.forward(mechanism.home, errors="nan"), errors="nan")
+    mechanism.inverse_motion(mechanism.forward(mechanism.home, errors="nan"), 0, errors="nan")
+    mechanism.margin(mechanism.home)
+
+
+class Session:
+    """Creating one starts the loop with the drives off, or still holding if they were and `keep_holding` is set."""
+
+    def __init__(
+        self,
+        rig: Rig,
+        ports: Ports,
+        record: PathLike | None,
+        overwrite: bool,
+        start: np.ndarray | None,
+        keep_holding: bool,
+    ) -> None:
+        compile_loop(rig)
+        self.rig, self.loop, self._gains = rig, preparation.new_loop(rig), servo_gains(rig)
+        self.ring = Ring(self.loop)
+        self.requests, self.overrides = Mailbox(self.loop.inbox.requests), Mailbox(self.loop.inbox.overrides)
+        self._orders, self._recovered_at, self._fault_lock = 0, 0, threading.RLock()
+        self._fault: Fault | None = None
+        self.recorder: Recorder | None = None
+        with contextlib.ExitStack() as undo:
+            self.wiring = Wiring(rig, ports)
+            undo.callback(self.wiring.close)
+            self.wiring.check_rate()
+            preparation.connect(self.loop, self.wiring)
+            virtual = self.wiring.clock.virtual
+            self.runner = (
+                Lockstep(self.loop, self._keep_house) if virtual else RealTime(self.loop, rig.control, self._keep_house)
+            )
+            undo.callback(self.runner.close)
+            preparation.locate(self.loop, self.wiring, start)
+            self._configure()
+            if record is not None:
+                self.recorder = Recorder(rig, self.ring, record, overwrite, virtual)
+                undo.callback(self.recorder.close, dict)
+            self._take_over(keep_holding)
+            self.loop.origin = self.loop.now + self.loop.period
+            self.runner.resume()
+            while not self.ring.count:
+                self.runner.advance(1)
+            undo.pop_all()
+
+    def _configure(self) -> None:
+        self.wiring.configure(preparation.axis_settings(self.loop, self.wiring, self._gains))
+
+    def _take_over(self, keep_holding: bool) -> None:
+        take_over(self.loop, bool(self.wiring.read()["enabled"].any() and keep_holding))
+
+    def _keep_house(self) -> None:
+        self.fault()
+        if self.recorder:
+            self.recorder.keep_up()
+
+    def wait_for(self, done: Callable[[np.ndarray], object], timeout: float = math.inf, ticks: int = 1) -> bool:
+        """Wait until `done` is true of the latest sample, looking every few ticks. False if the time runs out."""
+        deadline = self.wiring.clock.now() + timeout * 1e9
+        while not done(self.ring.latest()):
+            if self.wiring.clock.now() >= deadline:
+                return False
+            self.runner.advance(ticks)
+        return True
+
+    def order(self, order: Order) -> Callable[[np.ndarray], bool]:
+        """Give an order, and return the test of a sample for whether the loop has taken it."""
+        self._orders += 1
+        store(self.loop.inbox.order, word := 2 * self._orders + order)
+        return lambda sample: bool(sample["order"] >= word)
+
+    def recover(self, start: np.ndarray | None) -> Callable[[np.ndarray], bool]:
+        """Clear the fault here and on the devices, and order the loop to enable."""
+        with paused(self.runner), self._fault_lock:
+            self.fault()
+            preparation.locate(self.loop, self.wiring, start, only_if_reset=True)
+            self._configure()
+            if start is not None or not math.isfinite(self.loop.sample.margin):
+                self.loop.memory = NO_MEMORY
+            store(self.loop.inbox.emergency, 0)
+            self._take_over(keep_holding=True)
+            self.loop.trip, self.loop.phase, self._fault = Trip(0, 0, 0.0, 0.0), Phase.DISABLED, None
+            self._recovered_at = self.ring.count
+            return self.order(Order.ENABLE)
+
+    def fault(self) -> Fault | None:
+        """The latched fault. The first call after it has tripped keeps the telemetry and traffic that led to it."""
+        with self._fault_lock:
+            if self._fault is None and self.ring.count > self._recovered_at and self.ring.latest()["fault"]:
+                self._fault = self._explain(self.loop.trip)
+                if self.recorder:
+                    self.recorder.note(self._fault)
+            return self._fault
+
+    def _explain(self, trip: Trip) -> Fault:
+        code, joint = FaultCode(trip.code), self.rig.mechanism.inputs[trip.drive]
+        link = self.wiring.motor_links()[trip.drive]
+        from_device = code == FaultCode.DRIVE_FAULT and trip.value
+        explanation = EXPLANATIONS[code].format(
+            drive=joint.name,
+            value=trip.value,
+            position=joint.show(float(f"{trip.value:.3g}")),
+            speed=joint.show(float(f"{trip.value:.3g}"), "/s"),
+            milliseconds=f"{1e3 * trip.value:.0f} ms",
+            device=link.explain_fault(int(trip.value)) if from_device else "it is switched off and gives no reason",
+        )
+        fault = Fault(code, explanation, joint.name if trip.drive >= 0 else None, trip.time)
+        fault.telemetry = self.history(_FAULT_HISTORY)
+        fault.traffic = {name: link.traffic() for name, link in self.wiring.links.items()}
+        return fault
+
+    def history(self, seconds: float) -> dict[str, np.ndarray]:
+        count = self.ring.count
+        wanted = math.ceil(min(seconds * self.rig.control.rate, self.ring.size))
+        return trim(self.ring.read(count - wanted, count), self.rig.mechanism)
+
+    def status(self) -> Status:
+        notes = [*self.wiring.notes(), *(self.runner.granted.notes if self.runner.granted else ())]
+        if self.recorder and self.recorder.problem:
+            notes.append(self.recorder.problem)
+        return Status(
+            **timing_and_tracking(self.loop.statistics.copy(), len(self.rig.drives)),
+            granted=self.runner.granted,
+            links={name: link.statistics() for name, link in self.wiring.links.items()},
+            dropped_samples=self.recorder.dropped if self.recorder else 0,
+            notes=tuple(notes),
+        )
+
+    def stopping_time(self) -> float:
+        """More than any ramp to rest can take."""
+        drives = self.rig.drives
+        return 2.0 + 4 * max(d.max_speed / d.max_acceleration + d.max_acceleration / d.jerk for d in drives)
+
+    def close(self) -> None:
+        """Ramp to rest and switch off. If the ramp is interrupted, the drives are still switched off."""
+        with contextlib.ExitStack() as finish:
+            if self.recorder:
+                finish.callback(self.recorder.close, lambda: dataclasses.asdict(self.status()))
+            finish.callback(self.wiring.close)
+            finish.callback(self._switch_off)
+            finish.callback(self.runner.close)
+            taken = self.order(Order.DISABLE)
+            with contextlib.suppress(StateError):
+                self.wait_for(lambda sample: taken(sample) and sample["phase"] != Phase.STOPPING, self.stopping_time())
+
+    def _switch_off(self) -> None:
+        fault = self.fault()
+        try:
+            self.wiring.disable()
+        except BridgeError:
+            if not (fault and fault.code in _UNREACHABLE):  # otherwise the fault has already said so
+                raise

@@ -1,0 +1,68 @@
+"""Users' targets as checked drive coordinates. Whatever is refused here has moved nothing."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rtkin.errors import InputError, KinematicError, LimitError
+from rtkin.mechanisms.arguments import as_array
+from rtkin.motion.limits import check_positions, check_target
+from rtkin.rig import Rig
+
+from .preparation import home
+
+
+def vector(value: Any, name: str, size: int) -> np.ndarray:
+    """Exactly `size` finite numbers."""
+    array = as_array(value, name, ())
+    array = np.zeros(size) if array.shape == () and array == 0 else array.reshape(-1) if size == 1 else array
+    if array.shape != (size,):
+        raise InputError(f"{name} has the shape {array.shape}; it must be {size} number{'s' * (size > 1)}")
+    if not np.abs(array).max() < 1e12:
+        raise InputError(f"{name} is {array.tolist()}; it must be finite")
+    return array
+
+
+def duration(value: float, name: str) -> float:
+    if not 0 <= value < math.inf:
+        raise InputError(f"{name} is {value}; it must be a finite number of seconds, not negative")
+    return float(value)
+
+
+def pace(value: float) -> float:
+    if not 1e-3 <= value <= 1:
+        raise InputError(f"pace is {value}; it must lie between 0.001 and 1")
+    return float(value)
+
+
+def drive_target(rig: Rig, target: Any, drives: bool, near: np.ndarray) -> np.ndarray:
+    """The position nearest to `near` that gives an output, or failing the limits the one nearest to home."""
+    count, mechanism = len(rig.drives), rig.mechanism
+    if drives:
+        check_target(rig, q := vector(target, "the target", count))
+        return q
+    if as_array(target, "the target", ()).size != (9 if mechanism.orients else count):
+        wanted = "one 3×3 matrix or Rotation" if mechanism.orients else ", ".join(c.name for c in mechanism.outputs)
+        raise InputError(f"the target must be {wanted}; for drive positions, pass drives=True")
+    q = np.reshape(mechanism.inverse(target, near if count > 1 else near[0]), count)
+    try:
+        check_target(rig, q)
+    except LimitError as refusal:
+        try:
+            check_target(
+                rig, q := np.reshape(mechanism.inverse(target, home(rig) if count > 1 else home(rig)[0]), count)
+            )
+        except (LimitError, KinematicError):
+            raise refusal from None
+    return q
+
+
+def check_way(rig: Rig, start: np.ndarray, goal: np.ndarray) -> None:
+    """A move goes in a straight line of the drives or, with several of them, toward home until it can."""
+    direct = np.linspace(start, start + np.clip(goal - start, -2 * math.tau, 2 * math.tau), 257)
+    margins = rig.mechanism.margin(direct if len(goal) > 1 else direct[:, 0])
+    if (margins >= min(rig.control.min_margin, margins[0]) - 1e-9).all():
+        return
+    way = np.linspace(home(rig), goal, 257) if len(goal) > 1 else direct[1:]
+    check_positions(rig, way, lambda _: "the way to the target")

@@ -1,0 +1,177 @@
+"""The fixed-rate loop. All of it is compiled: it never enters the interpreter, allocates or waits for Python."""
+
+import math
+from typing import Any
+
+from firmware_bridge.compiled import Mode, clock_now, clock_sleep_until, fence, load_acquire, store_release
+from rtkin.compiling import address_of, compiled, kernel, routine
+from rtkin.mechanisms.algebra import dot, unapply
+from rtkin.motion.profile import Axis
+from rtkin.motion.reference import Activity, lapse, step_reference, submit
+
+from .commanding import command, describe_reference, send
+from .faults import FaultCode, Phase
+from .guards import guard
+from .layout import BINS_PER_OCTAVE, LATENESS_BINS, SLOTS, Loop, Order, ring_slot, seconds
+from .machine import disable, enable, finish_stopping, servo_from_here, trip
+from .sensing import describe, measure, receive
+
+
+@kernel
+def _collect(mailbox: Any) -> tuple[bool, Any]:
+    """The latest entry, and whether it is new and was not being overwritten while it was read."""
+    count = load_acquire(address_of(mailbox.count))
+    entry = mailbox.slots[count % SLOTS]
+    if count == mailbox.taken:
+        return False, entry
+    fence()
+    whole = load_acquire(address_of(mailbox.count)) - count < SLOTS - 1
+    if whole:
+        mailbox.taken = count
+    return whole, entry
+
+
+@routine
+def _feedback_is_recent(loop: Loop) -> bool:
+    for i in range(loop.model.drives):
+        if (loop.now - loop.drives[i].sampled_at) * 1e-9 > loop.coast:
+            return False
+    return True
+
+
+@routine
+def _take_orders(loop: Loop) -> None:
+    if load_acquire(address_of(loop.inbox.emergency)):
+        trip(loop, FaultCode.EMERGENCY_STOP.value, -1, 0.0)
+    order = load_acquire(address_of(loop.inbox.order))
+    if order == loop.order:
+        return
+    if order % 2 == Order.DISABLE:
+        disable(loop)
+    elif not loop.trip.code:
+        if not _feedback_is_recent(loop):
+            return
+        enable(loop)
+    loop.order = order
+
+
+@routine
+def _take_targets(loop: Loop, dt: float) -> None:
+    """What arrives while the loop is not enabled is dropped, so that it cannot act later."""
+    is_new, request = _collect(loop.inbox.requests)
+    has_override, override = _collect(loop.inbox.overrides)
+    if loop.phase != Phase.ENABLED:
+        return
+    loop.override_age += dt
+    if has_override:
+        loop.override, loop.override_age = override, 0.0
+    if loop.override_age < loop.override.lifetime:
+        loop.mode = Mode.TORQUE.value
+    elif loop.mode == Mode.TORQUE:
+        servo_from_here(loop)
+    if is_new:
+        submit(loop.reference, request)
+
+
+@routine
+def _advance_reference(loop: Loop, dt: float) -> None:
+    reference, period = loop.reference, loop.period * 1e-9
+    if loop.mode < Mode.POSITION:
+        for i in range(loop.model.drives):
+            reference.governor.now[i] = Axis(loop.drives[i].q, 0.0, 0.0)
+        loop.solution.memory = loop.memory
+        return
+    if dt > loop.coast + period:
+        lapse(reference, loop.model, loop.coast + period, dt)
+    else:
+        step_reference(reference, loop.model, dt)
+
+
+@routine
+def _publish(loop: Loop) -> None:
+    sample, reference, statistics = loop.sample, loop.reference, loop.statistics
+    sample.phase, sample.fault, sample.activity, sample.order = (
+        loop.phase,
+        loop.trip.code,
+        reference.activity,
+        loop.order,
+    )
+    sample.request, sample.finished, sample.blocked = reference.request.serial, reference.finished, reference.blocked
+
+    statistics.ticks += 1
+    statistics.missed += sample.missed
+    statistics.computation += sample.computation
+    statistics.worst_computation = max(statistics.worst_computation, sample.computation)
+    statistics.worst_lateness = max(statistics.worst_lateness, sample.lateness)
+    slot = int(BINS_PER_OCTAVE * math.log2(1.0 + 1e6 * sample.lateness))
+    statistics.lateness_counts[min(slot, LATENESS_BINS - 1)] += 1
+    if loop.mode >= Mode.POSITION:
+        statistics.servo_ticks += 1
+        miss = unapply(loop.solution.jacobian_columns, sample.error)
+        statistics.output_error_squares += dot(miss, miss)
+        for i in range(loop.model.drives):
+            statistics.error_squares[i] += sample.error[i] * sample.error[i]
+
+    count = loop.published.value
+    ring_slot(loop, count).sample = sample
+    store_release(address_of(loop.published), count + 1)
+    fence()  # the next sample must not be seen before this count is
+
+
+@routine
+def _tick(loop: Loop, woke: int, missed: int) -> None:
+    sample, reference, dt = loop.sample, loop.reference, (missed + 1) * loop.period * 1e-9
+    sample.time, sample.missed = seconds(loop, loop.now), missed
+    lost = receive(loop, woke)
+    if lost >= 0:
+        trip(loop, FaultCode.LINK_LOST.value, lost, 0.0)
+    measure(loop)
+    restarted_at = loop.servo_since
+    guard(loop, missed)
+    _take_orders(loop)
+    _take_targets(loop, dt)
+    if loop.servo_since == restarted_at:
+        _advance_reference(loop, dt)
+    finish_stopping(loop)
+    describe(loop)
+    describe_reference(loop, dt)
+    sample.limiting = reference.governor.limiting
+    sample.motion_time = reference.playback.time if reference.activity == Activity.PLAY else math.nan
+    command(loop)
+    send(loop, clock_now(loop.clock))
+    sample.computation = (clock_now(loop.clock) - woke) * 1e-9
+    _publish(loop)
+
+
+@compiled
+def control_loop(loop: Loop, ticks: int) -> None:
+    """Run so many ticks, or until paused. Deadlines are absolute, and those that have passed are skipped."""
+    for _ in range(ticks):
+        deadline = loop.now + loop.period
+        clock_sleep_until(loop.clock, deadline)
+        if load_acquire(address_of(loop.inbox.pause)):
+            return
+        woke = clock_now(loop.clock)
+        # The nearest deadline is served, so that two ticks are always at least half a period apart.
+        missed = max(woke - deadline + loop.period // 2, 0) // loop.period
+        loop.now, loop.sample.lateness = deadline + missed * loop.period, max(woke - deadline, 0) * 1e-9
+        _tick(loop, woke, missed)
+
+
+@compiled
+def take_over(loop: Loop, holding: bool) -> None:
+    """Start, or start again, from feedback that has just been read. Drives that are holding go on holding."""
+    if not loop.clock:  # not connected: the call is only to compile this
+        return
+    loop.now = clock_now(loop.clock)
+    receive(loop, loop.now)
+    loop.mode = Mode.OFF.value
+    measure(loop)
+    describe(loop)
+    for i in range(loop.model.drives):
+        drive = loop.drives[i]
+        drive.motor.silent_ticks, drive.sensor.silent_ticks, drive.fast_samples = 0, 0, 0
+        drive.qd = 0.0 if holding else drive.qd
+    loop.late_ticks = 0
+    if holding:
+        servo_from_here(loop)

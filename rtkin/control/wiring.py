@@ -1,0 +1,138 @@
+"""A rig's buses, opened: which device is which drive, and the blocking conversations with them."""
+
+import contextlib
+import math
+import os
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+import firmware_bridge as bridge
+from rtkin.errors import FileError, InputError, suggest
+from rtkin.rig import Rig
+
+
+@runtime_checkable
+class PortSource(Protocol):
+    """Something that stands in for the serial ports, such as a simulator."""
+
+    @property
+    def clock(self) -> bridge.Clock: ...
+
+    def open_port(self, name: str) -> bridge.Port: ...
+
+
+Ports = str | os.PathLike[str] | Mapping[str, str] | PortSource | None
+
+
+class Channel(NamedTuple):
+    """One device on one bus."""
+
+    bus: str
+    id: int
+    drive: int
+    is_motor: bool
+
+
+def _channels(rig: Rig) -> list[Channel]:
+    motors = [Channel(drive.bus, drive.id, i, True) for i, drive in enumerate(rig.drives)]
+    encoders = [Channel(d.encoder.bus, d.encoder.id, i, False) for i, d in enumerate(rig.drives) if d.encoder]
+    return sorted(motors + encoders, key=lambda channel: list(rig.buses).index(channel.bus))
+
+
+def port_paths(rig: Rig, ports: str | os.PathLike[str] | Mapping[str, str] | None) -> dict[str, str]:
+    """Each bus's device: the one given, or else the rig's."""
+    if not isinstance(ports, Mapping | None):
+        if len(rig.buses) > 1:
+            raise InputError(f"{rig.source} has the buses {', '.join(rig.buses)}; give a port for each by name")
+        ports = {next(iter(rig.buses)): os.fspath(ports)}
+    for name in ports or ():
+        if name not in rig.buses:
+            raise InputError(f"{rig.source} has no bus {name!r}; {suggest(name, rig.buses)}")
+    paths = {name: (ports or {}).get(name) or bus.port for name, bus in rig.buses.items()}
+    for name, path in paths.items():
+        if not path:
+            raise FileError(f"{rig.source}: buses.{name}.port: missing; add it, or give a port (--port)")
+        if path == "sim":
+            raise InputError('the port "sim" belongs to the command line; in Python, pass hil.Simulator(rig)')
+    return paths
+
+
+class Wiring:
+    """Opening shakes hands with every device, and moves nothing."""
+
+    def __init__(self, rig: Rig, ports: Ports) -> None:
+        self.rig, self.channels = rig, _channels(rig)
+        self.clock = ports.clock if isinstance(ports, PortSource) else bridge.SystemClock()
+        self.links: dict[str, bridge.Link] = {}
+        for name, bus in rig.buses.items():
+            if bus.protocol not in bridge.PROTOCOLS:
+                hint = suggest(bus.protocol, bridge.PROTOCOLS)
+                raise FileError(f"{rig.source}: buses.{name}.protocol: {bus.protocol!r} is unknown; {hint}")
+        paths = {} if isinstance(ports, PortSource) else port_paths(rig, ports)
+        with contextlib.ExitStack() as opened:
+            for name, bus in rig.buses.items():
+                port = (
+                    ports.open_port(name) if isinstance(ports, PortSource) else bridge.SerialPort(paths[name], bus.baud)
+                )
+                opened.callback(port.close)
+                ids = [channel.id for channel in self.channels if channel.bus == name]
+                self.links[name] = bridge.open_link(bus.protocol, port, self.clock, ids)
+            self._ports = opened.pop_all()
+        self.axes = [axis for link in self.links.values() for axis in link.axes]
+        """One for each channel."""
+
+    def motor_channel(self, drive: int) -> int:
+        return next(k for k, channel in enumerate(self.channels) if channel.drive == drive and channel.is_motor)
+
+    def sensor_channel(self, drive: int) -> int:
+        own = (k for k, channel in enumerate(self.channels) if channel.drive == drive and not channel.is_motor)
+        return next(own, self.motor_channel(drive))
+
+    def motor_links(self) -> list[bridge.Link]:
+        return [self.links[drive.bus] for drive in self.rig.drives]
+
+    def notes(self) -> list[str]:
+        """What the user should know about these devices."""
+        return [f"{name}: {note}" for name, link in self.links.items() for note in link.capabilities.notes]
+
+    def check_rate(self) -> None:
+        """Refuse a rate that a bus cannot carry."""
+        control = self.rig.control
+        for name, link in self.links.items():
+            needed, arithmetic = link.cycle_time()
+            if needed > control.period:
+                baud = math.ceil(self.rig.buses[name].baud * needed / control.period)
+                raise FileError(
+                    f"{self.rig.source}: control.rate: {control.rate:g} Hz leaves {1e3 * control.period:.3g} ms a "
+                    f"cycle, but on the bus {name!r} {arithmetic}; lower the rate to {math.floor(1 / needed)} Hz, "
+                    f"or raise the baud rate above {baud}"
+                )
+
+    def read(self) -> np.ndarray:
+        """Fresh feedback for each channel."""
+        return np.concatenate([link.read() for link in self.links.values()])
+
+    def configure(self, settings: list[bridge.AxisSettings]) -> None:
+        """Apply one setting for each drive, and clear the devices' faults."""
+        control = self.rig.control
+        for name, link in self.links.items():
+            axes = [
+                settings[channel.drive] if channel.is_motor else bridge.AxisSettings(channel.id, encoder_only=True)
+                for channel in self.channels
+                if channel.bus == name
+            ]
+            options = self.rig.buses[name].options
+            timing = (control.period, control.watchdog_time, control.coast_time)
+            link.configure(axes, bridge.LinkSettings(*timing, control.stop_action, options))
+            link.clear_faults()
+
+    def disable(self) -> None:
+        """Switch every drive off. A bus that fails does not keep the others on."""
+        with contextlib.ExitStack() as each:
+            for link in self.links.values():
+                each.callback(link.disable)
+
+    def close(self) -> None:
+        self._ports.close()
