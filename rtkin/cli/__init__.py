@@ -10,6 +10,10 @@ from rtkin.errors import RtkinError
 from .output import BAD_INPUT
 
 _COMMANDS: tuple[str, ...] = (
+    "demo",
+    "init",
+    "run",
+    "csv",
     "sim",
     "synth",
 )

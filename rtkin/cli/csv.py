@@ -1,0 +1,20 @@
+"""rtkin csv"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .output import ForceOption
+
+
+def csv(
+    recording: Annotated[Path, typer.Argument(metavar="RECORDING", help="An MCAP file from a run.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The CSV file to write.")],
+    fields: Annotated[str, typer.Option(metavar="NAME,NAME", help="Only these, such as time,q,torque.")] = "",
+    force: ForceOption = False,
+) -> None:
+    """Write a recording as CSV, one row for each tick."""
+    from rtkin import Recording
+
+    Recording(recording).to_csv(output, fields.replace(",", " ").split(), overwrite=force)

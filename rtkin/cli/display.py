@@ -1,0 +1,139 @@
+"""What `run` shows: the live status, and the summary at the end."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from rich.console import Group
+from rich.live import Live
+from rich.text import Text
+
+from rtkin.control.controller import Controller
+from rtkin.control.sample import State
+from rtkin.control.status import Status
+from rtkin.motion.trajectory import Trajectory
+from rtkin.rig import Rig
+
+from .output import console, table
+from .tracking import Tracking
+
+_SHOWN = {"rad": (180 / math.pi, "°", " N m"), "m": (1e3, " mm", " N")}
+
+
+def number(value: float, form: str, unit: str = "") -> str:
+    return f"{value:{form}}{unit}" if math.isfinite(value) else "-"
+
+
+def _headline(state: State, status: Status, trajectory: Trajectory) -> str:
+    playing = f" {state.motion_time:.1f} of {trajectory.end:.1f} s" if math.isfinite(state.motion_time) else ""
+    limiting = f", limited by {state.limiting.name.lower()}" if state.limiting else ""
+    doing = f"{state.phase.name.lower()}, {state.activity.name.lower()}{playing}{limiting}"
+    return f"{doing}; margin {state.margin:.2f}; {status.ticks} ticks, {status.missed} missed"
+
+
+def _view(rig: Rig, state: State, status: Status, trajectory: Trajectory) -> Group:
+    rows = []
+    for i, joint in enumerate(rig.mechanism.inputs):
+        scale, unit, effort = _SHOWN[joint.unit]
+        q, qd, error, torque = (np.atleast_1d(field)[i] for field in (state.q, state.qd, state.error, state.torque))
+        moving = [
+            number(q * scale, "8.2f", unit),
+            number(qd * scale, "7.0f", f"{unit}/s"),
+            number(error * scale, "7.3f", unit),
+        ]
+        rows.append([joint.name, *moving, number(torque, "7.3f", effort)])
+    return Group(
+        Text(_headline(state, status, trajectory)), table(["drive", "position", "speed", "error", "torque"], rows)
+    )
+
+
+@contextlib.contextmanager
+def progress(controller: Controller, trajectory: Trajectory, quiet: bool) -> Iterator[Callable[[], None]]:
+    """Gives a function that shows the status on standard error: live on a terminal, else a line now and then."""
+    errors, said = console(stderr=True), -math.inf
+
+    def say() -> None:
+        nonlocal said
+        if not quiet and (state := controller.state).time - said >= max(1.0, trajectory.duration / 100):
+            errors.print(_headline(state, controller.status, trajectory), soft_wrap=True)
+            said = state.time
+
+    if not errors.is_terminal:
+        yield say
+        return
+    with Live(console=errors, transient=True, auto_refresh=False) as live:
+        yield lambda: live.update(_view(controller.rig, controller.state, controller.status, trajectory), refresh=True)
+
+
+def summary(rig: Rig, status: Status, tracking: Tracking) -> dict[str, Any]:
+    """The result as --json prints it."""
+    (rms_angle, rms_distance), (peak_angle, peak_distance) = tracking.error.rms, tracking.error.peak
+    granted = status.granted
+    return {
+        "rig": rig.name,
+        "rate_hz": rig.control.rate,
+        "ticks": status.ticks,
+        "missed": status.missed,
+        "tracking_source": tracking.source,
+        "tracking_rms_deg": math.degrees(rms_angle),
+        "tracking_max_deg": math.degrees(peak_angle),
+        "tracking_rms_mm": 1e3 * rms_distance,
+        "tracking_max_mm": 1e3 * peak_distance,
+        "lateness_median_us": 1e6 * status.lateness_median,
+        "lateness_p99_us": 1e6 * status.lateness_p99,
+        "lateness_max_us": 1e6 * status.lateness_max,
+        "computation_mean_us": 1e6 * status.computation_mean,
+        "scheduling": granted and {key: getattr(granted, key) for key in ("fifo_priority", "cpu", "memory_locked")},
+        "drives": {
+            joint.name: {
+                "error_rms": tracking.drive_error.rms[i],
+                "torque_rms": tracking.torque.rms[i],
+                "torque_peak": tracking.torque.peak[i],
+                "torque_limit": rig.torque_limits[i] * rig.drives[i].reduction,
+            }
+            for i, joint in enumerate(rig.mechanism.inputs)
+        },
+        "links": status.links,
+        "dropped_samples": status.dropped_samples,
+        "notes": status.notes,
+    }
+
+
+def _scheduling(granted: dict[str, Any] | None) -> str:
+    if granted is None:
+        return "lockstep, on a virtual clock"
+    priority = f"SCHED_FIFO {granted['fifo_priority']}" if granted["fifo_priority"] else "ordinary priority"
+    cpu = "any CPU" if granted["cpu"] is None else f"CPU {granted['cpu']}"
+    return f"{priority}, {cpu}, memory {'locked' if granted['memory_locked'] else 'not locked'}"
+
+
+def print_summary(rig: Rig, result: dict[str, Any]) -> None:
+    errors = [
+        f"{result[f'tracking_rms_{key}']:.4f}{unit} RMS, {result[f'tracking_max_{key}']:.4f}{unit} at most"
+        for key, unit in (("deg", "°"), ("mm", " mm"))
+        if math.isfinite(result[f"tracking_rms_{key}"])
+    ]
+    source = "the simulator's truth" if result["tracking_source"] == "true" else "the encoders"
+    late = (
+        f"{result[f'lateness_{key}_us']:.0f} µs {name}"
+        for key, name in (("median", "median"), ("p99", "p99"), ("max", "at most"))
+    )
+    lines = {
+        "Tracking": f"{'; '.join(errors)}, by {source}" if errors else "nothing was played",
+        "Ticks": f"{result['ticks']} at {result['rate_hz']:g} Hz, {result['missed']} missed",
+        "Lateness": result["scheduling"] and ", ".join(late),
+        "Scheduling": _scheduling(result["scheduling"]),
+        "Recording": result["recording"] and f"{result['recording']}, {result['dropped_samples']} samples dropped",
+    }
+    rows = []
+    for joint, drive in zip(rig.mechanism.inputs, result["drives"].values(), strict=True):
+        scale, unit, effort = _SHOWN[joint.unit]
+        efforts = (number(drive[f"torque_{key}"], ".3f", effort) for key in ("rms", "peak", "limit"))
+        rows.append([joint.name, number(scale * drive["error_rms"], ".4f", unit), *efforts])
+    out = console()
+    out.print("\n".join([rig.name, *(f"{name:<11} {text}" for name, text in lines.items() if text)]), soft_wrap=True)
+    out.print(table(["drive", "error RMS", "torque RMS", "peak", "limit"], rows))
+    for note in result["notes"]:
+        out.print(f"note: {note}", soft_wrap=True)

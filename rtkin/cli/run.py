@@ -1,0 +1,108 @@
+"""rtkin run"""
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from .output import FAILED, ForceOption, JsonOption, RigArgument, compile_progress, print_json
+from .ports import PortOption, open_ports, parse_positions
+
+if TYPE_CHECKING:
+    from rtkin import Controller, Trajectory
+
+    from .tracking import Tracking
+
+RecordOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Record every tick to this MCAP file.")]
+FeedforwardOption = Annotated[bool, typer.Option("--no-feedforward", help="Send no model torque to the drives.")]
+_REFRESH = 0.1
+_INTERRUPTED = 130
+
+
+def run(
+    rig: RigArgument,
+    motion: Annotated[Path, typer.Option(metavar="FILE", help="A motion CSV, or a recording to replay.")],
+    port: PortOption = None,
+    record: RecordOption = None,
+    slow: Annotated[float, typer.Option(metavar="FACTOR", help="Take this many times as long.")] = 1.0,
+    start: Annotated[
+        list[str] | None,
+        typer.Option(metavar="POSITION", help="Where each drive stands, such as '0 deg', if its encoder cannot tell."),
+    ] = None,
+    no_feedforward: FeedforwardOption = False,
+    force: ForceOption = False,
+    json: JsonOption = False,
+) -> None:
+    """Check a motion, play it on a machine or the simulator, and report how well it was followed."""
+    with open_ports(rig, port) as ports:
+        from rtkin import Controller, Recording, Rig, Trajectory
+        from rtkin.control.session import compile_loop
+        from rtkin.files.text import check_free
+        from rtkin.recording.reader import is_recording
+
+        from .display import print_summary, summary
+        from .tracking import Tracking
+
+        machine = Rig.load(rig)
+        machine = machine.edited({"control.feedforward": False}) if no_feedforward else machine
+        position = parse_positions(machine, start, "--start")
+        if record:
+            check_free(record, force)
+        with compile_progress():
+            trajectory = (
+                Recording(motion).trajectory(machine) if is_recording(motion) else Trajectory.load(machine, motion)
+            )
+            trajectory = trajectory.slowed(slow)
+            trajectory.check(machine)
+            compile_loop(machine)
+        controller = Controller(machine, ports, record=record, overwrite=force, start=position)
+        tracking = Tracking(controller, trajectory, ports)
+        interrupted = _play(controller, trajectory, tracking, quiet=json)
+
+    fault = controller.fault
+    result: dict[str, Any] = summary(machine, controller.status, tracking)
+    result["recording"], result["interrupted"] = record and str(record), interrupted
+    result["fault"] = fault and {
+        "code": fault.code.name,
+        "drive": fault.drive,
+        "time": fault.time,
+        "message": fault.explanation,
+    }
+    if json:
+        print_json(result)
+    else:
+        print_summary(machine, result)
+    if fault or interrupted:
+        print(f"fault: {fault}" if fault else "interrupted: the machine was stopped in order", file=sys.stderr)
+        raise typer.Exit(FAILED if fault else _INTERRUPTED)
+
+
+def _play(controller: "Controller", trajectory: "Trajectory", tracking: "Tracking", quiet: bool) -> bool:
+    """Returns whether the user interrupted it. A fault stays in the controller."""
+    from rtkin import Fault
+
+    from .display import progress
+
+    interrupted = False
+    with contextlib.suppress(Fault), controller, progress(controller, trajectory, quiet) as show:
+        try:
+            controller.play(trajectory)
+            while not _finished(controller):
+                tracking.update()
+                show()
+        except KeyboardInterrupt:
+            interrupted = True
+            controller.stop()
+        finally:
+            tracking.update()
+    return interrupted
+
+
+def _finished(controller: "Controller") -> bool:
+    try:
+        controller.wait(_REFRESH)
+    except TimeoutError:
+        return False
+    return True
