@@ -1,5 +1,6 @@
-"""What a rotor, its gear and friction add to a joint's load. Everything here is referred to the joint."""
+"""What a rotor, its gear and friction add to a joint's load, and how the motor warms. All is referred to the joint."""
 
+import math
 from typing import NamedTuple
 
 from rtkin.compiling import kernel
@@ -34,3 +35,31 @@ def losses(train: DriveTrain, load: float, speed: float) -> float:
     through_gear = load + friction
     lost = 1.0 / train.efficiency - 1.0 if through_gear * sense > 0.0 else 1.0 - train.efficiency
     return friction + sense * lost * abs(through_gear)
+
+
+class Winding(NamedTuple):
+    """A motor's first-order thermal model. What its ratings do not give is NaN, and so is all that depends on it."""
+
+    rated_effort: float
+    time_constant: float
+    max_temperature: float
+
+
+def winding(drive: Drive, motor: Motor) -> Winding:
+    limit = math.nan if motor.max_temperature is None else motor.max_temperature
+    return Winding((motor.rated_torque or math.nan) * drive.reduction, motor.thermal_time_constant or math.nan, limit)
+
+
+@kernel
+def warmed(winding: Winding, heat: float, effort: float, dt: float) -> float:
+    """The heat after the motor has given an effort for a time: 0 when cold, and 1 at its limit.
+
+    Heat is the share of the allowed rise in temperature. It settles at the square of the effort over the rated one.
+    """
+    settled = (effort / winding.rated_effort) ** 2
+    return heat - (settled - heat) * math.expm1(-dt / winding.time_constant)
+
+
+@kernel
+def winding_temperature(winding: Winding, heat: float, ambient: float) -> float:
+    return ambient + heat * (winding.max_temperature - ambient)
