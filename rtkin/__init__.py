@@ -19,10 +19,13 @@ _MODULES = {
     "Limiting": "motion.governor",
     "Mechanism": "mechanisms.mechanism",
     "Phase": "control.faults",
+    "RCRS": "mechanisms.spatial.rcrs",
+    "RSSR": "mechanisms.spatial.rssr",
     "Recording": "recording.reader",
     "Rig": "rig",
     "RtkinError": "errors",
     "SingularityError": "errors",
+    "SpatialFourBar": "mechanisms.spatial.four_bar",
     "State": "control.sample",
     "StateError": "control.faults",
     "Status": "control.status",
@@ -52,6 +55,9 @@ if TYPE_CHECKING:
     from .mechanisms.cardan import DoubleCardan as DoubleCardan
     from .mechanisms.cardan import TripleCardan as TripleCardan
     from .mechanisms.mechanism import Mechanism as Mechanism
+    from .mechanisms.spatial.four_bar import SpatialFourBar as SpatialFourBar
+    from .mechanisms.spatial.rcrs import RCRS as RCRS
+    from .mechanisms.spatial.rssr import RSSR as RSSR
     from .motion.governor import Limiting as Limiting
     from .motion.reference import Activity as Activity
     from .motion.trajectory import Trajectory as Trajectory

@@ -19,7 +19,13 @@ from rtkin.units import Acceleration
 
 from .sections import BodySection
 
-_BUILT_IN = {"triple_cardan": "TripleCardan", "double_cardan": "DoubleCardan"}
+_BUILT_IN = {
+    "triple_cardan": "TripleCardan",
+    "double_cardan": "DoubleCardan",
+    "spatial_four_bar": "SpatialFourBar",
+    "rcrs": "RCRS",
+    "rssr": "RSSR",
+}
 
 
 def _mechanism_class(kind: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Spatial four-bars: the CSCC chain with the mechanisms that it models, and the RSSR."""

@@ -1,0 +1,200 @@
+"""The CSCC chain (Dzhavakhyan, Akopdzhanyan and Gasparyan): its closure equation and that equation's derivatives.
+
+Link 4 carries link 1 on pair 14 and link 3 on pair 34, and link 3 carries link 2 on pair 23. Each pair has a turn
+and a slide. The loop is closed when links 1 and 2 agree on where the ball is. Vectors are in link 4's axes.
+"""
+
+import math
+from typing import NamedTuple
+
+from rtkin.compiling import kernel, select
+
+from ..algebra import ZERO, Mat3, Vec3, X, Z, add, apply, cross, dot, norm, scale, sub, unapply
+from ..trig import TAU, sincos
+
+Indices = tuple[int, int, int]
+"""Positions in `Variables`, padded with `NONE`."""
+NONE = -1
+PHI14, B14, PHI34, B34, PHI23, B23 = range(6)
+
+LEAST_MARGIN = 1e-6
+"""Below this, rounding decides the rates. A limit position is then about 1e-12 rad away."""
+
+
+class Variables(NamedTuple):
+    """In the order of the pairs from link 1 round to link 2. Turns have the even positions."""
+
+    phi14: float
+    b14: float
+    phi34: float
+    b34: float
+    phi23: float
+    b23: float
+
+
+REST = Variables(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+
+
+class Chain(NamedTuple):
+    a1: float
+    a2: float
+    a3: float
+    a4: float
+    twist3: tuple[float, float]
+    """The sine and cosine of alpha3."""
+    twist4: tuple[float, float]
+    size: float
+    """The largest dimension, against which lengths count as small."""
+
+
+class Layout(NamedTuple):
+    """The chain at given values of the variables, closed or not. Each link's axes are the rows of a matrix."""
+
+    axes1: Mat3
+    axes2: Mat3
+    axes3: Mat3
+    origin3: Vec3
+    foot: Vec3
+    """C, where link 2's common perpendicular meets the axis of pair 23."""
+    ball: Vec3
+    """Where link 2 has the ball."""
+    gap: Vec3
+    """From where link 1 has the ball to there."""
+    columns: tuple[Vec3, Vec3, Vec3, Vec3, Vec3, Vec3]
+    """The gap's derivative by each variable."""
+
+
+class Compliance(NamedTuple):
+    """How three unknown variables answer a gap."""
+
+    inverse: Mat3
+    """The inverse of their three columns."""
+    margin: float
+    """Those columns' determinant, free of scale and with its sign, which no regular motion changes."""
+
+
+@kernel
+def _turned(axes: Mat3, angle: float) -> Mat3:
+    """The axes after a turn about their own z."""
+    s, c = sincos(angle)
+    return unapply(axes, (c, s, 0.0)), unapply(axes, (-s, c, 0.0)), axes[2]
+
+
+@kernel
+def lay_out(chain: Chain, v: Variables) -> Layout:
+    (s3, c3), (s4, c4), (s, c) = chain.twist3, chain.twist4, sincos(v.phi34)
+    axes1 = _turned((X, (0.0, c4, -s4), (0.0, s4, c4)), v.phi14)
+    axes3 = ((c, s, 0.0), (-s, c, 0.0), Z)
+    axes2 = _turned((axes3[0], (-s * c3, c * c3, s3), (s * s3, -c * s3, c3)), v.phi23)
+    origin3 = (chain.a4, 0.0, v.b34)
+    foot = add(origin3, add(scale(chain.a3, axes3[0]), scale(v.b23, axes2[2])))
+    ball = sub(foot, scale(chain.a2, axes2[0]))
+    gap = sub(ball, add(scale(chain.a1, axes1[0]), scale(v.b14, axes1[2])))
+    swing = (-ball[1], ball[0] - chain.a4, 0.0)
+    columns = (scale(-chain.a1, axes1[1]), scale(-1.0, axes1[2]), swing, Z, scale(-chain.a2, axes2[1]), axes2[2])
+    return Layout(axes1, axes2, axes3, origin3, foot, ball, gap, columns)
+
+
+@kernel
+def _placed(old: float, position: int, which: Indices, values: Vec3) -> float:
+    kept = select(which[2] == position, values[2], old)
+    return select(which[0] == position, values[0], select(which[1] == position, values[1], kept))
+
+
+@kernel
+def assigned(v: Variables, which: Indices, values: Vec3) -> Variables:
+    """`v` with new values for up to three of the variables."""
+    return Variables(
+        _placed(v.phi14, PHI14, which, values),
+        _placed(v.b14, B14, which, values),
+        _placed(v.phi34, PHI34, which, values),
+        _placed(v.b34, B34, which, values),
+        _placed(v.phi23, PHI23, which, values),
+        _placed(v.b23, B23, which, values),
+    )
+
+
+@kernel
+def _one(v: Variables, position: int) -> float:
+    turn = select(position == PHI14, v.phi14, select(position == PHI34, v.phi34, v.phi23))
+    slide = select(position == B14, v.b14, select(position == B34, v.b34, v.b23))
+    return select(position == NONE, 0.0, select(position & 1 == 0, turn, slide))
+
+
+@kernel
+def picked(v: Variables, which: Indices) -> Vec3:
+    return _one(v, which[0]), _one(v, which[1]), _one(v, which[2])
+
+
+@kernel
+def moved(v: Variables, k: float, step: Variables) -> Variables:
+    """v + k step"""
+    return Variables(
+        v.phi14 + k * step.phi14,
+        v.b14 + k * step.b14,
+        v.phi34 + k * step.phi34,
+        v.b34 + k * step.b34,
+        v.phi23 + k * step.phi23,
+        v.b23 + k * step.b23,
+    )
+
+
+@kernel
+def _wrapped(angle: float) -> float:
+    return angle - TAU * math.floor(angle * (1.0 / TAU) + 0.5)
+
+
+@kernel
+def wrapped(v: Variables) -> Variables:
+    """`v` with its turns within ±π."""
+    return Variables(_wrapped(v.phi14), v.b14, _wrapped(v.phi34), v.b34, _wrapped(v.phi23), v.b23)
+
+
+@kernel
+def extent(chain: Chain, v: Variables) -> float:
+    """The length to which rounding errors are proportional."""
+    return chain.size + abs(v.b14) + abs(v.b34) + abs(v.b23)
+
+
+@kernel
+def separation(chain: Chain, a: Variables, b: Variables) -> float:
+    """How far two poses are apart, free of scale and without regard to whole turns."""
+    d = wrapped(moved(a, -1.0, b))
+    return abs(d.phi14) + abs(d.phi34) + abs(d.phi23) + (abs(d.b14) + abs(d.b34) + abs(d.b23)) / extent(chain, a)
+
+
+@kernel
+def compliance(chain: Chain, at: Layout, unknown: Indices) -> Compliance:
+    """The margin measures each turn by its lever, so that a planar four-bar's is the sine of its transmission angle."""
+    a, b, c = at.columns[unknown[0]], at.columns[unknown[1]], at.columns[unknown[2]]
+    determinant = dot(a, cross(b, c))
+    k = 1.0 / determinant
+    pushed = select((unknown[1] == PHI23) | (unknown[2] == PHI23), at.foot, at.ball)
+    lever34 = max(norm((pushed[0] - chain.a4, pushed[1], 0.0)), 0.02 * chain.size)
+    least = 1e-4 * chain.size
+    levers = picked(Variables(max(abs(chain.a1), least), 1.0, lever34, 1.0, max(abs(chain.a2), least), 1.0), unknown)
+    inverse = (scale(k, cross(b, c)), scale(k, cross(c, a)), scale(k, cross(a, b)))
+    return Compliance(inverse, determinant / (levers[0] * levers[1] * levers[2]))
+
+
+@kernel
+def closing(inverse: Mat3, unknown: Indices, gap: Vec3) -> Variables:
+    """The change of the unknown variables that cancels a gap, to first order."""
+    return assigned(REST, unknown, sub(ZERO, apply(inverse, gap)))
+
+
+@kernel
+def opening(at: Layout, step: Variables) -> Vec3:
+    """The gap that a change of the variables opens, to first order."""
+    of = at.columns
+    turns = unapply((of[PHI14], of[PHI34], of[PHI23]), (step.phi14, step.phi34, step.phi23))
+    return add(turns, unapply((of[B14], of[B34], of[B23]), (step.b14, step.b34, step.b23)))
+
+
+@kernel
+def curvature(chain: Chain, at: Layout, rates: Variables) -> Vec3:
+    """The gap's acceleration when the variables change at constant rates: centripetal and Coriolis terms."""
+    along23 = add(scale(rates.phi23, at.columns[PHI23]), scale(rates.b23, at.columns[B23]))
+    about34 = scale(rates.phi34, cross(Z, add(scale(rates.phi34, at.columns[PHI34]), scale(2.0, along23))))
+    about23, about14 = chain.a2 * rates.phi23 * rates.phi23, chain.a1 * rates.phi14 * rates.phi14
+    return add(about34, add(scale(about23, at.axes2[0]), scale(about14, at.axes1[0])))

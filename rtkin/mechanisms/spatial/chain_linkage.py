@@ -1,0 +1,187 @@
+"""The Python side of every mechanism that the CSCC chain models."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtkin.errors import InputError, SingularityError, UnreachableError, suggest
+
+from ..arguments import as_array
+from ..body import Body
+from ..mechanism import Errors
+from ..results import Coordinate, Motion
+from . import chain_batches
+from .chain import LEAST_MARGIN
+from .chain_kernels import CHAIN, Geometry
+from .linkage import LINKS, SpatialLinkage
+from .span import span
+from .survey import NAMES, TURNS, Survey, indices, listed
+
+_OUTPUT_PREFERENCE = ("phi34", "b34", "phi14", "b14", "phi23", "b23")
+
+
+def number(name: str, value: Any) -> float:
+    try:
+        if math.isfinite(value) and not isinstance(value, bool) and abs(value) < 1e12:
+            return float(value)
+    except TypeError:
+        pass
+    raise InputError(f"{name} is {value!r:.60}; it must be a finite number in metres or radians, below 1e12")
+
+
+def coordinate(variable: int) -> Coordinate:
+    return Coordinate(NAMES[variable], "rad" if TURNS[variable] else "m")
+
+
+def chosen(what: str, names: str | Sequence[str], free: Sequence[int]) -> list[int]:
+    """The positions of one moving variable for each freedom."""
+    names, valid = list(names) if isinstance(names, list | tuple) else [names], [NAMES[i] for i in free]  # type: ignore[list-item]
+    for name in names:
+        if name not in valid:
+            remedy = "choose from " + ", ".join(valid) if name in NAMES else suggest(name, valid)
+            raise InputError(f"{what}: {name!r:.60} is {'fixed here' if name in NAMES else 'unknown'}; {remedy}")
+    if len(set(names)) != len(names) or len(names) != len(free) - 3:
+        raise InputError(f"{what} is {names}; name {len(free) - 3} of {', '.join(valid)}, one for each freedom")
+    return [NAMES.index(name) for name in names]
+
+
+class ChainLinkage(SpatialLinkage):
+    """`phase` is None with link 4 held still. With link 1 held, it is phi14 at a crank angle of 0."""
+
+    def __init__(
+        self,
+        survey: Survey,
+        *,
+        inputs: Sequence[Coordinate],
+        output: str | Sequence[str] | None,
+        assembly: Mapping[str, Any] | None,
+        phase: float | None = None,
+        bodies: Mapping[str, Body] | None,
+        gravity: ArrayLike,
+    ) -> None:
+        self._survey, self._phase, self._size, self.inputs = survey, phase, survey.size, tuple(inputs)
+        home = self._home(assembly)
+        survey.settle(home)
+        outputs = self._default_outputs() if output is None else chosen("output", output, survey.free)
+        linkage, q = survey.linkage, self._driven(home[survey.drives])
+        linkage.outputs = indices(outputs)  # type: ignore[assignment]
+        linkage.unknown_in_inverse = [i for i in survey.free if i not in outputs]  # type: ignore[assignment]
+        low, high = sorted(self._driven(np.array(linkage.limits[:2])).tolist())
+        self._limits, self._period = span(low, high, inputs[0].unit == "rad"), linkage.axes[0].period
+        self._chain = Geometry(linkage.address, int(phase is not None), phase or 0.0)
+        self.output = tuple(NAMES[i] for i in outputs) if len(outputs) > 1 else NAMES[outputs[0]]
+        self.assembly = {drive.name: x for drive, x in zip(inputs, q.tolist(), strict=True)}
+        """The pose at `home`."""
+        self.assembly.update({NAMES[i]: float(home[i]) for i in survey.unknown})
+        super().__init__(
+            CHAIN,
+            self._chain,
+            links=LINKS,
+            inputs=inputs,
+            outputs=[coordinate(i) for i in outputs],
+            home=q if len(q) > 1 else q[0],
+            bodies=bodies,
+            gravity=gravity,
+        )
+
+    def _driven(self, q: np.ndarray) -> np.ndarray:
+        """From the drives to the variables that they set, and back."""
+        return q if self._phase is None else self._phase - q
+
+    def _home(self, assembly: Mapping[str, Any] | None) -> np.ndarray:
+        survey = self._survey
+        if assembly is None:
+            return survey.default_home()
+        hint = self._hint(assembly)
+        if missing := [drive.name for drive, i in zip(self.inputs, survey.drives, strict=True) if np.isnan(hint[i])]:
+            raise InputError(f"assembly has no {listed(missing)}; it needs the drives' positions, as in assemblies(q)")
+        q = self._driven(hint[survey.drives])
+        poses = self._poses(q)
+        if not len(poses):
+            raise UnreachableError(f"assembly: the links do not close at {self._show(q)}; give an input where they do")
+        home = poses[np.argmin(survey.separation(poses, hint).round(9))]
+        if abs(survey.margins(home[None])[0]) < 2 * LEAST_MARGIN:
+            raise SingularityError(f"assembly: {self._show(q)} is a limit position; give a pose away from it")
+        return home + np.where(TURNS, math.tau * np.round(np.nan_to_num(hint - home) / math.tau), 0.0)
+
+    def _hint(self, assembly: Mapping[str, Any]) -> np.ndarray:
+        """The moving variables of a partial pose, with NaN for the rest."""
+        if not isinstance(assembly, Mapping):
+            raise InputError(f"assembly is {assembly!r:.60}; it must be a mapping, such as one of assemblies(q)")
+        hint, drives = np.full(6, np.nan), [drive.name for drive in self.inputs]
+        for name, value in assembly.items():
+            if name in drives:
+                hint[self._survey.drives[drives.index(name)]] = self._driven(np.array(number(name, value)))
+            elif name not in NAMES:
+                raise InputError(f"assembly: {name!r:.60} is unknown; {suggest(name, sorted({*drives, *NAMES}))}")
+            elif NAMES.index(name) in self._survey.free:
+                hint[NAMES.index(name)] = number(name, value)
+        return hint
+
+    def _default_outputs(self) -> list[int]:
+        survey = self._survey
+        ranked = sorted(survey.free, key=lambda i: (i in survey.drives, _OUTPUT_PREFERENCE.index(NAMES[i])))
+        choices = itertools.combinations(ranked, len(survey.drives))
+        return list(next(filter(survey.independent, choices)))
+
+    def _poses(self, q: np.ndarray) -> np.ndarray:
+        try:
+            return self._survey.assemblies(self._driven(q))
+        except SingularityError as error:
+            raise SingularityError(f"{self._show(q)} has endless assemblies: {error}; avoid this input") from None
+
+    def _one_input(self, q: ArrayLike) -> np.ndarray:
+        values = as_array(q, "q", self._drive_shape).reshape(-1)
+        if len(values) != len(self.inputs) or not (np.abs(values) < 1e12).all():
+            raise InputError(
+                f"q is {q!r:.60}; it must be one finite position of {listed([d.name for d in self.inputs])}"
+            )
+        return values
+
+    def assemblies(self, q: ArrayLike) -> list[dict[str, float]]:
+        """Every real way to close the loop at one input, each as the six variables. A double root is listed once.
+
+        Any of them can be given to the constructor as `assembly`.
+        """
+        return [dict(zip(NAMES, pose.tolist(), strict=True)) for pose in self._poses(self._one_input(q))]
+
+    def variables(
+        self, q: ArrayLike, qd: ArrayLike = 0, qdd: ArrayLike = 0, *, errors: Errors = "raise"
+    ) -> dict[str, Motion]:
+        """The six variables on this assembly, each with its velocity and acceleration."""
+        self.forward_motion(q, qd, qdd, errors=errors)
+        shape, inputs = self._motion_rows(q, qd, qdd)
+        out = np.full((*shape, 3, 6), np.nan)
+        chain_batches.variable_motion(self._chain, *inputs, out.reshape(-1, 18))
+        return {name: Motion(*(out[..., row, i][()] for row in range(3))) for i, name in enumerate(NAMES)}
+
+    def drive_ranges(self, q: ArrayLike | None = None) -> dict[str, tuple[float, float]]:
+        """How far each drive can go from q, by default from `home`, while the others stand still."""
+        values = self._one_input(self.home if q is None else q)
+        pose = np.array([motion.position for motion in self.variables(self._trim(values)).values()])
+        ends = (self._driven(np.array(self._survey.reach(pose, i)[:2])) for i in range(len(self.inputs)))
+        return {drive.name: (float(min(pair)), float(max(pair))) for drive, pair in zip(self.inputs, ends, strict=True)}
+
+    def _output_at_limit(self, end: float) -> float:
+        beyond = end + math.copysign(1e-3 * self._scale(self.inputs[0].unit), end - self.home)
+        _, last = self._survey.follow(np.array(self._survey.linkage.home), self._driven(np.array([[beyond]])))
+        value = float(last[self._survey.linkage.outputs[0]])
+        return (
+            math.copysign(math.inf, value) if self.outputs[0].unit == "m" and abs(value) > 1e3 * self._size else value
+        )
+
+    def _strokes(self) -> np.ndarray:
+        """For drawing: the least and greatest of each variable, over poses near home and clear of singularities."""
+        survey = self._survey
+        home, poses = np.array(survey.linkage.home), survey.atlas()
+        near = (np.abs(poses - home)[:, ~TURNS] < 1.5 * self._size).all(axis=1)
+        poses = np.vstack([home, poses[near & (np.abs(survey.margins(poses)) > 0.1)]])
+        return np.array([poses.min(axis=0), poses.max(axis=0)]).T
+
+    def _sleeve(self, slide: str) -> np.ndarray:
+        """For drawing: the ends of a rod on which a slide stays."""
+        return self._strokes()[NAMES.index(slide)] + np.array([-0.08, 0.08]) * self._size

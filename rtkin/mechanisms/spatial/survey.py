@@ -1,0 +1,274 @@
+"""What is worked out once for a chain: its assemblies, a home, the drives' ranges and the atlas."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rtkin.errors import InputError, SingularityError
+
+from . import chain_batches
+from .chain import LEAST_MARGIN, NONE, Chain, Variables
+from .following import MAX_NODES, Axis, Linkage
+from .roots import CLOSED, MAX_ROOTS
+from .span import UNLIMITED, span
+
+NAMES = Variables._fields
+TURNS = np.arange(6) % 2 == 0
+
+_TRACING_STEPS = 200_000
+_MOST_LAPS = 4
+"""There are four assemblies at most, so a crank that makes this many turns goes on for ever."""
+_FAR = 1e3
+"""A slide that travels this many sizes of the chain counts as unlimited."""
+_NODES = {1: (1024, 1023), 2: (48, 47), 3: (16, 15)}
+"""For each number of drives, the nodes along a turn and along a slide."""
+
+
+class Reach(NamedTuple):
+    """How far one drive can go from a pose."""
+
+    low: float
+    high: float
+    laps: int
+    """For a drive that turns without end, the turns after which the pose recurs."""
+
+
+def wrap(angle: np.ndarray) -> np.ndarray:
+    """Angles within (-π, π]. One that rounding has put just past half a turn counts as π."""
+    return angle - math.tau * np.ceil((angle - 1e-12) / math.tau - 0.5)
+
+
+def indices(positions: Sequence[int]) -> tuple[int, ...]:
+    return (*positions, NONE, NONE)[:3]
+
+
+class Survey:
+    """A chain with its drives chosen. `fixed` has a row of the six variables, with NaN for those that move."""
+
+    def __init__(self, constants: Sequence[float], fixed: np.ndarray, drives: Sequence[int]) -> None:
+        *lengths, alpha3, alpha4 = constants
+        self.free = np.flatnonzero(np.isnan(fixed)).tolist()
+        self.drives, self.unknown = list(drives), [i for i in self.free if i not in drives]
+        self.rest = np.nan_to_num(fixed)
+        self.size = float(max(*map(abs, lengths), *np.abs(self.rest[~TURNS]))) or 1.0
+        self.units = np.where(TURNS, 1.0, self.size)
+        twists = ((math.sin(alpha), math.cos(alpha)) for alpha in (alpha3, alpha4))
+        chain = Chain(*lengths, *twists, self.size)  # type: ignore[arg-type, call-arg]
+        self.linkage = Linkage(chain=chain, freedoms=len(drives), drives=indices(drives), unknown=self.unknown)
+        self._nodes = self.linkage.data["nodes"].view(float).reshape(-1, 6)
+
+    def linearise(self, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For rows of poses: the gaps, their 3×6 Jacobians, both free of scale, and the signed margins."""
+        out, margins = np.empty((len(poses), 7, 3)), np.empty(len(poses))
+        chain_batches.linearise(self.linkage, np.ascontiguousarray(poses), out, margins)
+        return out[:, 6] / self.size, out[:, :6].transpose(0, 2, 1) * self.units / self.size, margins
+
+    def margins(self, poses: np.ndarray) -> np.ndarray:
+        return self.linearise(poses)[2]
+
+    def roots(self, inputs: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Every pose at any of these rows of inputs, and whether some may not be isolated."""
+        given = np.tile(self.rest, (len(inputs), 1))
+        given[:, self.drives] = inputs
+        out = np.full((len(inputs), MAX_ROOTS, 6), np.nan)
+        degenerate = chain_batches.all_roots(self.linkage, given, out)
+        rows, found = np.nonzero(np.isfinite(out[..., 0]))
+        poses = given[rows]
+        poses[:, self.unknown] = np.where(TURNS, wrap(out), out)[rows, found][:, self.unknown]
+        return poses, degenerate
+
+    def assemblies(self, q: np.ndarray) -> np.ndarray:
+        """Every pose at one input: first those whose sense is the open four-bar's, each group in order of angle."""
+        poses, degenerate = self.roots(q[None])
+        margins = self.margins(poses)
+        suspects = poses[np.abs(margins) < 1e-5]
+        if degenerate or not len(poses):
+            given = self.rest.copy()
+            given[self.drives] = q
+            starts = self._scattered(given, self.unknown, 24)
+            if degenerate or np.abs(self.margins(starts)).max() < 1e-9:
+                suspects = np.vstack([suspects, self._closed(starts, self.unknown)])
+        for pose in suspects:
+            if self._is_loose(pose):
+                raise SingularityError(self._looseness(pose))
+        return poses[np.lexsort((*poses[:, self.unknown[::-1]].T, self._open_sense * margins < 0))]
+
+    @property
+    def _open_sense(self) -> int:
+        """The sign of the margin once the turns' columns are put first, as in the plane."""
+        swaps = sum(TURNS[b] and not TURNS[a] for a, b in itertools.combinations(self.unknown, 2))
+        return -1 if swaps % 2 else 1
+
+    def _scattered(self, start: np.ndarray, moving: list[int], count: int) -> np.ndarray:
+        poses = np.tile(start, (count, 1))
+        poses[:, moving] = np.random.default_rng(0).uniform(-math.pi, math.pi, (count, len(moving)))
+        poses[:, moving] *= self.units[moving]
+        return poses
+
+    def _closed(self, poses: np.ndarray, moving: list[int]) -> np.ndarray:
+        """The closed poses that the Gauss-Newton method finds from these. It needs no regular Jacobian."""
+        poses = poses.copy()
+        for _ in range(60):
+            gaps, jacobians, _ = self.linearise(poses)
+            closed = np.linalg.norm(gaps, axis=1) < CLOSED
+            if closed.all():
+                break
+            steps = (np.linalg.pinv(jacobians[..., moving], rcond=1e-9) @ gaps[..., None])[..., 0]
+            steps *= ~closed[:, None] / np.maximum(1.0, np.abs(steps).max(axis=1, keepdims=True))
+            poses[:, moving] -= steps * self.units[moving]
+        return poses[closed]
+
+    def _slack(self, pose: np.ndarray) -> np.ndarray:
+        """The direction in which the unknown variables are held least."""
+        return np.linalg.svd(self.linearise(pose[None])[1][0][:, self.unknown])[2][-1]
+
+    def _is_loose(self, pose: np.ndarray) -> bool:
+        """Whether the chain can move a finite way with the drives held, which a mere limit position cannot."""
+        slack, nudged = self._slack(pose), np.array([pose, pose])
+        nudged[:, self.unknown] += np.outer([0.02, -0.02], slack * self.units[self.unknown])
+        return len(self._closed(nudged, np.delete(self.unknown, np.argmax(np.abs(slack))).tolist())) > 0
+
+    def _looseness(self, pose: np.ndarray) -> str:
+        loose = [NAMES[i] for i, part in zip(self.unknown, self._slack(pose), strict=True) if abs(part) > 1e-4]
+        return f"{listed(loose)} can change while {listed([NAMES[i] for i in self.drives])} " + (
+            "stands still" if len(self.drives) == 1 else "stand still"
+        )
+
+    def follow(
+        self, start: np.ndarray, inputs: np.ndarray, steps: int = _TRACING_STEPS, least: float = LEAST_MARGIN
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The poses at as many rows of inputs as can be reached in turn from a start, and the last pose of all."""
+        poses, padded = np.empty((len(inputs) + 1, 6)), np.zeros((len(inputs), 3))
+        poses[0], padded[:, : len(self.drives)] = start, inputs
+        reached = chain_batches.follow_path(self.linkage, poses, padded, steps, least)
+        return poses[1 : reached + 1], poses[min(reached + 1, len(inputs))]
+
+    def separation(self, poses: np.ndarray, pose: np.ndarray) -> np.ndarray:
+        """How far poses are from one, free of scale and of whole turns. Its NaNs are left out."""
+        return np.nansum(np.abs(np.where(TURNS, wrap(poses - pose), (poses - pose) / self.size)), axis=-1)
+
+    def reach(self, start: np.ndarray, drive: int = 0) -> Reach:
+        variable, ends = self.drives[drive], []
+        strides = math.tau * np.arange(1, _MOST_LAPS + 1) if TURNS[variable] else np.array([_FAR * self.size])
+        for sign in (-1, 1):
+            inputs = np.tile(start[self.drives], (len(strides), 1))
+            inputs[:, drive] += sign * strides
+            poses, last = self.follow(start, inputs)
+            if TURNS[variable] and (recurs := self.separation(poses, start) < 1e-6).any():
+                return Reach(-math.inf, math.inf, int(np.argmax(recurs)) + 1)
+            ends.append(sign * math.inf if len(poses) == len(strides) else float(last[variable]))
+        return Reach(ends[0], ends[1], 0)
+
+    def default_home(self) -> np.ndarray:
+        """A pose clear of singularities and near zero input. With one drive, it is on the assembly of widest range."""
+        poses = self._regular_poses()
+        margins = self.margins(poses)
+        if len(self.drives) == 1:
+            widths = self._widths(poses, np.abs(margins))
+            poses, margins = poses[widths > 0.999 * widths.max()], margins[widths > 0.999 * widths.max()]
+        if (self._open_sense * margins).max() > 0.5 * min(np.abs(margins).max(), 1.0):
+            margins = np.maximum(self._open_sense * margins, 0.0)
+        poses = poses[np.abs(margins) >= min(0.3, 0.6 * np.abs(margins).max())]
+        inputs = (poses / self.units)[:, self.drives]
+        keys = (*np.abs(poses / self.units).T, -inputs.sum(axis=1), np.linalg.norm(inputs, axis=1))
+        return poses[np.lexsort(np.round(keys, 6))[0]]
+
+    def _widths(self, poses: np.ndarray, margins: np.ndarray) -> np.ndarray:
+        """The range of each pose's assembly. Each is traced once, from its best pose."""
+        widths, (drive,) = np.full(len(poses), np.nan), self.drives
+        while np.isnan(widths).any():
+            best = int(np.argmax(np.where(np.isnan(widths), margins, -1.0)))
+            low, high, _ = self.reach(poses[best])
+            width = min(high - low, math.tau) if TURNS[drive] else np.ptp(np.arctan(np.divide([low, high], self.size)))
+            widths[best] = width
+            ahead = poses[:, drive] - poses[best, drive]
+            for sign in (-1, 1):
+                distances = np.unique((sign * ahead) % math.tau if TURNS[drive] else np.maximum(sign * ahead, 0))
+                met, _ = self.follow(poses[best], (poses[best, drive] + sign * distances)[:, None])
+                widths[(self.separation(met[:, None], poses) < 1e-6).any(axis=0)] = width
+        return widths
+
+    def _regular_poses(self) -> np.ndarray:
+        """Poses on a grid of inputs, or else wherever the loop can be closed, or else the reason why there are none."""
+        count = {1: 36, 2: 12, 3: 8}[len(self.drives)]
+        grid = np.linspace(math.pi, -math.pi, count, endpoint=False).round(15)
+        values = [grid if TURNS[i] else np.sinh(grid) * self.size / 3 for i in self.drives]
+        poses, _ = self.roots(np.array(list(itertools.product(*values))))
+        if not (np.abs(self.margins(poses)) > 0.05).any():
+            poses = np.vstack([poses, self._closed(self._scattered(self.rest, self.free, 96), self.free)])
+        if not len(poses):
+            raise InputError("the links cannot be assembled at any input; check the lengths and the fixed variables")
+        regular = np.abs(self.margins(poses)) > 30 * LEAST_MARGIN
+        if not regular.any():
+            raise self._indeterminacy(poses)
+        return poses[regular]
+
+    def _indeterminacy(self, poses: np.ndarray) -> SingularityError:
+        jacobians = self.linearise(poses)[1]
+        better = [
+            listed([NAMES[i] for i in drives])
+            for drives in itertools.combinations(self.free, len(self.drives))
+            if np.abs(np.linalg.det(jacobians[..., [i for i in self.free if i not in drives]])).max() > 1e-5
+        ]
+        if not self._is_loose(poses[0]):
+            return SingularityError("the links close only when stretched out, and cannot move; change the lengths")
+        if better:
+            remedy = "drive " + " or ".join(better) + " instead"
+            return SingularityError(f"the input does not determine the motion: {self._looseness(poses[0])}; {remedy}")
+        return SingularityError(
+            f"the geometry is indeterminate: {self._looseness(poses[0])}, and no other drive does better; "
+            "look for parallel or coincident axes and for links of zero length"
+        )
+
+    def atlas(self) -> np.ndarray:
+        """Home, and poses all over its assembly."""
+        return np.vstack([self.linkage.home, self._nodes[np.isfinite(self._nodes[:, 0])]])
+
+    def independent(self, outputs: Sequence[int]) -> bool:
+        """Whether these variables can be set at will somewhere in the atlas."""
+        poses = self.atlas()
+        jacobians = self.linearise(poses[:: len(poses) // 32 + 1])[1]
+        own, others = (jacobians[..., [i for i in self.free if i not in given]] for given in (self.drives, outputs))
+        return bool((np.abs(np.linalg.det(others)) > 1e-9 * np.abs(np.linalg.det(own))).any())
+
+    def _fitted(self, axis: Axis, home: np.ndarray, reach: Reach) -> Axis:
+        """The nodes of a single drive, spread over its range."""
+        if reach.laps:
+            return Axis(axis.nodes, axis.step * reach.laps, math.tau * reach.laps)
+        if axis.period:
+            width = min(reach.high - reach.low, 2 * _MOST_LAPS * math.tau)
+            return Axis(axis.nodes, width / (axis.nodes - 4), 4 * _MOST_LAPS * math.tau)
+        farthest = max(abs(end - home[self.drives[0]]) for end in (reach.low, reach.high))
+        return Axis(axis.nodes, math.asinh(min(farthest / self.size, _FAR)) / (axis.nodes // 2), 0.0)
+
+    def settle(self, home: np.ndarray) -> None:
+        """Make the assembly through this pose the linkage's own."""
+        linkage, margin = self.linkage, self.margins(home[None])[0]
+        turn, slide = _NODES[len(self.drives)]
+        about, along = Axis(turn, math.tau / turn, math.tau), Axis(slide, 4.0 / slide, 0.0)
+        limits, axes = UNLIMITED, [*(about if TURNS[i] else along for i in self.drives), *[Axis(1, 1.0, 1.0)] * 2][:3]
+        if len(self.drives) == 1:
+            reach = self.reach(home)
+            limits, axes[0] = span(reach.low, reach.high, TURNS[self.drives[0]]), self._fitted(axes[0], home, reach)
+        linkage.home, linkage.limits, linkage.axes = Variables(*home), limits, axes  # type: ignore[assignment]
+        linkage.sense, self._nodes[:] = np.sign(margin), np.nan
+        least = LEAST_MARGIN if len(self.drives) == 1 else min(0.01, abs(margin) / 2)
+        chain_batches.fill_atlas(linkage, np.empty(MAX_NODES, np.int64), least)
+        if linkage.tangled:
+            shape = [axis.nodes for axis in axes]
+            _erode(self._nodes[: math.prod(shape)].reshape(*shape, 6))
+
+
+def _erode(nodes: np.ndarray) -> None:
+    """Drop the nodes beside an empty one, since a straight move from home may not reach all of their cells."""
+    empty = np.isnan(nodes[..., 0])
+    for axis in range(3):
+        empty = empty | np.roll(empty, 1, axis) | np.roll(empty, -1, axis)
+    nodes[empty] = np.nan
+
+
+def listed(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
