@@ -126,7 +126,7 @@ class ChainLinkage(SpatialLinkage):
         survey = self._survey
         ranked = sorted(survey.free, key=lambda i: (i in survey.drives, _OUTPUT_PREFERENCE.index(NAMES[i])))
         choices = itertools.combinations(ranked, len(survey.drives))
-        return list(next(filter(survey.independent, choices)))
+        return next(list(outputs) for outputs in choices if survey.independent(outputs))
 
     def _poses(self, q: np.ndarray) -> np.ndarray:
         try:
@@ -154,9 +154,9 @@ class ChainLinkage(SpatialLinkage):
     ) -> dict[str, Motion]:
         """The six variables on this assembly, each with its velocity and acceleration."""
         self.forward_motion(q, qd, qdd, errors=errors)
-        shape, inputs = self._motion_rows(q, qd, qdd)
+        shape, (positions, speeds, accelerations) = self._motion_rows(q, qd, qdd)
         out = np.full((*shape, 3, 6), np.nan)
-        chain_batches.variable_motion(self._chain, *inputs, out.reshape(-1, 18))
+        chain_batches.variable_motion(self._chain, positions, speeds, accelerations, out.reshape(-1, 18))
         return {name: Motion(*(out[..., row, i][()] for row in range(3))) for i, name in enumerate(NAMES)}
 
     def drive_ranges(self, q: ArrayLike | None = None) -> dict[str, tuple[float, float]]:

@@ -254,12 +254,13 @@ class Survey:
             reach = self.reach(home)
             limits, axes[0] = span(reach.low, reach.high, TURNS[self.drives[0]]), self._fitted(axes[0], home, reach)
         linkage.home, linkage.limits, linkage.axes = Variables(*home), limits, axes  # type: ignore[assignment]
+        shape = [axis.nodes for axis in axes]
+        self._nodes = self._nodes[: math.prod(shape)]
         linkage.sense, self._nodes[:] = np.sign(margin), np.nan
         least = LEAST_MARGIN if len(self.drives) == 1 else min(0.01, abs(margin) / 2)
         chain_batches.fill_atlas(linkage, np.empty(MAX_NODES, np.int64), least)
         if linkage.tangled:
-            shape = [axis.nodes for axis in axes]
-            _erode(self._nodes[: math.prod(shape)].reshape(*shape, 6))
+            _erode(self._nodes.reshape(*shape, 6))
 
 
 def _erode(nodes: np.ndarray) -> None:
