@@ -99,8 +99,20 @@ class Inertial(NamedTuple):
     inertia: Mat3
 
 
+class Window(NamedTuple):
+    """A range of one drive's position. An infinite width is everywhere."""
+
+    drive: int
+    start: float
+    width: float
+    ramp: float
+    """Inside each end, the distance over which a load builds up."""
+    period: float
+    """After which the window comes again, or 0."""
+
+
 class ExternalLoad(NamedTuple):
-    """A constant force and torque on a link, and a spring from the same point to the base."""
+    """A force and a torque on a link, and springs from it to the base."""
 
     link: int
     point: Vec3
@@ -110,6 +122,12 @@ class ExternalLoad(NamedTuple):
     anchor: Vec3
     stiffness: float
     free_length: float
+    axis: Vec3
+    torsion_stiffness: float
+    free_angle: float
+    yielding: float
+    """The factor on the force or torque while the link moves along with it: 1, 0 or -1."""
+    window: Window
 
 
 class Twist(NamedTuple):
@@ -147,6 +165,7 @@ class Solution(Struct):
     """The whole motion at one instant. Set `memory` to `NO_MEMORY` before a motion's first `solve`."""
 
     memory: Vec3
+    q: Vec3
     margin: float
     output: Mat3
     velocity: Vec3
@@ -181,7 +200,10 @@ def place(model: Model, q: Vec3, memory: Vec3) -> Place:
 @kernel
 def solve(model: Model, q: Vec3, qd: Vec3, qdd: Vec3, solution: Solution) -> int:
     """Fill in `solution` and return OK, or leave it untouched and return why."""
-    return _call_solve(model.solve_function, model, q, qd, qdd, solution)
+    status = _call_solve(model.solve_function, model, q, qd, qdd, solution)
+    if status == OK:
+        solution.q = q
+    return status
 
 
 @kernel

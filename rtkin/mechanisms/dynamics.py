@@ -1,11 +1,16 @@
 """Newton-Euler loads from the links' motion, carried to the drives by virtual power. Serves every mechanism."""
 
+import math
 from typing import NamedTuple
 
 from rtkin.compiling import kernel, routine
 
 from .algebra import ZERO, Mat3, Vec3, add, apply, cross, dot, norm, scale, sub, unapply
-from .contract import Frame, Inertial, Model, Solution, Twist, carried_point
+from .contract import ExternalLoad, Frame, Inertial, Model, Solution, Twist, Window, carried_point
+
+_CREEP_SPEED = 1e-3
+_CREEP_TURNING = 1e-2
+"""In m/s and rad/s. Below these, a load that depends on the direction of motion fades to zero."""
 
 
 class Wrench(NamedTuple):
@@ -102,15 +107,48 @@ def gravity_loads(model: Model, solution: Solution, gravity: Vec3) -> Vec3:
 
 
 @kernel
+def _share_within(window: Window, q: Vec3) -> float:
+    """1 inside the window and 0 outside, with a ramp at each end."""
+    if window.width == math.inf:
+        return 1.0
+    past = q[window.drive] - window.start
+    if window.period > 0.0:
+        past -= window.period * math.floor(past / window.period)
+    depth = min(past, window.width - past)
+    return 1.0 if depth >= window.ramp else 0.0 if depth <= 0.0 else depth / window.ramp
+
+
+@kernel
+def _resisting(effort: Vec3, velocity: Vec3, creep: float, yielding: float) -> Vec3:
+    """The effort in full while the motion is against it, and times `yielding` while the motion is with it."""
+    against = -dot(effort, velocity) / max(creep * norm(effort), 1e-300)
+    return effort if yielding == 1.0 else scale(min(max(against, yielding), 1.0), effort)
+
+
+@kernel
+def _torsion(load: ExternalLoad, r: Mat3) -> Vec3:
+    """The torsion spring's torque, from the link's twist about the axis, within half a turn of the free angle."""
+    sine = dot(load.axis, (r[2][1] - r[1][2], r[0][2] - r[2][0], r[1][0] - r[0][1]))
+    cosine = r[0][0] + r[1][1] + r[2][2] - dot(load.axis, apply(r, load.axis))
+    wound = math.atan2(sine, cosine) - load.free_angle
+    return scale(-load.torsion_stiffness * (wound - math.tau * math.floor(wound / math.tau + 0.5)), load.axis)
+
+
+@routine
 def external_wrench(model: Model, solution: Solution, index: int) -> Wrench:
     """What one external load exerts on its link: about the link's origin, in the base's axes."""
     load = model.external[index]
     link = solution.frames[load.link]
     arm = apply(link.rotation, load.point)
-    reach = sub(load.anchor, add(link.origin, arm))
+    point = carried_point(link, arm)
+    reach = sub(load.anchor, point.position)
     tension = load.stiffness * (1.0 - load.free_length / max(norm(reach), 1e-12))
-    force = add(load.force, scale(tension, reach))
-    return Wrench(force, add(load.torque, cross(arm, force)))
+    force = add(_resisting(load.force, point.velocity, _CREEP_SPEED, load.yielding), scale(tension, reach))
+    torque = _resisting(load.torque, link.angular_velocity, _CREEP_TURNING, load.yielding)
+    if load.torsion_stiffness > 0.0:
+        torque = add(torque, _torsion(load, link.rotation))
+    share = _share_within(load.window, solution.q)
+    return Wrench(scale(share, force), scale(share, add(torque, cross(arm, force))))
 
 
 @routine

@@ -10,12 +10,13 @@ from pydantic import Field
 from rtkin.errors import FileError, InputError, suggest
 from rtkin.files.documents import MAX_BYTES, Section, parse_document, validate
 from rtkin.files.text import PathLike, read_text, write_text
-from rtkin.mechanisms.contract import MAX_EXTERNAL_LOADS, ExternalLoad, Model
+from rtkin.mechanisms.contract import MAX_EXTERNAL_LOADS, Model
 from rtkin.mechanisms.mechanism import Mechanism
 
 from .drives import Drive, Motor, ScrewDrive
+from .loads import read_load
 from .mechanisms import body_table, mechanism_table, read_mechanism
-from .sections import Bus, Control, Load
+from .sections import Bus, Control
 from .simulation import Simulation
 
 FORMAT = 1
@@ -27,7 +28,7 @@ class _Document(Section):
     name: str = ""
     mechanism: dict[str, Any]
     bodies: dict[str, Any] = Field(default_factory=dict)
-    loads: list[Load] = Field(default_factory=list, max_length=MAX_EXTERNAL_LOADS)
+    loads: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_EXTERNAL_LOADS)
     control: Control = Field(default_factory=Control)
     buses: dict[str, Bus] = Field(default_factory=lambda: {"main": Bus()}, min_length=1, max_length=MAX_BUSES)
     motors: dict[str, Motor] = Field(min_length=1)
@@ -44,9 +45,9 @@ class Rig:
         self.name = document.name or Path(source).stem
         self.mechanism = read_mechanism(document.mechanism, document.bodies, source)
         self.control, self.simulation, self.buses = document.control, document.simulation, document.buses
-        self.loads = tuple(document.loads)
-        for index, load in enumerate(self.loads):
-            self._choose(f"loads[{index}].link", load.link, self.mechanism.links)
+        self.loads = tuple(
+            read_load(table, self.mechanism, source, f"loads[{index}]") for index, table in enumerate(document.loads)
+        )
         self.drives = self._read_drives(document)
         """One for each of the mechanism's inputs, in their order."""
         self.motors = tuple(document.motors[drive.motor] for drive in self.drives)
@@ -96,8 +97,7 @@ class Rig:
         model = self.mechanism.model.copy()
         model.external_count = len(self.loads)
         for index, load in enumerate(self.loads):
-            values = dict(load, link=self.mechanism.links.index(load.link))
-            model.data["external"][index] = tuple(values[field] for field in ExternalLoad._fields)
+            model.data["external"][index] = load.compiled(self.mechanism)
         return model
 
     def __reduce__(self) -> tuple[Any, ...]:

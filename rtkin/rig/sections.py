@@ -1,4 +1,4 @@
-"""The [control], [buses], [bodies] and [[loads]] sections."""
+"""The [control], [buses] and [bodies] sections."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -7,7 +7,7 @@ from pydantic import Field
 
 from rtkin.errors import InputError
 from rtkin.files.documents import Section
-from rtkin.units import Force, Frequency, Inertia, Length, Mass, Position, Time, Torque, Unit
+from rtkin.units import Frequency, Inertia, Mass, Position, Time
 
 MAX_RATE = 20_000.0
 _ORIGIN = (0.0, 0.0, 0.0)
@@ -78,15 +78,3 @@ class BodySection(Section):
                 raise InputError("give three moments about the link's axes, or three rows of three")
             return [[moment if i == k else "0 kg*m^2" for k in range(3)] for i, moment in enumerate(inertia)]
         return inertia
-
-
-class Load(Section):
-    """A constant force and torque on a link, in the base's axes, and a spring from the link to the base."""
-
-    link: str
-    point: Position = _ORIGIN
-    force: tuple[Force, Force, Force] = _ORIGIN
-    torque: tuple[Torque, Torque, Torque] = _ORIGIN
-    anchor: Position = _ORIGIN
-    stiffness: Annotated[float, Unit("N/m"), Field(ge=0)] = 0.0
-    free_length: Annotated[Length, Field(ge=0)] = 0.0
