@@ -10,9 +10,11 @@ _MODULES = {
     "ControlLaw": "control.laws",
     "Controller": "control.controller",
     "DoubleCardan": "mechanisms.cardan",
+    "DwellSixBar": "mechanisms.planar.six_bar",
     "Fault": "control.faults",
     "FaultCode": "control.faults",
     "FileError": "errors",
+    "FourBar": "mechanisms.planar.four_link",
     "InputError": "errors",
     "KinematicError": "errors",
     "LimitError": "errors",
@@ -25,6 +27,7 @@ _MODULES = {
     "Rig": "rig",
     "RtkinError": "errors",
     "SingularityError": "errors",
+    "SliderCrank": "mechanisms.planar.four_link",
     "SpatialFourBar": "mechanisms.spatial.four_bar",
     "State": "control.sample",
     "StateError": "control.faults",
@@ -55,6 +58,9 @@ if TYPE_CHECKING:
     from .mechanisms.cardan import DoubleCardan as DoubleCardan
     from .mechanisms.cardan import TripleCardan as TripleCardan
     from .mechanisms.mechanism import Mechanism as Mechanism
+    from .mechanisms.planar.four_link import FourBar as FourBar
+    from .mechanisms.planar.four_link import SliderCrank as SliderCrank
+    from .mechanisms.planar.six_bar import DwellSixBar as DwellSixBar
     from .mechanisms.spatial.four_bar import SpatialFourBar as SpatialFourBar
     from .mechanisms.spatial.rcrs import RCRS as RCRS
     from .mechanisms.spatial.rssr import RSSR as RSSR

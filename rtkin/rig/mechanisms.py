@@ -25,6 +25,9 @@ _BUILT_IN = {
     "spatial_four_bar": "SpatialFourBar",
     "rcrs": "RCRS",
     "rssr": "RSSR",
+    "four_bar": "FourBar",
+    "slider_crank": "SliderCrank",
+    "dwell_six_bar": "DwellSixBar",
 }
 
 
@@ -45,11 +48,16 @@ def _mechanism_class(kind: Any) -> Any:
     return found
 
 
+def _field_type(hint: Any) -> Any:
+    """An argument that is a mechanism itself, such as a six-bar's base, is a table within the table."""
+    return dict[str, Any] if isinstance(hint, type) and issubclass(hint, Mechanism) else hint
+
+
 @functools.cache
 def _section(cls: Any) -> type[Section]:
     hints = typing.get_type_hints(cls.__init__, include_extras=True)
     fields: dict[str, Any] = {
-        name: (hints[name], ... if parameter.default is parameter.empty else parameter.default)
+        name: (_field_type(hints[name]), ... if parameter.default is parameter.empty else parameter.default)
         for name, parameter in inspect.signature(cls).parameters.items()
         if name not in ("bodies", "gravity")
     }
@@ -57,12 +65,20 @@ def _section(cls: Any) -> type[Section]:
     return pydantic.create_model(cls.__name__, __base__=Section, **fields)
 
 
-def read_mechanism(table: dict[str, Any], body_tables: dict[str, Any], source: str) -> Mechanism:
+def read_mechanism(
+    table: dict[str, Any], body_tables: dict[str, Any], source: str, key: str = "mechanism"
+) -> Mechanism:
     try:
         cls = _mechanism_class(table.get("type"))
     except InputError as error:
-        raise FileError(f"{source}: mechanism.type: {error}") from None
-    section = validate(_section(cls), {k: v for k, v in table.items() if k != "type"}, source, "mechanism")
+        raise FileError(f"{source}: {key}.type: {error}") from None
+    section = validate(_section(cls), {k: v for k, v in table.items() if k != "type"}, source, key)
+    arguments = {name: getattr(section, name) for name in section.model_fields_set}
+    for name, value in arguments.items():
+        if type(section).model_fields[name].annotation == dict[str, Any]:
+            if "gravity" in value:
+                raise FileError(f"{source}: {key}.{name}.gravity: it belongs to the whole; move it to [{key}]")
+            arguments[name] = read_mechanism(value, {}, source, f"{key}.{name}")
     bodies = {}
     for link, body_table in body_tables.items():
         body = validate(BodySection, body_table, source, f"bodies.{link}")
@@ -71,12 +87,14 @@ def read_mechanism(table: dict[str, Any], body_tables: dict[str, Any], source: s
         except InputError as error:
             raise FileError(f"{source}: bodies.{link}: {error}") from None
     try:
-        return cls(**{key: getattr(section, key) for key in section.model_fields_set}, bodies=bodies)
+        return cls(**arguments, bodies=bodies)
     except InputError as error:
-        raise FileError(f"{source}: {'bodies' if 'no link' in str(error) else 'mechanism'}: {error}") from None
+        raise FileError(f"{source}: {'bodies' if 'no link' in str(error) else key}: {error}") from None
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Mechanism):
+        return {key: item for key, item in mechanism_table(value).items() if key != "gravity"}
     return tuple(value.tolist()) if isinstance(value, np.ndarray) else value
 
 

@@ -1,0 +1,1 @@
+"""Linkages that move in the XY plane, driven by a crank about the origin."""

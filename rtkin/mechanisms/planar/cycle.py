@@ -1,0 +1,91 @@
+"""How a four-link loop repeats, and which of its inverse's roots to take."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from rtkin.compiling import kernel, select
+
+from ..algebra import Vec3
+from ..contract import NO_MEMORY, OK, UNREACHABLE, Assembly
+from ..trig import TAU, nearest_turn
+from .closure import Closure
+
+
+class Cycle(NamedTuple):
+    turns: int
+    period: float
+    drift: float
+    """What the output gains in one period."""
+    centre: float
+    split: int
+    """Whether the crank has two ranges, which mirror each other about `centre`."""
+    stroke: float
+    """The scale of an output that slides, or 0 for an angle."""
+
+    @classmethod
+    def of(cls, closure: Closure, mean_ratio: float = 0.0, stroke: float = 0.0) -> Self:
+        drift = mean_ratio * closure.period * closure.turns
+        return cls(closure.turns, closure.period, drift, closure.centre, len(closure.ranges) == 2, stroke)
+
+
+class _Request(NamedTuple):
+    target: float
+    near: float
+
+
+class _Candidate(NamedTuple):
+    distance: float
+    """From `near`. It is infinite if the crank angle does not give the target."""
+    crank: float
+
+
+@kernel
+def crank_angle(cycle: Cycle, q: float) -> float:
+    """Whole turns count only for a crank that can make them."""
+    return select(cycle.turns != 0, q, nearest_turn(q, cycle.centre))
+
+
+@kernel
+def _tried(
+    assemble: Callable[..., Assembly], geometry: Any, request: _Request, crank: float, slack: float
+) -> _Candidate:
+    cycle, (target, near) = geometry.cycle, request
+    assembly = assemble(geometry, (crank, 0.0, 0.0), NO_MEMORY)
+    output = assembly.pose.output
+    miss = target - output.value
+    periods = np.rint(select(cycle.drift != 0.0, miss / cycle.drift, (near - crank) / cycle.period))
+    miss = select((cycle.drift != 0.0) | (cycle.stroke != 0.0), miss - periods * cycle.drift, nearest_turn(miss, 0.0))
+    centre = nearest_turn(cycle.centre, near)
+    crank = select(cycle.turns != 0, crank + periods * cycle.period, nearest_turn(crank, centre))
+
+    # Beside a dead point, the crank's last digits move the output far more than elsewhere.
+    unit = select(cycle.stroke != 0.0, cycle.stroke, 1.0)
+    allowed = slack * (unit + min(1e3 * unit, 1e-4 * abs(output.first))) + 1e-15 * abs(target)
+    hit = (assembly.status != UNREACHABLE) & (abs(miss) <= allowed)
+    detour = select((cycle.split != 0) & ((crank - centre) * (near - centre) < 0.0), TAU, 0.0)
+    return _Candidate(select(hit, abs(crank - near) + detour, math.inf), crank)
+
+
+@kernel
+def _nearer(a: _Candidate, b: _Candidate) -> _Candidate:
+    return select(b.distance < a.distance, b, a)
+
+
+@kernel
+def nearest_root(
+    assemble: Callable[..., Assembly], geometry: Any, target: float, near: float, cranks: tuple[float, float]
+) -> tuple[int, Vec3]:
+    """Of two crank angles that close the loop, the turn nearest to `near` at which this assembly is on target.
+
+    `near` itself is tried too, since it may be one of a continuum of roots.
+    """
+    request = _Request(target, near)
+    best = _tried(assemble, geometry, request, near, 1e-15)
+    best = _nearer(best, _tried(assemble, geometry, request, cranks[0], 1e-9))
+    best = _nearer(best, _tried(assemble, geometry, request, cranks[1], 1e-9))
+    best = _nearer(best, _tried(assemble, geometry, request, cranks[0] + TAU, 1e-9))
+    best = _nearer(best, _tried(assemble, geometry, request, cranks[1] + TAU, 1e-9))
+    return select(best.distance < math.inf, OK, UNREACHABLE), (best.crank, 0.0, 0.0)

@@ -1,0 +1,112 @@
+"""Numbers and plane vectors that carry their first two derivatives by the crank angle.
+
+A position written with these yields its velocity and acceleration ratios too. What is not used is not compiled.
+"""
+
+import math
+from typing import NamedTuple
+
+from rtkin.compiling import kernel
+
+from ..trig import atan2
+
+
+class Jet(NamedTuple):
+    value: float
+    first: float
+    second: float
+
+
+class Track(NamedTuple):
+    """A point or a vector, which multiplies as the complex number x + iy."""
+
+    x: Jet
+    y: Jet
+
+
+@kernel
+def constant(value: float) -> Jet:
+    return Jet(value, 0.0, 0.0)
+
+
+@kernel
+def plus(a: Jet, b: Jet) -> Jet:
+    return Jet(a.value + b.value, a.first + b.first, a.second + b.second)
+
+
+@kernel
+def minus(a: Jet, b: Jet) -> Jet:
+    return Jet(a.value - b.value, a.first - b.first, a.second - b.second)
+
+
+@kernel
+def times(a: Jet, b: Jet) -> Jet:
+    return Jet(
+        a.value * b.value,
+        a.first * b.value + a.value * b.first,
+        a.second * b.value + 2.0 * a.first * b.first + a.value * b.second,
+    )
+
+
+@kernel
+def linear(offset: float, gain: float, a: Jet) -> Jet:
+    """offset + gain a"""
+    return Jet(offset + gain * a.value, gain * a.first, gain * a.second)
+
+
+@kernel
+def reciprocal(a: Jet) -> Jet:
+    value = 1.0 / a.value
+    growth = a.first * value
+    return Jet(value, -growth * value, (2.0 * growth * growth - a.second * value) * value)
+
+
+@kernel
+def root(a: Jet) -> Jet:
+    value = math.sqrt(a.value)
+    inverse = 1.0 / value
+    first = 0.5 * a.first * inverse
+    return Jet(value, first, (0.5 * a.second - first * first) * inverse)
+
+
+@kernel
+def fixed(x: float, y: float) -> Track:
+    return Track(constant(x), constant(y))
+
+
+@kernel
+def circling(sine: float, cosine: float, rate: float) -> Track:
+    """A unit vector that turns `rate` times as fast as the crank."""
+    return Track(Jet(cosine, -rate * sine, -rate * rate * cosine), Jet(sine, rate * cosine, -rate * rate * sine))
+
+
+@kernel
+def added(a: Track, b: Track) -> Track:
+    return Track(plus(a.x, b.x), plus(a.y, b.y))
+
+
+@kernel
+def between(start: Track, end: Track) -> Track:
+    return Track(minus(end.x, start.x), minus(end.y, start.y))
+
+
+@kernel
+def scaled(gain: float, a: Track) -> Track:
+    return Track(linear(0.0, gain, a.x), linear(0.0, gain, a.y))
+
+
+@kernel
+def product(a: Track, b: Track) -> Track:
+    return Track(minus(times(a.x, b.x), times(a.y, b.y)), plus(times(a.x, b.y), times(a.y, b.x)))
+
+
+@kernel
+def squared_length(a: Track) -> Jet:
+    return plus(times(a.x, a.x), times(a.y, a.y))
+
+
+@kernel
+def heading(unit: Track) -> Jet:
+    """The angle of a unit vector, in (-π, π]."""
+    x, y = unit
+    return Jet(atan2(y.value, x.value), x.value * y.first - y.value * x.first, x.value * y.second - y.value * x.second)

@@ -1,0 +1,228 @@
+"""What the planar linkages offer beyond the common interface: ranges, special positions, and fast batches."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtkin.errors import InputError, UnreachableError
+
+from ..arguments import Shape, as_array, as_rows, result_array
+from ..body import Body
+from ..contract import OK, SINGULAR, Kernels
+from ..mechanism import Errors, Mechanism, _raises
+from ..results import Coordinate, Motion
+from . import batches, scanning
+from .closure import ALL_ANGLES, Interval
+
+Point = tuple[float, float]
+CRANK = Coordinate("crank")
+_LENGTHS = (1e-12, 1e12)
+
+
+class Travel(NamedTuple):
+    """Where a crank can go."""
+
+    ranges: tuple[Interval, ...]
+    period: float
+    change_points: tuple[float, ...]
+    home: float
+    """The default."""
+
+
+def checked_length(name: str, value: Any) -> float:
+    length = as_array(value, name, ())
+    if length.shape or not _LENGTHS[0] <= length <= _LENGTHS[1]:
+        raise InputError(f"{name} is {value!r:.60}; it must be one length from {_LENGTHS[0]:g} to {_LENGTHS[1]:g}")
+    return float(length)
+
+
+def checked_number(name: str, value: Any) -> float:
+    number = as_array(value, name, ())
+    if number.shape or not abs(number) <= _LENGTHS[1]:
+        raise InputError(f"{name} is {value!r:.60}; it must be one finite number")
+    return float(number)
+
+
+def checked_pair(name: str, value: Any) -> Point:
+    pair = as_array(value, name, (2,))
+    if pair.shape != (2,) or not (np.abs(pair) <= _LENGTHS[1]).all():
+        raise InputError(f"{name} is {value!r:.60}; it must be two finite numbers")
+    return float(pair[0]), float(pair[1])
+
+
+def checked_branch(branch: Any) -> int:
+    if np.ndim(branch) or branch not in (1, -1):
+        raise InputError(f"branch is {branch!r:.60}; it must be +1 or -1")
+    return int(branch)
+
+
+def polyline(*points: Point) -> np.ndarray:
+    return np.array([(x, y, 0.0) for x, y in points])
+
+
+class PlanarLinkage(Mechanism):
+    """A linkage in the XY plane whose crank turns about the origin.
+
+    Every result depends on the unwrapped crank angle alone. The output is continuous in it, so one that turns
+    is unwrapped too. `margin(q)` is the sine of the transmission angle.
+    """
+
+    joint_names: str
+    """A letter for each hinge, in the order of `joint_positions`."""
+
+    def __init__(
+        self,
+        kernels: Kernels,
+        geometry: tuple[Any, ...],
+        travel: Travel,
+        *,
+        links: Sequence[str],
+        output: Coordinate,
+        home: float | None,
+        bodies: Mapping[str, Body] | None,
+        gravity: ArrayLike,
+    ) -> None:
+        self._assemble = kernels.assemble
+        self.input_ranges = travel.ranges
+        """Each interval of crank angles in which the links assemble. A whole period apart, they repeat."""
+        self.period = travel.period
+        """The crank angle after which the motion repeats: a turn, or more if it passes change points."""
+        self.change_points = travel.change_points
+        """Crank angles at which two assemblies cross. The linkage keeps to the one that continues smoothly."""
+        self._given_home = None if home is None else checked_number("home", home)
+        home = travel.home if self._given_home is None else self._given_home
+        self.input_range = self.range_around(home)
+        """The crank angles that can be reached from `home`: infinite if the crank turns fully."""
+        super().__init__(
+            kernels, geometry, links=links, inputs=[CRANK], outputs=[output], home=home, bodies=bodies, gravity=gravity
+        )
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {**super().parameters, "home": self._given_home}
+
+    @property
+    def full_turn(self) -> bool:
+        return self.input_ranges == (ALL_ANGLES,)
+
+    @property
+    def dead_points(self) -> tuple[float, ...]:
+        """Crank angles at which the transmission angle is zero: the crank's limits, and the change points."""
+        limits = [] if self.full_turn else [limit for span in self.input_ranges for limit in span]
+        return tuple(sorted([*limits, *self.change_points]))
+
+    @functools.cached_property
+    def reversals(self) -> tuple[float, ...]:
+        """Crank angles at which the output stops and turns back: its dead centres, in one period or in the range."""
+        if not self.full_turn:
+            return tuple(self._reversals(*self.input_range).tolist())
+        # The start is arbitrary, so that no symmetric linkage has a reversal on it.
+        found = self._reversals(-1e-3, self.period - 1e-3)
+        return tuple(np.sort(np.where(np.abs(found) < 1e-12, 0.0, found % self.period)).tolist())
+
+    @functools.cached_property
+    def output_range(self) -> Interval:
+        """The least and the greatest output over `input_range`: infinite if the output turns fully."""
+        ends = self.forward([0, self.period] if self.full_turn else self.input_range)
+        if self.full_turn and self.outputs[0].unit == "rad" and abs(ends[1] - ends[0]) > math.pi:
+            return ALL_ANGLES
+        extremes = np.append(ends, self.forward(self.reversals))
+        return float(extremes.min()), float(extremes.max())
+
+    def range_around(self, q: float) -> Interval:
+        """The interval of crank angles that can be reached from q."""
+        for low, high in self.input_ranges:
+            shift = 0.0 if self.full_turn else self.period * round((q - (low + high) / 2) / self.period)
+            if low - 1e-12 <= q - shift <= high + 1e-12:
+                return low + shift, high + shift
+        raise UnreachableError(f"crank = {CRANK.show(q)} is out of reach; {self._drive_range()}")
+
+    def forward(self, q: ArrayLike, *, errors: Errors = "raise", out: np.ndarray | None = None) -> Any:
+        """The output for these crank angles, the limits of their range included."""
+        out = self._positions(batches.output, q, (), errors, out)
+        return out if out.ndim else out.item()
+
+    def inverse_path(self, outputs: Any, near: ArrayLike | None = None) -> np.ndarray:
+        """The crank angles for a sequence of outputs. Where the output turns back, the crank carries on."""
+        q = super().inverse_path(outputs, near)
+        if np.size(q) > 1:
+            low, high = self.range_around(q.flat[0])
+            for index in np.argwhere((q < low - 1e-9) | (q > high + 1e-9))[:1].tolist():
+                raise UnreachableError(
+                    f"the output at index {index[0]} needs crank = {CRANK.show(q[tuple(index)])}, which cannot be "
+                    f"reached from the path's start; the crank must stay {_between(CRANK, low, high)}",
+                    tuple(index),
+                )
+        return q
+
+    def joint_positions(self, q: ArrayLike, *, errors: Errors = "raise", out: np.ndarray | None = None) -> np.ndarray:
+        """The hinges' (x, y), with the shape (..., hinges, 2)."""
+        return self._positions(batches.joints, q, (len(self.joint_names), 2), errors, out)
+
+    def joint_motion(
+        self,
+        q: ArrayLike,
+        qd: ArrayLike,
+        qdd: ArrayLike = 0,
+        *,
+        errors: Errors = "raise",
+        out: np.ndarray | None = None,
+    ) -> Motion:
+        """The hinges' positions, velocities and accelerations. `out` holds all three: (3, ..., hinges, 2)."""
+        shape, inputs = self._motion_rows(q, qd, qdd)
+        out = result_array(out, (3, *shape, len(self.joint_names), 2), inputs)
+        loop = batches.motion_loop(self._assemble, self._entry.holder)
+        failures = loop(self._geometry.address, *(rows.reshape(-1) for rows in inputs), out.reshape(3, out.size // 3))
+        if failures and _raises(errors):
+            self.frames(q, qd, qdd)
+        return Motion(*out)
+
+    def transmission_angle(self, q: ArrayLike, *, errors: Errors = "raise") -> Any:
+        """The acute angle between the driving link's line and the normal to the path of the hinge that it drives."""
+        return self._positions(batches.ratio_and_transmission, q, (2,), errors)[..., 1][()]
+
+    def worst_transmission_angle(self, interval: Sequence[float] | None = None) -> float:
+        """The least transmission angle between two crank angles, or over `input_range`."""
+        low, high = self.input_range if interval is None else sorted(checked_pair("interval", interval))
+        low = 0.0 if math.isinf(low) else low
+        high = min(high, low + self.period)
+        if any(low <= dead + self.period * math.floor((high - dead) / self.period) for dead in self.dead_points):
+            return 0.0
+        angles = scanning.grid(low, high)
+        ends = scanning.least_between(self.transmission_angle, angles[[0, -2]], angles[[1, -1]])
+        return float(self.transmission_angle(np.append(ends, scanning.minima(self.transmission_angle, angles))).min())
+
+    def _reversals(self, low: float, high: float) -> np.ndarray:
+        def ratio(q: np.ndarray) -> np.ndarray:
+            return self._positions(batches.ratio_and_transmission, q, (2,), "nan")[..., 0]
+
+        angles = scanning.grid(low, high)
+        unit = 1.0 if self.outputs[0].unit == "rad" else np.abs(self.joint_positions(self.home)).max()
+        return scanning.changes(lambda q: ratio(q) > 0, angles[np.abs(ratio(angles)) > 1e-11 * unit])
+
+    def _positions(
+        self, row_of: Callable[..., Any], q: ArrayLike, tail: Shape, errors: Errors, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        shape, [rows] = as_rows(q=(q, ()))
+        out = result_array(out, shape + tail, [rows])
+        loop = batches.position_loop(self._assemble, self._entry.holder, row_of)
+        if loop(self._geometry.address, rows.reshape(-1), out.reshape(-1)) and _raises(errors):
+            status = self._margins(rows)[1]
+            self._refuse_drives(np.where(status == SINGULAR, OK, status), shape, rows)
+        return out
+
+    def _drive_range(self) -> str:
+        if self.full_turn:
+            return "rates are not finite at a dead point"
+        return "the crank must stay " + ", or ".join(_between(CRANK, *span) for span in self.input_ranges)
+
+    def _output_range(self) -> str:
+        return f"the {self.outputs[0].name} moves {_between(self.outputs[0], *self.output_range)}"
+
+
+def _between(coordinate: Coordinate, low: float, high: float) -> str:
+    return f"between {coordinate.show(low)} and {coordinate.show(high)}"
