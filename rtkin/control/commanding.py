@@ -6,7 +6,7 @@ from firmware_bridge.compiled import LinkStatus, Mode, link_send
 from rtkin.compiling import address_of, at, kernel, routine
 from rtkin.mechanisms.algebra import NAN, ZERO, Vec3, add
 from rtkin.mechanisms.contract import OK, solve
-from rtkin.mechanisms.dynamics import body_loads, external_loads, still_base
+from rtkin.mechanisms.dynamics import body_loads, external_loads
 from rtkin.motion.governor import Limiting, accelerations, positions, velocities
 from rtkin.rig.drive_train import losses
 
@@ -36,7 +36,7 @@ def describe_reference(loop: Loop, dt: float) -> None:
     sample.q_ref, sample.qd_ref, sample.qdd_ref = positions(now), velocities(now), accelerations(now)
     links, sample.output_ref = NAN, (NAN, NAN, NAN)
     if solve(model, sample.q_ref, sample.qd_ref, sample.qdd_ref, loop.solution) == OK:
-        links = add(body_loads(model, loop.solution, still_base(model)), external_loads(model, loop.solution))
+        links = add(body_loads(model, loop.solution, loop.base), external_loads(model, loop.solution))
         sample.output_ref = loop.solution.output
     sample.feedforward = (
         _feedforward(loop, 0, links, dt),

@@ -7,6 +7,7 @@ from firmware_bridge import COMMAND, FEEDBACK
 from rtkin.compiling import Struct, at, kernel
 from rtkin.mechanisms.algebra import Vec3
 from rtkin.mechanisms.contract import MAX_DRIVES, Model, Solution
+from rtkin.mechanisms.dynamics import Base
 from rtkin.motion.reference import Reference, Request
 from rtkin.rig.drive_train import DriveTrain
 from rtkin.rig.rig import MAX_BUSES
@@ -198,6 +199,8 @@ class Loop(Struct):
     feedback: Annotated[list[Feedback], MAX_CHANNELS]
     commands: Annotated[list[Command], MAX_CHANNELS]
     drives: Annotated[list[DriveState], MAX_DRIVES]
+    base: Base
+    """How the base moves at this tick."""
     reference: Reference
     solution: Solution
     """At the reference."""

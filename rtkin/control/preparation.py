@@ -7,6 +7,7 @@ import numpy as np
 from firmware_bridge import AxisSettings, DriveFault, Mode
 from rtkin.errors import FileError, InputError
 from rtkin.mechanisms.contract import NO_MEMORY
+from rtkin.mechanisms.dynamics import still_base
 from rtkin.mechanisms.mechanism import pad
 from rtkin.motion.limits import drive_limits
 from rtkin.motion.reference import Request
@@ -35,6 +36,7 @@ def new_loop(rig: Rig) -> Loop:
     loop.period, loop.coast = round(control.period * 1e9), control.coast_time
     loop.patience = round(control.feedback_time / control.period)
     loop.saturation_time, loop.use_feedforward = control.saturation_time, control.feedforward
+    loop.base = still_base(rig.model)
     loop.stop_mode = _STOP_MODES[control.stop_action]
     loop.reference.request = loop.reference.waiting = Request()
     loop.reference.move.home = pad(home(rig))
