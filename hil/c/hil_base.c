@@ -54,8 +54,10 @@ static quaternion sway(const hil_world *world, int64_t time)
         if (event->kind != HIL_SWAY)
             continue;
         strength = fade(t / values[FADE]) * fade(left / values[FADE]);
-        for (int k = 0; k < 3; k++)
-            angles[k] += strength * values[AMPLITUDE + k] * sin(2 * M_PI * values[FREQUENCY + k] * t + values[PHASE + k]);
+        for (int k = 0; k < 3; k++) {
+            double phase = 2 * M_PI * values[FREQUENCY + k] * t + values[PHASE + k];
+            angles[k] += strength * values[AMPLITUDE + k] * sin(phase);
+        }
     }
     return from_angles(angles);
 }

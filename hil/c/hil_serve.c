@@ -39,10 +39,13 @@ static void nap(hil_world *world)
 
 static void take(const hil_bus *bus, backlog *input)
 {
-    ssize_t size;
     input->size = input->sent = 0;
-    while (input->size < BACKLOG && (size = read(bus->fd, input->bytes + input->size, (size_t)(BACKLOG - input->size))) > 0)
+    while (input->size < BACKLOG) {
+        ssize_t size = read(bus->fd, input->bytes + input->size, (size_t)(BACKLOG - input->size));
+        if (size <= 0)
+            return;
         input->size += size;
+    }
 }
 
 static int64_t pieces_left(const hil_bus *bus, const backlog *input)

@@ -166,7 +166,8 @@ static void send_state(fb_device *device, uint32_t now, uint8_t flags)
     fb_frame_begin(&frame, FB_MSG_STATE, device->sequence);
     fb_put(&frame, now, 4);
     put_age(&frame, now, device->sampled_at);
-    fb_put(&frame, flags | (device->greeted ? FB_STATE_GREETED : 0u) | (device->has_attitude ? FB_STATE_ATTITUDE : 0u), 1);
+    flags |= (device->greeted ? FB_STATE_GREETED : 0) | (device->has_attitude ? FB_STATE_ATTITUDE : 0);
+    fb_put(&frame, flags, 1);
     fb_put(&frame, centivolts == centivolts ? (uint16_t)rounded(centivolts, 0, UINT16_MAX - 1) : UINT16_MAX, 2);
     for (uint8_t i = 0; i < device->board->axis_count; i++)
         put_axis(&frame, &device->axes[i], device->torque_samples);
