@@ -5,6 +5,7 @@ from typing import Annotated, NamedTuple
 
 from firmware_bridge import COMMAND, FEEDBACK
 from rtkin.compiling import Struct, at, kernel
+from rtkin.estimation.live import Monitor
 from rtkin.mechanisms.algebra import Vec3
 from rtkin.mechanisms.contract import MAX_DRIVES, Model, Solution
 from rtkin.mechanisms.dynamics import Base
@@ -206,6 +207,7 @@ class Loop(Struct):
     """At the reference."""
     sample: Sample
     statistics: Statistics
+    monitor: Monitor
 
 
 class Slot(Struct):

@@ -6,6 +6,7 @@ import numpy as np
 
 from firmware_bridge import AxisSettings, DriveFault, Mode
 from rtkin.errors import FileError, InputError
+from rtkin.estimation.live import new_monitor
 from rtkin.mechanisms.contract import NO_MEMORY
 from rtkin.mechanisms.dynamics import still_base
 from rtkin.mechanisms.mechanism import pad
@@ -32,7 +33,7 @@ def home(rig: Rig) -> np.ndarray:
 
 def new_loop(rig: Rig) -> Loop:
     """Everything that is known without the devices."""
-    control, loop = rig.control, Loop(model=rig.model, memory=NO_MEMORY)
+    control, loop = rig.control, Loop(model=rig.model, memory=NO_MEMORY, monitor=new_monitor(rig))
     loop.period, loop.coast = round(control.period * 1e9), control.coast_time
     loop.patience = round(control.feedback_time / control.period)
     loop.saturation_time, loop.use_feedforward = control.saturation_time, control.feedforward
@@ -60,6 +61,7 @@ def connect(loop: Loop, wiring: Wiring) -> None:
     for i, (state, drive, motor) in enumerate(zip(loop.drives, rig.drives, rig.motors, strict=False)):
         state.motor.channel, state.sensor.channel = wiring.motor_channel(i), wiring.sensor_channel(i)
         count = wiring.axes[state.sensor.channel].resolution / abs(state.sensor.gain)
+        loop.monitor.equations.problem.resolutions[i] = count
         state.thresholds = Thresholds(
             following_error=drive.max_following_error,
             overtravel=drive.max_following_error / 2,

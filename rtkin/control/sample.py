@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rtkin.compiling import Struct
+from rtkin.estimation.loads import Readout
+from rtkin.estimation.parameters import PAYLOAD_UNITS
 from rtkin.mechanisms.algebra import Mat3, Vec3
 from rtkin.mechanisms.mechanism import Mechanism
 from rtkin.motion.governor import Limiting
@@ -16,7 +17,7 @@ from rtkin.recording.schema import Column
 from .faults import FaultCode, Phase
 
 
-class Sample(Struct):
+class Sample(Readout):
     """The fields are those of `State`, always three wide, and a few that only the controller reads."""
 
     time: float
@@ -52,7 +53,7 @@ class Sample(Struct):
 
 
 def _field(shape: str, unit: str = "", stored: str = "float32", kind: Any = None) -> Any:
-    """In a unit, "{q}" stands for the drive's, and "{f}" for that of its effort."""
+    """In a unit, "{q}" stands for the drive's, and "{f}" for that of its effort, and "{m}" for its inertia's."""
     return dataclasses.field(metadata={"shape": shape, "unit": unit, "stored": stored, "kind": kind})
 
 
@@ -94,15 +95,43 @@ class State:
     """The last measurement as it was taken, `age` before `time`."""
     age: Any = _field("drives", "s")
 
+    inertia_torque: Any = _field("drives", "{f}")
+    """This and the next five add up to `torque`: what accelerates the links and the rotor, by the rig's model."""
+    velocity_torque: Any = _field("drives", "{f}")
+    gravity_torque: Any = _field("drives", "{f}")
+    external_torque: Any = _field("drives", "{f}")
+    friction_torque: Any = _field("drives", "{f}")
+    """The joint's friction and the gear's loss."""
+    unexplained_torque: Any = _field("drives", "{f}")
+    reflected_inertia: Any = _field("drives", "{m}")
+    """Of the links and the rotor, with the other drives held."""
+    torque_peak: Any = _field("drives", "{f}")
+    torque_rms: Any = _field("drives", "{f}")
+    """Over the time for which the drive has been on."""
+    heat: Any = _field("drives")
+    """The estimated share of the motor's allowed rise in temperature."""
+    link_force: Any = _field("links", "N")
+    """Each link's inertia force, and its inertia moment about the centre of mass, in its own axes."""
+    link_moment: Any = _field("links", "N*m")
+    payload: Any = _field("payload")
+    """The estimate: mass, mass × offset, and the inertia about the link's origin as xx, yy, zz, xy, xz, yz."""
+    payload_sigma: Any = _field("payload")
+    """One standard deviation. Each sigma is infinite until the motion has revealed its parameter."""
+    friction: Any = _field("drives", "{f}")
+    friction_sigma: Any = _field("drives", "{f}")
+    viscous_friction: Any = _field("drives", "{f}*s/{q}")
+    viscous_friction_sigma: Any = _field("drives", "{f}*s/{q}")
+
 
 _FIELDS = dataclasses.fields(State)
-_EFFORTS = {"rad": "N*m", "m": "N"}
+_UNITS = {"rad": {"q": "rad", "f": "N*m", "m": "kg*m^2"}, "m": {"q": "m", "f": "N", "m": "kg"}}
 
 
 def trim(samples: np.ndarray, mechanism: Mechanism) -> dict[str, np.ndarray]:
     """The fields of `State` from an array of samples, without the drives that the mechanism lacks."""
     drives = slice(len(mechanism.inputs)) if len(mechanism.inputs) > 1 else 0
-    index = {"scalar": (), "drives": (drives,), "output": () if mechanism.orients else (0, drives)}
+    index: Any = {"scalar": (), "drives": (drives,), "output": () if mechanism.orients else (0, drives)}
+    index |= {"links": (slice(len(mechanism.links)), slice(3)), "payload": ()}
     return {field.name: samples[field.name][(..., *index[field.metadata["shape"]])] for field in _FIELDS}
 
 
@@ -120,7 +149,11 @@ def columns(mechanism: Mechanism) -> list[Column]:
     for field in _FIELDS:
         shape, unit = shapes[field.name].shape, field.metadata["unit"]
         if field.metadata["shape"] == "drives":
-            parts = [(joint.name, unit.format(q=joint.unit, f=_EFFORTS[joint.unit])) for joint in mechanism.inputs]
+            parts = [(joint.name, unit.format_map(_UNITS[joint.unit])) for joint in mechanism.inputs]
+        elif field.metadata["shape"] == "links":
+            parts = [(f"{link}_{axis}", unit) for link in mechanism.links for axis in "xyz"]
+        elif field.metadata["shape"] == "payload":
+            parts = list(PAYLOAD_UNITS.items())
         elif field.metadata["shape"] == "output" and not mechanism.orients:
             parts = [(output.name, output.unit) for output in mechanism.outputs]
         else:

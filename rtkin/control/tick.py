@@ -14,6 +14,7 @@ from .faults import FaultCode, Phase
 from .guards import guard
 from .layout import BINS_PER_OCTAVE, LATENESS_BINS, SLOTS, Loop, Order, ring_slot, seconds
 from .machine import disable, enable, finish_stopping, servo_from_here, trip
+from .monitor import monitor
 from .sensing import describe, measure, receive
 
 
@@ -135,6 +136,7 @@ def _tick(loop: Loop, woke: int, missed: int) -> None:
     finish_stopping(loop)
     describe(loop)
     describe_reference(loop, dt)
+    monitor(loop, dt)
     sample.limiting = reference.governor.limiting
     sample.motion_time = reference.playback.time if reference.activity == Activity.PLAY else math.nan
     command(loop)

@@ -16,7 +16,7 @@ from rtkin.mechanisms.mechanism import Mechanism
 from .drives import Drive, Motor, ScrewDrive
 from .loads import read_load
 from .mechanisms import body_table, mechanism_table, read_mechanism
-from .sections import Bus, Control
+from .sections import Bus, Control, Estimation
 from .simulation import Simulation
 
 FORMAT = 1
@@ -30,6 +30,7 @@ class _Document(Section):
     bodies: dict[str, Any] = Field(default_factory=dict)
     loads: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_EXTERNAL_LOADS)
     control: Control = Field(default_factory=Control)
+    estimation: Estimation = Field(default_factory=Estimation)
     buses: dict[str, Bus] = Field(default_factory=lambda: {"main": Bus()}, min_length=1, max_length=MAX_BUSES)
     motors: dict[str, Motor] = Field(min_length=1)
     drives: dict[str, dict[str, Any]]
@@ -48,6 +49,9 @@ class Rig:
         self.loads = tuple(
             read_load(table, self.mechanism, source, f"loads[{index}]") for index, table in enumerate(document.loads)
         )
+        self.estimation = document.estimation
+        if self.estimation.link:
+            self._choose("estimation.link", self.estimation.link, self.mechanism.links)
         self.drives = self._read_drives(document)
         """One for each of the mechanism's inputs, in their order."""
         self.motors = tuple(document.motors[drive.motor] for drive in self.drives)

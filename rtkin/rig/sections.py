@@ -1,4 +1,4 @@
-"""The [control], [buses] and [bodies] sections."""
+"""The [control], [estimation], [buses] and [bodies] sections."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -7,7 +7,7 @@ from pydantic import Field
 
 from rtkin.errors import InputError
 from rtkin.files.documents import Section
-from rtkin.units import Frequency, Inertia, Mass, Position, Time
+from rtkin.units import Frequency, Inertia, Mass, Position, Temperature, Time
 
 MAX_RATE = 20_000.0
 _ORIGIN = (0.0, 0.0, 0.0)
@@ -55,6 +55,19 @@ class Control(Section):
     def watchdog_time(self) -> float:
         """How long a device waits for the host."""
         return self.watchdog or max(0.1, 10 * self.period)
+
+
+class Estimation(Section):
+    link: str = ""
+    """The link that carries the payload."""
+    memory: Annotated[Time, Field(ge=1)] = 20.0
+    """Of motion, after which what was learnt is forgotten."""
+    link_tolerance: Annotated[float, Field(ge=0, le=1, strict=True)] = 0.05
+    """The share by which the other links' masses may be off, all together."""
+    feedforward: bool = False
+    max_feedforward: Annotated[float, Field(gt=0, le=0.5, strict=True)] = 0.1
+    """The share of each drive's torque limit that the estimate may add."""
+    ambient: Temperature = 25.0
 
 
 class Bus(Section):

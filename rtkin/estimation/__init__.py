@@ -1,0 +1,1 @@
+"""Loads, and the parameters of the payload and the drives, from positions and torques: live or from a log."""

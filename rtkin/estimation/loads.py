@@ -1,0 +1,105 @@
+"""The loads of one instant, split by their causes, and the running figures of each drive."""
+
+import math
+from typing import Annotated
+
+from rtkin.compiling import Struct, kernel, routine
+from rtkin.mechanisms.algebra import NAN, ZERO, Vec3, dot
+from rtkin.mechanisms.contract import MAX_DRIVES, MAX_LINKS, OK, Model, Solution, solve
+from rtkin.mechanisms.dynamics import (
+    Base,
+    absolute,
+    body_loads,
+    external_loads,
+    gravity_loads,
+    inertia_load,
+    mass_matrix,
+)
+from rtkin.rig.drive_train import losses
+
+from .parameters import PAYLOAD, PerDrive, Problem
+
+_BANDWIDTH = 125.0
+"""Of the observer, in rad/s."""
+
+
+class Readout(Struct):
+    """The fields of `State` that estimation supplies."""
+
+    inertia_torque: PerDrive
+    velocity_torque: PerDrive
+    gravity_torque: PerDrive
+    external_torque: PerDrive
+    friction_torque: PerDrive
+    unexplained_torque: PerDrive
+    reflected_inertia: PerDrive
+    torque_peak: PerDrive
+    torque_rms: PerDrive
+    heat: PerDrive
+    link_force: Annotated[list[Vec3], MAX_LINKS]
+    link_moment: Annotated[list[Vec3], MAX_LINKS]
+    payload: Annotated[list[float], PAYLOAD]
+    payload_sigma: Annotated[list[float], PAYLOAD]
+    friction: PerDrive
+    friction_sigma: PerDrive
+    viscous_friction: PerDrive
+    viscous_friction_sigma: PerDrive
+
+
+class Observer(Struct):
+    """A drive's motion from its positions. Told the planned acceleration, it lags only in what departs from it."""
+
+    position: float
+    speed: float
+    acceleration: float
+    unplanned: float
+
+
+Observers = Annotated[list[Observer], MAX_DRIVES]
+
+
+@kernel
+def restart(observer: Observer, position: float, speed: float) -> None:
+    observer.position, observer.speed, observer.acceleration, observer.unplanned = position, speed, 0.0, 0.0
+
+
+@kernel
+def observe(observer: Observer, position: float, planned: float, dt: float) -> None:
+    """A critically damped filter of the third order."""
+    acceleration, fade = planned + observer.unplanned, max(1.0 / (1.0 + _BANDWIDTH * dt), 0.6)
+    miss, rest = position - observer.position - (observer.speed + acceleration * dt / 2.0) * dt, 1.0 - fade
+    observer.position = position - fade * fade * fade * miss
+    observer.speed += acceleration * dt + 1.5 * rest * rest * (1.0 + fade) * miss / dt
+    observer.unplanned += rest * rest * rest * miss / (dt * dt)
+    observer.acceleration = planned + observer.unplanned
+
+
+@routine
+def split_loads(
+    problem: Problem, model: Model, observers: Observers, base: Base, solution: Solution, out: Readout
+) -> None:
+    """By the rig's own masses and friction. Where the mechanism cannot be solved, everything is NaN."""
+    x, y, z = observers[0], observers[1], observers[2]
+    qd, qdd = (x.speed, y.speed, z.speed), (x.acceleration, y.acceleration, z.acceleration)
+    solved = solve(model, (x.position, y.position, z.position), qd, qdd, solution) == OK
+    mass, links, weight, external = (NAN, NAN, NAN), NAN, NAN, NAN
+    if solved:
+        mass, links = mass_matrix(model, solution), body_loads(model, solution, base)
+        weight, external = gravity_loads(model, solution, base.gravity), external_loads(model, solution)
+    for i in range(model.drives):
+        train, accelerating = problem.trains[i], dot(mass[i], qdd)
+        out.inertia_torque[i] = accelerating + train.rotor_inertia * qdd[i]
+        out.velocity_torque[i] = links[i] - accelerating - weight[i]
+        out.gravity_torque[i], out.external_torque[i] = weight[i], external[i]
+        out.friction_torque[i] = losses(train, links[i] + external[i], qd[i]) if solved else math.nan
+        out.reflected_inertia[i] = mass[i][i] + train.rotor_inertia
+    turning = base.angular_velocity != ZERO or base.angular_acceleration != ZERO
+    for k in range(model.links):
+        wrench = inertia_load(model.bodies[k], absolute(solution.frames[k], base) if turning else solution.frames[k])
+        out.link_force[k], out.link_moment[k] = wrench.force if solved else NAN, wrench.moment if solved else NAN
+
+
+@kernel
+def explained(out: Readout, i: int) -> float:
+    moving = out.inertia_torque[i] + out.velocity_torque[i] + out.friction_torque[i]
+    return moving + out.gravity_torque[i] + out.external_torque[i]

@@ -1,0 +1,114 @@
+"""What is estimated, in the order in which it is stored, and what is believed of it before any motion.
+
+The drives' efforts are linear in all of these. The payload's ten are its mass, its mass times the offset of its
+centre, and its inertia about the link's origin, all in the link's axes.
+"""
+
+import math
+from typing import Annotated
+
+import numpy as np
+
+from rtkin.compiling import Struct
+from rtkin.mechanisms.body import Body
+from rtkin.mechanisms.contract import MAX_DRIVES
+from rtkin.rig import Rig
+from rtkin.rig.drive_train import DriveTrain, drive_train
+
+PAYLOAD_UNITS = {
+    "mass": "kg",
+    **{f"mass_offset_{axis}": "kg*m" for axis in "xyz"},
+    **{f"inertia_{axes}": "kg*m^2" for axes in ("xx", "yy", "zz", "xy", "xz", "yz")},
+}
+MASS, OFFSET, MOMENTS, PRODUCTS = 0, 1, 4, 7
+PAYLOAD = len(PAYLOAD_UNITS)
+OTHER_LINKS = PAYLOAD
+"""One factor on the masses of all the other links."""
+LAG = OTHER_LINKS + 1
+"""How much later the torque is reported than the position."""
+FRICTION = LAG + 1
+VISCOUS = FRICTION + MAX_DRIVES
+COUNT = VISCOUS + MAX_DRIVES
+
+REVEALED = 0.3
+"""A parameter is revealed once the motion has cut its uncertainty to this share."""
+
+Vector = Annotated[list[float], COUNT]
+Matrix = Annotated[list[Vector], COUNT]
+PerDrive = Annotated[list[float], MAX_DRIVES]
+
+_ROWS, _COLUMNS = (0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2)
+_TYPICAL_RADIUS = 0.05
+_GRAVITY = 10.0
+
+
+class Problem(Struct):
+    """The constants of an estimation. Its unknowns are departures from `prior`, in units of `spread`."""
+
+    link: int
+    prior: Vector
+    spread: Vector
+    trains: Annotated[list[DriveTrain], MAX_DRIVES]
+    effort_limits: PerDrive
+    resolutions: PerDrive
+    """One step of each encoder, at the joint."""
+
+
+def inertia_matrix(payload: np.ndarray) -> np.ndarray:
+    """About the link's origin."""
+    matrix = np.empty((3, 3))
+    matrix[_ROWS, _COLUMNS] = matrix[_COLUMNS, _ROWS] = payload[MOMENTS:PAYLOAD]
+    return matrix
+
+
+def parallel_axis(mass: float, com: np.ndarray) -> np.ndarray:
+    return mass * (com @ com * np.eye(3) - np.outer(com, com))
+
+
+def pack(mass: float, mass_offset: np.ndarray, inertia: np.ndarray) -> np.ndarray:
+    return np.array([mass, *mass_offset, *inertia[_ROWS, _COLUMNS]])
+
+
+def from_body(body: Body) -> np.ndarray:
+    return pack(body.mass, body.mass * body.com, body.inertia + parallel_axis(body.mass, body.com))
+
+
+def payload_link(rig: Rig) -> str:
+    """The one that the rig names, or else a gimbal's platform, or else the heaviest link."""
+    links, bodies = rig.mechanism.links, rig.mechanism.bodies
+    heaviest = max(links, key=lambda link: bodies.get(link, Body(0)).mass)
+    return rig.estimation.link or ("platform" if "platform" in links else heaviest)
+
+
+def effort_limits(rig: Rig) -> list[float]:
+    return [limit * drive.reduction for limit, drive in zip(rig.torque_limits, rig.drives, strict=True)]
+
+
+def _payload_spread(rig: Rig, payload: np.ndarray) -> list[float]:
+    """The payload may be off by as much as it weighs, or by what would take a tenth of a drive's effort."""
+    mass, moment = payload[MASS], payload[MOMENTS:PRODUCTS].mean()
+    radius = max(math.sqrt(moment / mass), _TYPICAL_RADIUS / 5) if mass and moment else _TYPICAL_RADIUS
+    levers = [radius if joint.unit == "rad" else 1.0 for joint in rig.mechanism.inputs]
+    noticeable = min(
+        0.1 * limit / (lever * (_GRAVITY + lever * drive.max_acceleration))
+        for limit, lever, drive in zip(effort_limits(rig), levers, rig.drives, strict=True)
+    )
+    mass = max(mass, noticeable)
+    moment = max(moment, mass * radius**2)
+    return [mass, *[mass * radius / 2] * 3, *[moment] * 3, *[moment / 2] * 3]
+
+
+def new_problem(rig: Rig, period: float) -> Problem:
+    """Everything but the resolutions, for samples that are `period` apart."""
+    link = payload_link(rig)
+    problem = Problem(link=rig.mechanism.links.index(link))
+    prior, spread = problem.data["prior"], problem.data["spread"]
+    prior[:PAYLOAD] = from_body(rig.mechanism.bodies.get(link, Body(0)))
+    spread[:PAYLOAD] = _payload_spread(rig, prior)
+    prior[OTHER_LINKS], spread[OTHER_LINKS], spread[LAG] = 1.0, rig.estimation.link_tolerance, period + 1e-3
+    for i, (drive, motor, limit) in enumerate(zip(rig.drives, rig.motors, effort_limits(rig), strict=True)):
+        problem.trains[i], problem.effort_limits[i] = drive_train(drive, motor), limit
+        prior[FRICTION + i], prior[VISCOUS + i] = drive.friction, drive.viscous_friction
+        spread[FRICTION + i] = max(drive.friction, 0.05 * limit)
+        spread[VISCOUS + i] = max(drive.viscous_friction, 0.05 * limit / drive.max_speed)
+    return problem
