@@ -1,0 +1,34 @@
+/* Geared servos that take only a goal position, of 4096 ticks a turn, and share one half-duplex wire. */
+#ifndef FB_GOAL_H
+#define FB_GOAL_H
+
+#include "fb_polled.h"
+
+enum { FB_GOAL_TURN = 4096, FB_GOAL_MODES = 7 /* off, brake and position */ };
+
+typedef struct fb_goal_servo {
+    int64_t low, high; /* the goals that the servo accepts */
+    bool folds;        /* at torque-on its count drops into the turn that starts at `origin` */
+    int64_t origin;
+    /* A proportional servo pushes only when it is behind. The goal leads by as much as it would trail. */
+    double lag;        /* rad for each rad/s */
+    double compliance; /* rad for each N m */
+    double min_position, max_position; /* which the lead does not cross */
+
+    int64_t position; /* continuous ticks */
+    int64_t base;     /* whole turns: the position less the servo's own count */
+    bool known, braking;
+    double held;
+} fb_goal_servo;
+
+/* Turn the servo's count into radians that are continuous, even if whole turns have `slipped` from it. */
+double fb_goal_track(fb_goal_servo *servo, int64_t count, bool slipped);
+
+/* What to send to one servo, and the goal to go with it. */
+enum fb_action fb_goal_plan(fb_polled *bus, int index, fb_goal_servo *servo, int64_t now, const fb_command *command,
+                            int64_t *goal);
+
+/* Write a cycle, and keep off the wire until replies that take `reply_time` ns have passed. */
+int64_t fb_goal_transmit(fb_polled *bus, int64_t now, const uint8_t *bytes, int64_t size, int64_t reply_time);
+
+#endif

@@ -1,0 +1,177 @@
+#include "fb_moteus.h"
+
+#include <math.h>
+#include <string.h>
+
+/* What one step of a 32-bit register is worth. */
+#define ANGLE_UNIT (6.283185307179586e-5)
+#define TORQUE_UNIT 1e-3
+#define MAX_POSITION (21000 * 1e5 * ANGLE_UNIT) /* a little short of where the register saturates */
+
+enum { MODE = 0x00, POSITION = 0x01, VELOCITY = 0x02, TORQUE = 0x03 };
+enum { VOLTAGE = 0x0D, TEMPERATURE = 0x0E, FAULT = 0x0F, MILLISECONDS = 0x70 };
+enum { SET_POSITION = 0x20, KP_SCALE = 0x23, MAX_TORQUE = 0x25, SPEED_LIMIT = 0x28, ILIMIT_SCALE = 0x2B };
+enum { IGNORE_BOUNDS = 0x2D, NO_LIMIT = -1 };
+enum { WRITE = 0x00, READ = 0x10, INT8 = 0, INT16 = 4, INT32 = 8 };
+enum { ALL_MODES = 31, LONG_SILENCE = 30000000 /* ns */ };
+
+static int64_t kind_of(int32_t fault)
+{
+    switch (fault) {
+    case 32: case 35: case 42: case 43:
+        return FB_FAULT_ENCODER;
+    case 34: case 40:
+        return FB_FAULT_VOLTAGE;
+    case 38:
+        return FB_FAULT_OVERHEATED;
+    default:
+        return FB_FAULT_OTHER;
+    }
+}
+
+/* The most negative integer stands for NaN. */
+static double scaled(const fb_moteus_reply *reply, int number, double unit)
+{
+    return reply->value[number] == (reply->width[number] == 1 ? INT8_MIN : INT32_MIN) ? NAN : reply->value[number] * unit;
+}
+
+static bool is_report(const fb_moteus_reply *reply)
+{
+    return memcmp(reply->width + MODE, (uint8_t[]){4, 4, 4, 4}, 4) == 0 && reply->width[MILLISECONDS] == 4 &&
+           memcmp(reply->width + VOLTAGE, (uint8_t[]){1, 1, 1}, 3) == 0;
+}
+
+static void take(fb_moteus *moteus, int index, const fb_moteus_reply *reply)
+{
+    fb_moteus_servo *servo = &moteus->servos[index];
+    fb_feedback *feedback = &moteus->bus.link.feedback[index];
+    uint32_t milliseconds = (uint32_t)reply->value[MILLISECONDS];
+
+    if (feedback->samples > 0 && milliseconds - servo->milliseconds > INT32_MAX)
+        fb_polled_note_reset(&moteus->bus, index);
+    servo->milliseconds = milliseconds;
+    servo->mode = reply->value[MODE];
+    feedback->position = scaled(reply, POSITION, ANGLE_UNIT);
+    feedback->velocity = scaled(reply, VELOCITY, ANGLE_UNIT);
+    feedback->torque = scaled(reply, TORQUE, TORQUE_UNIT);
+    feedback->voltage = scaled(reply, VOLTAGE, 0.5);
+    feedback->temperature = scaled(reply, TEMPERATURE, 1);
+    /* Outside the fault mode, the fault register only names the limit that is acting. */
+    if (servo->mode == FB_MOTEUS_FAULT)
+        fb_polled_publish(&moteus->bus, index, false, kind_of(reply->value[FAULT]), reply->value[FAULT]);
+    else if (servo->mode == FB_MOTEUS_TIMEOUT)
+        fb_polled_publish(&moteus->bus, index, !moteus->releases, FB_FAULT_WATCHDOG, FB_HOST_WATCHDOG);
+    else
+        fb_polled_publish(&moteus->bus, index, servo->mode != FB_MOTEUS_STOPPED, FB_FAULT_NONE, 0);
+}
+
+static void handle(fb_polled *bus, int64_t now, const uint8_t *line, int64_t size)
+{
+    fb_moteus *moteus = (fb_moteus *)bus;
+    fb_statistics *statistics = &bus->link.statistics;
+    fb_moteus_frame frame;
+    fb_moteus_reply reply;
+    enum fb_moteus_kind kind = fb_moteus_parse_line(line, size, &frame);
+    int index;
+
+    if (kind == FB_MOTEUS_DAMAGED || frame.checksummed != moteus->checksums) {
+        statistics->crc_errors++;
+    } else if (kind != FB_MOTEUS_RECEIVED) {
+        statistics->echoes += kind == FB_MOTEUS_ECHO;
+        statistics->rejected += kind == FB_MOTEUS_ERROR;
+    } else if (frame.id >> 15 || !fb_moteus_parse_reply(&frame, &reply) || !is_report(&reply)) {
+        statistics->late_frames++; /* an answer to something else */
+    } else if ((index = fb_polled_accept(bus, now, (int)(frame.id >> 8), (int)(frame.id & 0xFF) - FB_MOTEUS_FIRST_SOURCE)) >= 0) {
+        statistics->rejected += reply.refused;
+        take(moteus, index, &reply);
+    }
+}
+
+static uint8_t *put_bytes(uint8_t *end, const uint8_t *bytes, size_t size) { return (uint8_t *)memcpy(end, bytes, size) + size; }
+
+#define PUT(end, ...) put_bytes(end, (const uint8_t[]){__VA_ARGS__}, sizeof((const uint8_t[]){__VA_ARGS__}))
+
+static uint8_t *put_int32(uint8_t *end, double steps)
+{
+    return fb_store(end, isnan(steps) ? INT32_MIN : llround(fmax(-INT32_MAX, fmin(steps, INT32_MAX))), 4);
+}
+
+static uint8_t *put_max_torque(uint8_t *end, double torque)
+{
+    return fb_store(PUT(end, WRITE | INT16 | 1, MAX_TORQUE), (int64_t)fmax(1, fmin(torque * 100 + 1e-6, INT16_MAX)), 2);
+}
+
+/* A controller that has been silent may come back from a restart with its turns lost, so it gets no position. */
+static uint8_t *put_setpoint(uint8_t *end, const fb_moteus_servo *servo, const fb_feedback *feedback, bool silent,
+                             const fb_command *setpoint)
+{
+    if (setpoint->mode == FB_MODE_BRAKE)
+        return put_max_torque(PUT(end, WRITE | INT8 | 1, MODE, FB_MOTEUS_ZERO_VELOCITY), servo->max_torque);
+    end = PUT(end, WRITE | INT8 | 1, MODE, FB_MOTEUS_POSITION, WRITE | INT32 | 3, SET_POSITION);
+    end = put_int32(end, setpoint->mode == FB_MODE_POSITION && !silent ? setpoint->position / ANGLE_UNIT : NAN);
+    end = put_int32(end, setpoint->velocity / ANGLE_UNIT);
+    end = put_int32(end, setpoint->torque / TORQUE_UNIT);
+    end = put_max_torque(end, servo->max_torque);
+    end = PUT(end, WRITE | INT8 | 2, SPEED_LIMIT, (uint8_t)NO_LIMIT, (uint8_t)NO_LIMIT);
+    if (setpoint->mode == FB_MODE_TORQUE)
+        end = PUT(end, WRITE | INT8 | 2, KP_SCALE, 0, 0, WRITE | INT8 | 1, ILIMIT_SCALE, 0);
+    /* Otherwise a shaft that has sagged past a bound could never be driven back. */
+    if (setpoint->mode == FB_MODE_POSITION &&
+        (feedback->position < servo->min_position || feedback->position > servo->max_position))
+        end = PUT(end, WRITE | INT8 | 1, IGNORE_BOUNDS, 1);
+    return end;
+}
+
+static uint8_t *put_command(fb_moteus *moteus, uint8_t *end, int index, int64_t now, const fb_command *command)
+{
+    fb_polled *bus = &moteus->bus;
+    const fb_feedback *feedback = &bus->link.feedback[index];
+    int64_t delay = bus->latency + index * moteus->spacing;
+    fb_command setpoint = fb_polled_setpoint(bus, index, now, delay, command);
+    bool silent = now - feedback->sampled_at > LONG_SILENCE + 2 * bus->period;
+
+    /* The controller carries the position on at this velocity, so it is the one for the middle of the period. */
+    setpoint.velocity = fb_polled_setpoint(bus, index, now, delay + bus->period / 2, command).velocity;
+    if (setpoint.mode != FB_MODE_OFF && fmax(fabs(setpoint.position), fabs(feedback->position)) > MAX_POSITION)
+        fb_polled_latch(&bus->axes[index], FB_FAULT_OTHER, FB_HOST_OUT_OF_RANGE);
+    switch (fb_polled_decide(bus, index, now, &setpoint)) {
+    case FB_ACTION_NONE:
+        return end;
+    case FB_ACTION_SWITCH_OFF:
+        return PUT(end, WRITE | INT8 | 1, MODE, FB_MOTEUS_STOPPED);
+    default:
+        return put_setpoint(end, &moteus->servos[index], feedback, silent, &setpoint);
+    }
+}
+
+static int64_t send_cycle(fb_link *link, int64_t now, const fb_command *commands)
+{
+    fb_moteus *moteus = (fb_moteus *)link;
+    fb_moteus_frame frames[FB_LINK_AXES];
+    uint8_t lines[FB_LINK_AXES * FB_MOTEUS_LINE];
+    int64_t size = 0, status;
+    uint32_t source;
+
+    for (int i = 0; i < link->axis_count; i++) {
+        uint8_t *end = commands ? put_command(moteus, frames[i].bytes, i, now, &commands[i]) : frames[i].bytes;
+        end = PUT(end, READ | INT32, 4, MODE, READ | INT8 | 3, VOLTAGE, READ | INT32 | 1, MILLISECONDS);
+        frames[i].size = end - frames[i].bytes;
+    }
+    source = FB_MOTEUS_FIRST_SOURCE + (uint32_t)fb_polled_ask(&moteus->bus, now + moteus->bus.latency);
+    for (int i = 0; i < link->axis_count; i++) {
+        frames[i].id = FB_MOTEUS_WANTS_REPLY | source << 8 | moteus->bus.axes[i].id;
+        frames[i].checksummed = moteus->checksums;
+        size += fb_moteus_line(lines + size, &frames[i]);
+    }
+    status = fb_link_write(link, now, lines, size);
+    link->statistics.frames_sent += status == FB_LINK_OK;
+    return status;
+}
+
+void fb_moteus_init(fb_moteus *moteus, fb_port *port, int64_t axis_count, int64_t baud)
+{
+    static const fb_dialect dialect = {{fb_polled_decode, send_cycle}, fb_moteus_find_line, handle, ALL_MODES};
+    memset(moteus, 0, sizeof *moteus);
+    fb_polled_init(&moteus->bus, &dialect, port, axis_count, baud);
+    moteus->bus.longest = FB_MOTEUS_LINE;
+}

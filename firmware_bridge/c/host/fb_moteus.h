@@ -1,0 +1,66 @@
+/* The host's driver for mjbots moteus controllers, in the text lines of an fdcanusb or of their own UART.
+ *
+ * A cycle is one frame to each controller with a command and a query. A poll's tag is its source address.
+ */
+#ifndef FB_MOTEUS_H
+#define FB_MOTEUS_H
+
+#include "fb_polled.h"
+
+enum {
+    FB_MOTEUS_PAYLOAD = 64,
+    FB_MOTEUS_LINE = 192,
+    FB_MOTEUS_FIRST_SOURCE = 120,
+    FB_MOTEUS_WANTS_REPLY = 0x8000,
+    FB_MOTEUS_REGISTERS = 128
+};
+
+enum fb_moteus_mode {
+    FB_MOTEUS_STOPPED = 0,
+    FB_MOTEUS_FAULT = 1,
+    FB_MOTEUS_POSITION = 10,
+    FB_MOTEUS_TIMEOUT = 11,
+    FB_MOTEUS_ZERO_VELOCITY = 12
+};
+
+enum fb_moteus_kind { FB_MOTEUS_DAMAGED, FB_MOTEUS_OK, FB_MOTEUS_ERROR, FB_MOTEUS_ECHO, FB_MOTEUS_RECEIVED };
+
+typedef struct fb_moteus_frame {
+    uint32_t id; /* source << 8 | destination */
+    bool checksummed;
+    int64_t size;
+    uint8_t bytes[FB_MOTEUS_PAYLOAD];
+} fb_moteus_frame;
+
+/* The low registers of a reply, as the integers that were sent. */
+typedef struct fb_moteus_reply {
+    uint8_t width[FB_MOTEUS_REGISTERS]; /* in bytes; 0 if it is absent */
+    int32_t value[FB_MOTEUS_REGISTERS];
+    bool refused;
+} fb_moteus_reply;
+
+typedef struct fb_moteus_servo {
+    double max_torque, min_position, max_position;
+    uint32_t milliseconds; /* of its clock, at the last reply */
+    int64_t mode;          /* enum fb_moteus_mode, as last reported */
+} fb_moteus_servo;
+
+typedef struct fb_moteus {
+    fb_polled bus;
+    fb_moteus_servo servos[FB_LINK_AXES];
+    int64_t spacing; /* ns from one controller's frame to the next one's */
+    bool checksums;
+    bool releases; /* on a timeout */
+} fb_moteus;
+
+void fb_moteus_init(fb_moteus *moteus, fb_port *port, int64_t axis_count, int64_t baud);
+
+/* Write the `can send` line for a frame, padded to a size that CAN FD has, and return its length. */
+int64_t fb_moteus_line(uint8_t *line, const fb_moteus_frame *frame);
+/* An fb_framer: it finds a line. */
+int64_t fb_moteus_find_line(const uint8_t *bytes, int64_t size, int64_t longest);
+enum fb_moteus_kind fb_moteus_parse_line(const uint8_t *line, int64_t size, fb_moteus_frame *frame);
+/* False if the payload is not a well-formed reply. */
+bool fb_moteus_parse_reply(const fb_moteus_frame *frame, fb_moteus_reply *reply);
+
+#endif
