@@ -1,7 +1,7 @@
 """Serial ports, drive protocols and the clock. Knows axes, not mechanisms."""
 
 from .clock import Clock, SystemClock
-from .description import AxisInfo, AxisSettings, Capabilities, CycleTime, LinkSettings, Traffic
+from .description import AxisInfo, AxisSettings, Capabilities, CycleTime, Device, LinkSettings, Traffic
 from .drivers import PROTOCOLS, open_link
 from .errors import BridgeError, DeviceError, NoReplyError, PortError, SettingsError
 from .link import Link
@@ -19,6 +19,7 @@ __all__ = [
     "Capabilities",
     "Clock",
     "CycleTime",
+    "Device",
     "DeviceError",
     "DriveFault",
     "Link",

@@ -26,6 +26,8 @@ class AxisSettings:
     max_position: float = math.inf
     torque_constant: float | None = None
     encoder_only: bool = False
+    stall_torque: float | None = None
+    no_load_speed: float | None = None
 
     def __post_init__(self) -> None:
         if self.encoder_only:
@@ -100,6 +102,15 @@ class CycleTime(NamedTuple):
 
     seconds: float
     explanation: str
+
+
+class Device(NamedTuple):
+    """Something that answered a scan. `baud` is its own setting, or the port's if it has none to tell."""
+
+    id: int
+    model: str
+    firmware: str
+    baud: int
 
 
 class Traffic(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ._native import ffi, lib
 from .clock import Clock
-from .description import AxisInfo, AxisSettings, Capabilities, CycleTime, LinkSettings, Traffic
+from .description import AxisInfo, AxisSettings, Capabilities, CycleTime, Device, LinkSettings, Traffic
 from .errors import DeviceError, PortError, SettingsError
 from .port import Port
 from .records import ATTITUDE, COMMAND, FEEDBACK, LinkStatus
@@ -57,6 +57,10 @@ class Link(ABC):
     @abstractmethod
     def cycle_time(self) -> CycleTime:
         """The time that one cycle takes on the wire."""
+
+    @abstractmethod
+    def discover(self) -> list[Device]:
+        """Everything that answers on this bus. Only reads, and needs no ids. Blocking."""
 
     def explain_fault(self, vendor_code: int) -> str:
         """A device's own fault number in words."""

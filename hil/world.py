@@ -96,15 +96,17 @@ class World:
         axes, sensors = [], []
         for drive, motor, simulated, built in zip(rig.drives, rig.motors, rig.simulated_drives, self.c.drives):  # noqa: B905
             if drive.bus == name:
-                axes.append(Axis(drive.id, motor, simulated))
+                axes.append(Axis(drive.id, motor, simulated, built.motor.voltage))
                 sensors.append(ffi.addressof(built, "shaft"))
             if drive.encoder and drive.encoder.bus == name:
-                axes.append(Axis(drive.encoder.id, None, simulated))
+                axes.append(Axis(drive.encoder.id, None, simulated, built.motor.voltage))
                 sensors.append(ffi.addressof(built, "joint"))
         owner = DEVICES[protocol](rig, name, axes)
         bus.world, bus.index, bus.fd = self.c, index, -1
         bus.byte_time, bus.latency = round(1e10 / rig.buses[name].baud), round(rig.simulation.latency * 1e9)
         bus.device = device = ffi.cast("hil_device *", owner)
+        bus.byte_time = device.byte_time or bus.byte_time
+        bus.strict_baud = rig.buses[name].baud if rig.simulation.strict_baud and not device.byte_time else 0
         device.bus, device.axis_count, device.axes = ffi.addressof(bus), len(axes), sensors
         return owner
 

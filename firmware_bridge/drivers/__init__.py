@@ -7,10 +7,16 @@ from ..clock import Clock
 from ..errors import SettingsError
 from ..link import Link
 from ..port import Port
+from .dynamixel import DynamixelLink
+from .feetech import FeetechLink
+from .moteus import MoteusLink
 from .native import NativeLink
 
 PROTOCOLS: dict[str, Callable[[Port, Clock, Sequence[int]], Link]] = {
     "native": NativeLink,
+    "dynamixel": DynamixelLink,
+    "feetech": FeetechLink,
+    "moteus": MoteusLink,
 }
 
 

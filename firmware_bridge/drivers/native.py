@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from .._native import ffi, lib
 from ..clock import Clock
-from ..description import STOP_ACTIONS, AxisInfo, AxisSettings, Capabilities, CycleTime, LinkSettings
+from ..description import STOP_ACTIONS, AxisInfo, AxisSettings, Capabilities, CycleTime, Device, LinkSettings
 from ..errors import DeviceError, NoReplyError, SettingsError
 from ..link import Link
 from ..port import Port
@@ -64,6 +64,9 @@ class NativeLink(Link):
             f"{out} bytes out and {back} back at the same time, 10 bits each at {self.port.baud} baud, "
             f"take {seconds * 1e3:.3g} ms",
         )
+
+    def discover(self) -> list[Device]:
+        return [Device(axis.id, axis.model, "", self.port.baud) for axis in self.device_axes]
 
     def explain_fault(self, vendor_code: int) -> str:
         return _FAULTS.get(vendor_code) or super().explain_fault(vendor_code)

@@ -38,6 +38,7 @@ typedef struct hil_device {
     /* NULL for a device without an inertial sensor. */
     void (*imu)(struct hil_device *device, const hil_imu_sample *sample);
     bool half_duplex;
+    int64_t byte_time; /* of a USB device, which ignores the baud rate; otherwise 0 */
 
     hil_bus *bus;
     int64_t axis_count;

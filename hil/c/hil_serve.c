@@ -3,7 +3,10 @@
 #include "fb_os.h"
 #include "hil_world.h"
 
+#include <asm/termbits.h>
 #include <poll.h>
+#include <stdlib.h>
+#include <sys/ioctl.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -37,6 +40,14 @@ static void nap(hil_world *world)
     ppoll(watched, (nfds_t)world->bus_count, &timeout, NULL);
 }
 
+/* A UART copes with a rate that is 3% out. */
+static bool is_garbled(const hil_bus *bus)
+{
+    struct termios2 client;
+    return bus->strict_baud && ioctl(bus->fd, TCGETS2, &client) == 0 &&
+           100 * llabs(client.c_ospeed - bus->strict_baud) > 3 * bus->strict_baud;
+}
+
 static void take(const hil_bus *bus, backlog *input)
 {
     input->size = input->sent = 0;
@@ -44,7 +55,7 @@ static void take(const hil_bus *bus, backlog *input)
         ssize_t size = read(bus->fd, input->bytes + input->size, (size_t)(BACKLOG - input->size));
         if (size <= 0)
             return;
-        input->size += size;
+        input->size += is_garbled(bus) ? 0 : size;
     }
 }
 

@@ -32,6 +32,7 @@ struct hil_bus {
 
     /* For serving in real time. */
     int fd;
+    int64_t strict_baud; /* a client at another rate is not understood; 0 if any will do */
     int64_t read_at, usual_size, usual_interval;
 };
 

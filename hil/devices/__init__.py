@@ -9,8 +9,14 @@ from typing import Any
 from rtkin.rig import Rig
 
 from .axis import Axis
+from .dynamixel import dynamixel_chain
+from .feetech import feetech_chain
+from .moteus import moteus_bus
 from .native import native_board
 
 DEVICES: dict[str, Callable[[Rig, str, Sequence[Axis]], Any]] = {
     "native": native_board,
+    "dynamixel": dynamixel_chain,
+    "feetech": feetech_chain,
+    "moteus": moteus_bus,
 }

@@ -12,3 +12,4 @@ class Axis(NamedTuple):
     id: int
     motor: Motor | None
     simulated: SimulatedDrive
+    voltage: float

@@ -122,6 +122,8 @@ def axis_settings(loop: Loop, wiring: Wiring, gains: list[Gains]) -> list[AxisSe
                 min_position=min(ends),
                 max_position=max(ends),
                 torque_constant=rig.motors[i].torque_constant,
+                stall_torque=rig.motors[i].stall_torque,
+                no_load_speed=rig.motors[i].no_load_speed,
             )
         )
     return settings

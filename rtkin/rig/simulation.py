@@ -22,6 +22,8 @@ class SimulatedDrive(Section):
 
     model: str = ""
     """Which of its protocol's devices this is."""
+    registers: dict[str, float] = Field(default_factory=dict)
+    """What a bought servo has stored, by address or by name."""
     encoder: Literal["single_turn", "multi_turn", "incremental"] = "single_turn"
     encoder_counts: Annotated[int, Field(ge=2, le=2**24, strict=True)] = 2**14
     encoder_noise: Annotated[Angle, NOT_NEGATIVE] = 0.0
@@ -72,6 +74,8 @@ class SimulatedImu(Section):
 class Simulation(Section):
     mass_scale: Annotated[float, Field(gt=0)] = 1.0
     latency: Annotated[Time, Field(ge=0, le=0.1)] = 100e-6
+    strict_baud: bool = False
+    """Whether a client of the pseudo-terminal must use the bus's baud rate."""
     servo_rate: Annotated[Frequency, Field(ge=1000, le=100_000)] = 8000.0
     brakes: Literal["until_enabled", "when_off", "never"] = "until_enabled"
     ambient: Temperature = 25.0

@@ -85,7 +85,8 @@ void fb_polled_note_reset(fb_polled *bus, int index)
     fb_polled_axis *axis = &bus->axes[index];
     if (axis->configured) {
         bus->link.statistics.resets++;
-        fb_polled_latch(axis, FB_FAULT_RESET, FB_HOST_RESET);
+        axis->fault = FB_FAULT_RESET; /* before all others, since it may have cost the position */
+        axis->code = FB_HOST_RESET;
     }
     axis->configured = axis->starting = axis->running = false;
 }

@@ -1,0 +1,147 @@
+"""Handshake and configuration for Feetech STS servos. The cycle itself is fb_feetech.c."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+from .._native import ffi, lib
+from ..clock import Clock
+from ..description import AxisInfo, AxisSettings, Capabilities, CycleTime, Device, LinkSettings
+from ..errors import DeviceError
+from ..port import Port
+from .geared import MODES, TICK, GearedLink, Register, half_duplex_cycle
+
+_MODEL, _BAUD, _RETURN_DELAY = Register(3, 2), Register(6), Register(7)
+_MIN_POSITION, _MAX_POSITION, _MAX_TORQUE, _PHASE = Register(9, 2), Register(11, 2), Register(16, 2), Register(18)
+_P_GAIN, _I_GAIN, _MODE, _TORQUE_ENABLE = Register(21), Register(23), Register(33), Register(40)
+_TORQUE_LIMIT, _LOCK = Register(48, 2), Register(55)
+_EEPROM_SIZE, _FINE_SPEED, _COUNTS_TURNS, _MULTI_TURN_RANGE = 40, 0x04, 0x10, 7 * lib.FB_GOAL_TURN
+_DUTY_PER_RADIAN = 0.166  # for each unit of P gain, as Rhoban's BAM project measured on an STS3215
+_MODELS = {777: "STS3215", 2825: "STS3250", 11272: "SM8512BL"}
+_NO_WATCHDOG = "Feetech servos have no watchdog: if the host dies they go to their last goal and stay on."
+BAUDS = (1_000_000, 500_000, 250_000, 128_000, 115_200, 76_800, 57_600, 38_400)
+_CERTAIN_BAUDS = 5  # sources disagree about what the higher settings mean
+
+
+def packet(id: int, instruction: int, parameters: bytes = b"") -> bytes:
+    buffer = ffi.new("uint8_t[]", 6 + len(parameters))
+    return bytes(buffer[0 : lib.fb_feetech_packet(buffer, id, instruction, parameters, len(parameters))])
+
+
+def _cycle(count: int, baud: int, return_delay: float) -> CycleTime:
+    return half_duplex_cycle(16 + 9 * count, lib.fb_feetech_reply_size(count, lib.FB_POLL_TAGS - 1), baud, return_delay)
+
+
+def _model(table: bytes) -> str:
+    return _MODELS.get(_MODEL.of(table), f"model {_MODEL.of(table)}")
+
+
+class FeetechLink(GearedLink):
+    vendor, valid_ids = "Feetech servo", range(254)
+    option_names = ("write_eeprom", "lead")
+    fault_bits: ClassVar = {
+        0x01: "a supply voltage out of range",
+        0x02: "an angle sensor error",
+        0x04: "overheating",
+        0x08: "too much current",
+        0x20: "an overload",
+    }
+
+    def __init__(self, port: Port, clock: Clock, ids: Sequence[int]) -> None:
+        driver = ffi.new("fb_feetech *")
+        lib.fb_feetech_init(driver, ffi.cast("fb_port *", port.address), len(ids), port.baud)
+        super().__init__(driver, port, clock, ids)
+        self.axes = tuple(map(self._greet, range(len(ids))))
+        self.capabilities = Capabilities(MODES, notes=(_NO_WATCHDOG,))
+        self.latency = self._wire_time(8 + 8 * len(ids))
+        self._bus.latency = round(self.latency * 1e9)
+        self._refresh()
+
+    @classmethod
+    def planned_cycle(cls, baud: int, motors: int, encoders: int, options: Mapping[str, Any]) -> CycleTime:
+        return _cycle(motors + encoders, baud, 0.0)
+
+    def cycle_time(self) -> CycleTime:
+        return _cycle(len(self.ids), self.port.baud, self._driver.return_delay * 1e-9)
+
+    def discover(self) -> list[Device]:
+        # Answers to a broadcast would collide, so each id is asked in turn.
+        size = _BAUD.address + 1
+        requests = (self._read_request(id, 0, size) for id in self.valid_ids)
+        answers = filter(None, map(self._status, self._roll_call(requests, 0.001 + self._wire_time(6 + size))))
+        return [
+            Device(id, _model(table), f"{table[0]}.{table[1]}", self._baud(table))
+            for id, table in sorted(set(answers))
+            if len(table) == size
+        ]
+
+    def clear_faults(self) -> None:
+        """A servo that is protecting itself is switched off, which ends that."""
+        self._forget_faults()
+        self._refresh()
+        for state in self._states:
+            if 0 < state.code < lib.FB_HOST_RESET and not state.encoder_only:
+                self._put(state.id, _TORQUE_ENABLE, 0)
+        self._forget_faults()
+        self._refresh()
+
+    def _baud(self, table: bytes) -> int:
+        return BAUDS[_BAUD.of(table)] if _BAUD.of(table) < _CERTAIN_BAUDS else self.port.baud
+
+    def _greet(self, index: int) -> AxisInfo:
+        id, servo = self.ids[index], self._driver.servos[index]
+        table = self._get(id, 0, _EEPROM_SIZE)
+        if _MODEL.of(table) not in _MODELS and _MODEL.of(table) & 0xFF != 9:  # the first byte names the series
+            raise DeviceError(f"{self.port.name}: servo {id} is {_model(table)}; only the STS series is known")
+        self._driver.return_delay += 2000 * _RETURN_DELAY.of(table)
+        servo.speed_unit = TICK if _PHASE.of(table) & _FINE_SPEED else 50 * TICK
+        servo.counts_turns = bool(_PHASE.of(table) & _COUNTS_TURNS)
+        return AxisInfo(id, _model(table), TICK)
+
+    def _set_up(self, index: int, axis: AxisSettings, settings: LinkSettings) -> None:
+        servo, table = self._driver.servos[index], self._get(axis.id, 0, _EEPROM_SIZE)
+        if _MODE.of(table) != 0:
+            problem = f"is in mode {_MODE.of(table)}, which takes no position"
+            self._require_eeprom(axis.id, settings, problem, f"set its mode (address {_MODE.address}) to 0")
+            self._burn(axis.id, {_MODE: 0})
+        self._set_range(index, axis, settings, table)
+        duty = self._duty_limit(axis)
+        # One less than the limit that a restart would bring back, so that a restart shows.
+        limit = max(min(int(1000 * duty), _MAX_TORQUE.of(table) - 1), 0)
+        self._put(axis.id, _TORQUE_LIMIT, limit)
+        servo.torque_limit = limit
+        # Never 0, which means "stop" or "fastest" by a setting. The goal has to outrun the shaft to get its lead.
+        servo.goal_speed = max(round(min(2 * axis.max_speed / TICK, 8000) * TICK / servo.speed_unit), 1)
+        gain = _DUTY_PER_RADIAN * _P_GAIN.of(table) if _I_GAIN.of(table) == 0 else 0.0
+        self._set_lead(servo.goal, axis, settings, gain, duty)
+
+    def _set_range(self, index: int, axis: AxisSettings, settings: LinkSettings, table: bytes) -> None:
+        servo, low, high = self._driver.servos[index], _MIN_POSITION.of(table), _MAX_POSITION.of(table)
+        remedy = f"set both angle limits to 0 and bit 4 of address {_PHASE.address}"
+        unlimited = low == high == 0
+        if unlimited and not servo.counts_turns:
+            self._require_eeprom(axis.id, settings, "takes goals over many turns but reports only one", remedy)
+        if (not servo.counts_turns) if unlimited else self._needs_turns(axis, settings, low, high, remedy):
+            self._burn(axis.id, {_MIN_POSITION: 0, _MAX_POSITION: 0, _PHASE: _PHASE.of(table) | _COUNTS_TURNS})
+            servo.counts_turns = False
+            self._refresh()  # takes up whatever turns the count has gained
+            servo.counts_turns = unlimited = True
+        servo.goal.low, servo.goal.high = (-_MULTI_TURN_RANGE, _MULTI_TURN_RANGE) if unlimited else (low, high)
+
+    def _burn(self, id: int, values: dict[Register, int]) -> None:
+        for register, value in {_TORQUE_ENABLE: 0, _LOCK: 0, **values}.items():
+            self._put(id, register, value)
+        self._put(id, _LOCK, 1)
+
+    def _capabilities(self, settings: LinkSettings) -> Capabilities:
+        self._notes += [_NO_WATCHDOG, "Feetech servos do not measure torque."]
+        return Capabilities(MODES)
+
+    def _read_request(self, id: int, address: int, size: int) -> bytes:
+        # A sync read, because the echo of a plain one would pass for an answer of two bytes.
+        return packet(lib.FB_FEETECH_BROADCAST, lib.FB_FEETECH_SYNC_READ, bytes([address, size, id]))
+
+    def _write_request(self, id: int, address: int, data: bytes) -> bytes:
+        return packet(lib.FB_FEETECH_BROADCAST, lib.FB_FEETECH_SYNC_WRITE, bytes([address, len(data), id]) + data)
+
+    def _status(self, packet: bytes) -> tuple[int, bytes] | None:
+        return None if packet[2] == lib.FB_FEETECH_BROADCAST else (packet[2], packet[5:-1])

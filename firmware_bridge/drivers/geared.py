@@ -1,0 +1,143 @@
+"""What Dynamixel and Feetech servos share: a register table, a goal position and one half-duplex wire."""
+
+import dataclasses
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+from .._native import lib
+from ..description import AxisSettings, Capabilities, CycleTime, LinkSettings
+from ..errors import DeviceError
+from ..records import Mode
+from .polled import TIMEOUTS, PolledLink, flag, number
+
+TICK = math.tau / lib.FB_GOAL_TURN
+MODES = frozenset({Mode.OFF, Mode.BRAKE, Mode.POSITION})
+
+_WRITE_ATTEMPTS = 6
+
+
+class Register(NamedTuple):
+    address: int
+    size: int = 1
+    signed: bool = False
+
+    def of(self, table: bytes, start: int = 0) -> int:
+        """Its value in a stretch of the table that begins at `start`."""
+        return int.from_bytes(table[self.address - start :][: self.size], "little", signed=self.signed)
+
+
+def half_duplex_cycle(out: int, back: int, baud: int, return_delay: float) -> CycleTime:
+    wire = (out + back) * 10 / baud
+    text = f"{out} bytes out and then {back} back, 10 bits each at {baud} baud, take {wire * 1e3:.3g} ms"
+    if return_delay:
+        text += f", and the servos' return delays (which can be set to 0) add {return_delay * 1e3:.3g} ms"
+    return CycleTime(wire + return_delay, text)
+
+
+class GearedLink(PolledLink):
+    fault_bits: ClassVar[Mapping[int, str]]
+    _notes: list[str]
+
+    @abstractmethod
+    def _read_request(self, id: int, address: int, size: int) -> bytes: ...
+
+    @abstractmethod
+    def _write_request(self, id: int, address: int, data: bytes) -> bytes:
+        """A sync write, which draws no reply whatever the servo's reply level."""
+
+    @abstractmethod
+    def _status(self, packet: bytes) -> tuple[int, bytes] | None:
+        """The sender and the data, if the packet is a servo's answer."""
+
+    @abstractmethod
+    def _set_up(self, index: int, axis: AxisSettings, settings: LinkSettings) -> None:
+        """Configure one servo that is to be driven."""
+
+    def explain_fault(self, vendor_code: int) -> str:
+        causes = [cause for bit, cause in self.fault_bits.items() if vendor_code & bit and vendor_code < 256]
+        return f"the servo reports {' and '.join(causes)}" if causes else super().explain_fault(vendor_code)
+
+    def _configure(self, axes: Sequence[AxisSettings], settings: LinkSettings) -> None:
+        flag(settings, "write_eeprom", False)
+        self._refresh()
+        self._adopt(axes, settings)
+        self._notes = []
+        for index, axis in enumerate(axes):
+            if not axis.encoder_only:
+                self._set_up(index, axis, settings)
+            self._states[index].configured = True
+        self._notes.append("The servos keep their own gains and take positions only; kp, ki and kd are not used.")
+        self.capabilities = dataclasses.replace(self._capabilities(settings), notes=tuple(dict.fromkeys(self._notes)))
+
+    @abstractmethod
+    def _capabilities(self, settings: LinkSettings) -> Capabilities:
+        """What the configured bus can do. May add to the notes."""
+
+    def _get(self, id: int, address: int, size: int, timeouts: Sequence[float] = TIMEOUTS) -> bytes:
+        def data(packet: bytes) -> bytes | None:
+            status = self._status(packet)
+            return status[1] if status and status[0] == id and len(status[1]) == size else None
+
+        if (answer := self._ask(self._read_request(id, address, size), size + 16, data, timeouts)) is None:
+            raise self._no_reply([id])
+        return answer
+
+    def _try_put(self, id: int, address: int, data: bytes) -> bool:
+        """Write, and read back, since a refusal goes unanswered."""
+        for attempt in range(_WRITE_ATTEMPTS):
+            self._say(self._write_request(id, address, data))
+            self.clock.sleep(0.005 * attempt)
+            if self._get(id, address, len(data)) == data:
+                return True
+        return False
+
+    def _put(self, id: int, register: Register, value: int) -> None:
+        if not self._try_put(id, register.address, value.to_bytes(register.size, "little", signed=register.signed)):
+            raise DeviceError(
+                f"{self.port.name}: servo {id} refuses the value {value} at address {register.address}; "
+                "switch its power off and on"
+            )
+
+    def _require_eeprom(self, id: int, settings: LinkSettings, problem: str, remedy: str) -> None:
+        if not flag(settings, "write_eeprom", False):
+            raise DeviceError(
+                f"{self.port.name}: servo {id} {problem}; {remedy}, or let the bus option write_eeprom = true do it"
+            )
+
+    def _needs_turns(self, axis: AxisSettings, settings: LinkSettings, low: int, high: int, remedy: str) -> bool:
+        """Whether a servo that takes goals from `low` to `high` in one turn has to be set to count turns."""
+        span = f"{math.degrees(low * TICK):.0f}° to {math.degrees(high * TICK):.0f}°"
+        if math.isinf(axis.max_position - axis.min_position):
+            if not flag(settings, "write_eeprom", False):
+                self._notes.append(f"Servo {axis.id} has no position limits here, but can only go from {span}.")
+            return flag(settings, "write_eeprom", False)
+        shift = math.floor(((axis.min_position + axis.max_position) / TICK - low - high) / 2 / lib.FB_GOAL_TURN + 0.5)
+        first, last = axis.min_position - shift * math.tau, axis.max_position - shift * math.tau
+        if low * TICK <= first and last <= high * TICK:
+            return False
+        problem = f"can go from {span}, but its travel is {math.degrees(first):.0f}° to {math.degrees(last):.0f}°"
+        self._require_eeprom(axis.id, settings, problem, f"check its zero and limits, refit the horn, {remedy}")
+        return True
+
+    def _set_lead(self, goal: Any, axis: AxisSettings, settings: LinkSettings, gain: float, duty: float) -> None:
+        """`gain` is the duty cycle for a radian of error, or 0 if the servo is not a proportional one."""
+        share = number(settings, "lead", 2, 1.0) / gain if gain else 0.0
+        goal.lag, goal.compliance = share / (axis.no_load_speed or math.inf), share / (axis.stall_torque or math.inf)
+        goal.min_position, goal.max_position = axis.min_position, axis.max_position
+        if gain and not axis.no_load_speed:
+            self._notes.append("Without the motor's no_load_speed the servos' lag is not made up for.")
+        if axis.no_load_speed and duty * axis.no_load_speed < axis.max_speed < math.inf and duty < 1:
+            self._notes.append(
+                f"Servo {axis.id} limits torque by limiting voltage, so max_torque also holds it "
+                f"under {math.degrees(duty * axis.no_load_speed):.0f}°/s."
+            )
+
+    def _duty_limit(self, axis: AxisSettings) -> float:
+        """The share of the supply that gives the most torque allowed, at a standstill."""
+        if axis.stall_torque:
+            return min(axis.max_torque / axis.stall_torque, 1.0)
+        if axis.max_torque < math.inf:
+            self._notes.append("Without the motor's stall_torque the servos cannot be held to max_torque.")
+        return 1.0

@@ -1,0 +1,153 @@
+"""The blocking calls that the links to bought servos share. Their cycle is in fb_polled.c."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ClassVar, TypeVar
+
+from .._native import ffi, lib
+from ..clock import Clock
+from ..description import AxisSettings, LinkSettings
+from ..errors import NoReplyError, SettingsError
+from ..link import Link
+from ..port import Port
+
+Answer = TypeVar("Answer")
+
+TIMEOUTS = (0.02, 0.02, 0.03, 0.05, 0.1, 0.2, 0.4)
+"""Seconds, for each attempt at a request. The shortest outlasts an FTDI adapter's 16 ms."""
+
+_LONGEST_FRAME = 256
+_HOST_FAULTS = {
+    lib.FB_HOST_RESET: "the drive has restarted or was never configured",
+    lib.FB_HOST_WATCHDOG: "no command came within the watchdog time",
+    lib.FB_HOST_DROPPED: "the drive switched its torque off and gives no reason",
+    lib.FB_HOST_JUMP: "the first position setpoint was too far from the shaft",
+    lib.FB_HOST_BAD_SETPOINT: "a setpoint was not finite, or in a mode that the drive does not have",
+    lib.FB_HOST_OUT_OF_RANGE: "the position is outside the range that the drive can be commanded in",
+}
+
+
+class PolledLink(Link):
+    """`driver` is a protocol's C struct, whose `bus` is its `fb_polled`."""
+
+    vendor: ClassVar[str]
+    valid_ids: ClassVar[range]
+
+    def __init__(self, driver: Any, port: Port, clock: Clock, ids: Sequence[int]) -> None:
+        if wrong := [id for id in ids if id not in self.valid_ids]:
+            first, last = self.valid_ids[0], self.valid_ids[-1]
+            raise SettingsError(f"{port.name}: {self.vendor} ids run from {first} to {last}, so not {wrong[0]}")
+        self._driver, self._bus = driver, ffi.addressof(driver[0], "bus")
+        super().__init__(ffi.addressof(self._bus[0], "link"), port, clock, ids)
+        self._states = self._bus.axes[0 : len(ids)]
+        for state, id in zip(self._states, ids, strict=True):
+            state.id = id
+
+    def explain_fault(self, vendor_code: int) -> str:
+        return _HOST_FAULTS.get(vendor_code) or super().explain_fault(vendor_code)
+
+    def _refresh(self) -> None:
+        bus, first = self._bus, self._bus.asked + 1
+
+        def silent(poll: int) -> list[int]:
+            self._decode()
+            return [state.id for state in self._states if state.answered < poll]
+
+        for timeout in TIMEOUTS[:1] + TIMEOUTS:  # the first answer may only free a tag
+            self.clock.sleep_until(bus.busy_until)
+            self._decode()
+            self._checked(lib.fb_link_send(self._link, self.clock.now(), ffi.NULL))
+            self._wait(lambda: not silent(bus.asked), timeout + self.cycle_time().seconds)
+            if not silent(first):
+                return
+        raise self._no_reply(silent(first))
+
+    def _adopt(self, axes: Sequence[AxisSettings], settings: LinkSettings) -> None:
+        self._bus.period = round(settings.period * 1e9)
+        for state, axis in zip(self._states, axes, strict=True):
+            state.encoder_only = axis.encoder_only
+
+    def _forget_faults(self) -> None:
+        """A holding axis goes on holding, but its next setpoint is checked as a first one is."""
+        for state in self._states:
+            state.fault = state.code = 0
+            state.starting = state.running = False
+
+    def _no_reply(self, ids: Iterable[int]) -> NoReplyError:
+        return NoReplyError(
+            f"{self.port.name}: no {self.vendor} with id {', '.join(map(str, ids))} answers at {self.port.baud} baud; "
+            f"check its power and wiring, and look for it with `rtkin scan {self.port.name}`"
+        )
+
+    def _wire_time(self, size: float) -> float:
+        return size * 10 / self.port.baud
+
+    def _say(self, request: bytes) -> None:
+        """Send a request once the wire is free, dropping whatever has arrived so far."""
+        self.clock.sleep_until(self._bus.busy_until)
+        self._read()
+        self._write(request)
+        self._bus.busy_until = self.clock.now() + round(self._wire_time(len(request)) * 1e9)
+
+    def _listener(self) -> Callable[[], list[bytes]]:
+        """A function that returns the sound frames that have arrived since it was last called."""
+        held = b""
+
+        def listen() -> list[bytes]:
+            nonlocal held
+            held, frames = held + self._read(), []
+            while size := self._bus.dialect.frame(held, len(held), _LONGEST_FRAME):
+                if size > 0:
+                    frames.append(held[:size])
+                held = held[abs(size) :]
+            return frames
+
+        return listen
+
+    def _ask(
+        self,
+        request: bytes,
+        reply_size: int,
+        interpret: Callable[[bytes], Answer | None],
+        timeouts: Sequence[float] = TIMEOUTS,
+    ) -> Answer | None:
+        """Repeat a request until `interpret` makes something of a frame. None if it never does."""
+        answers: list[Answer] = []
+
+        def answered() -> bool:
+            answers.extend(answer for frame in listen() if (answer := interpret(frame)) is not None)
+            return bool(answers)
+
+        for timeout in timeouts:
+            listen = self._listener()
+            self._say(request)
+            if self._wait(answered, timeout + self._wire_time(len(request) + reply_size)):
+                return answers[0]
+        return None
+
+    def _roll_call(self, requests: Iterable[bytes], spacing: float) -> list[bytes]:
+        """Send requests `spacing` seconds apart, without waiting for each answer, and return all that is heard."""
+        listen, frames = self._listener(), []
+        self.clock.sleep_until(self._bus.busy_until)
+        for request in requests:
+            self._write(request)
+            self.clock.sleep(spacing + self._wire_time(len(request)))
+            frames += listen()
+        self.clock.sleep(3 * TIMEOUTS[0])
+        return frames + listen()
+
+
+def flag(settings: LinkSettings, name: str, default: bool) -> bool:
+    value = settings.options.get(name, default)
+    if not isinstance(value, bool):
+        raise SettingsError(f"the option {name} must be true or false, not {value!r}")
+    return value
+
+
+def number(settings: LinkSettings, name: str, highest: float, default: float = math.nan) -> float:
+    if name not in settings.options:
+        return default
+    value = settings.options[name]
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= highest:
+        raise SettingsError(f"the option {name} must be a number from 0 to {highest}, not {value!r}")
+    return value

@@ -1,0 +1,46 @@
+"""Calibrated moteus controllers without position bounds: one on its own UART, or several behind an adapter."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from rtkin.errors import FileError, suggest
+from rtkin.rig import Motor, Rig
+
+from .._native import ffi, lib
+from .axis import Axis
+from .geared import choose_model
+
+_USB_BYTE_TIME = 1000  # ns, at full speed
+_ADAPTERS = {"adapter": lib.HIL_MOTEUS_OBLIGING, "fdcanusb": lib.HIL_MOTEUS_FDCANUSB, "uart": lib.HIL_MOTEUS_UART}
+_NAMES = [ffi.string(lib.hil_moteus_setting_name(index)).decode() for index in range(lib.HIL_MOTEUS_SETTINGS)]
+_FLASH = {
+    "servo.pid_position.kp": 4.0,
+    "servo.pid_position.ki": 0.0,
+    "servo.pid_position.kd": 0.05,
+    "servo.pid_position.ilimit": 0.0,
+    "servo.default_timeout_s": 0.1,
+    "servo.timeout_mode": 12,
+    "servo.timeout_max_torque_Nm": 5.0,
+    "servo.max_current_A": 100.0,
+    "motor_position.rotor_to_output_ratio": 1.0,
+}
+
+
+def moteus_bus(rig: Rig, bus: str, axes: Sequence[Axis]) -> Any:
+    moteus = ffi.new("hil_moteus *")
+    lib.hil_moteus_init(moteus)
+    alone = len(axes) == 1 and not axes[0].simulated.model
+    moteus.adapter = lib.HIL_MOTEUS_UART if alone else choose_model(rig, axes[0], _ADAPTERS)
+    if moteus.adapter != lib.HIL_MOTEUS_UART:
+        moteus.device.byte_time = _USB_BYTE_TIME
+    for servo, axis in zip(moteus.servos, axes, strict=False):
+        for name in axis.simulated.registers.keys() - _NAMES:
+            raise FileError(f"{rig.source}: simulation.drives: registers: {name!r} is unknown; {suggest(name, _NAMES)}")
+        flash = {"id.id": axis.id, **_FLASH, **axis.simulated.registers}
+        motor = axis.motor or Motor()
+        servo.flash = [flash.get(name, math.nan) for name in _NAMES]
+        servo.torque_constant = motor.torque_constant or 1.0
+        servo.short_circuit_damping = (motor.stall_torque or 0.0) / (motor.no_load_speed or math.inf)
+        servo.home_state = axis.simulated.encoder != "incremental"
+    return moteus
