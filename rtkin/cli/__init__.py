@@ -15,6 +15,8 @@ _COMMANDS: tuple[str, ...] = (
     "run",
     "csv",
     "sim",
+    "scan",
+    "firmware",
     "synth",
 )
 """Each is a module here with a function of the same name."""

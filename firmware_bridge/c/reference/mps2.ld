@@ -1,0 +1,19 @@
+/* The board has megabytes. These lengths are a budget: the link fails if the firmware outgrows it.
+   The stack lies lowest, so that an overflow faults instead of overwriting data. */
+MEMORY
+{
+    FLASH (rx) : ORIGIN = 0x00000000, LENGTH = 16000
+    RAM (rw) : ORIGIN = 0x20000000, LENGTH = 2000
+}
+
+ENTRY(on_reset)
+
+SECTIONS
+{
+    .text : { KEEP(*(.vectors)) *(.text*) *(.rodata*) } > FLASH
+    .ARM.exidx : { *(.ARM.exidx*) } > FLASH
+    .stack (NOLOAD) : { . += 832; stack_top = .; } > RAM
+    .data : { data_start = .; *(.data*) data_end = .; } > RAM AT > FLASH
+    .bss (NOLOAD) : { bss_start = .; *(.bss*) *(COMMON) bss_end = .; } > RAM
+    data_image = LOADADDR(.data);
+}
