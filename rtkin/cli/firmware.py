@@ -22,4 +22,6 @@ def firmware(folder: Annotated[Path, typer.Argument(help="A new or empty folder.
                 shutil.copytree(package / "c" / part, folder / part, copy_function=shutil.copyfile)
     except OSError as error:
         raise FileError(f"{folder} cannot be written ({error.strerror or error}); name another folder") from None
-    console().print(f"Copied the sources. To build and emulate the port: make -C {folder / 'reference'} run", soft_wrap=True)
+    console().print(
+        f"Copied the sources. To build and emulate the port: make -C {folder / 'reference'} run", soft_wrap=True
+    )
