@@ -21,7 +21,9 @@ Poser = Callable[[float], list[Any]]
 _FORMATS = ("png", "svg", "pdf", "gif")
 _FRAMES = 60
 
-_SCENES: dict[str, str] = {}
+_SCENES: dict[str, str] = {
+    "PlanarDesign": "planar",
+}
 """For each class of design, the module here whose `draw(figure, design)` draws it and returns a `Poser`."""
 
 
@@ -55,10 +57,11 @@ def save_picture(design: Design, path: PathLike, *, title: str = "", overwrite: 
 def _cycle(design: Design) -> np.ndarray:
     """Drive angles that loop: a turn, or the stroke there and back."""
     first, last = design.drive_positions[[0, -1]]
+    low, high = np.clip([design.drive_positions.min(), design.drive_positions.max()], *design.drive_range)
     phase = np.linspace(0, math.tau, _FRAMES, endpoint=False)
-    if design.full_turn:
+    if design.runs_round:
         return first + math.copysign(1, last - first) * phase
-    last = np.clip(last, *design.drive_range)
+    first, last = (low, high) if first < last else (high, low)
     return first + (last - first) * (1 - np.cos(phase)) / 2
 
 

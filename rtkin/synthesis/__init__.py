@@ -9,8 +9,15 @@ _MODULES = {
     "Defect": "design",
     "Design": "design",
     "Designs": "design",
+    "PivotRegions": "regions",
+    "dwell_circle": "regions",
+    "dwell_six_bar": "dwell",
+    "four_bar_function": "function",
+    "four_bar_guidance": "guidance",
+    "four_bar_path": "path",
     "load_spec": "spec",
     "rig_for": "rigs",
+    "slider_crank_function": "function",
 }
 __all__ = sorted(_MODULES)
 
@@ -19,6 +26,13 @@ if TYPE_CHECKING:
     from .design import Defect as Defect
     from .design import Design as Design
     from .design import Designs as Designs
+    from .dwell import dwell_six_bar as dwell_six_bar
+    from .function import four_bar_function as four_bar_function
+    from .function import slider_crank_function as slider_crank_function
+    from .guidance import four_bar_guidance as four_bar_guidance
+    from .path import four_bar_path as four_bar_path
+    from .regions import PivotRegions as PivotRegions
+    from .regions import dwell_circle as dwell_circle
     from .rigs import rig_for as rig_for
     from .spec import load_spec as load_spec
 

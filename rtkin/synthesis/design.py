@@ -6,8 +6,22 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-DefectKind = Literal["assembly", "circuit", "branch", "order", "rotation", "transmission", "link_ratio", "error"]
+DefectKind = Literal[
+    "assembly",
+    "circuit",
+    "branch",
+    "order",
+    "rotation",
+    "transmission",
+    "link_ratio",
+    "error",
+    "region",
+    "size",
+    "dwell",
+    "output",
+]
 
 
 @dataclass(frozen=True)
@@ -37,10 +51,21 @@ class Design:
     link_ratio: float
     """The longest link over the shortest."""
     defects: tuple[Defect, ...] = ()
+    stroke_only: bool = False
+    """Whether only the stroke through the positions was asked for and checked, even if the crank can turn fully."""
 
     @property
     def full_turn(self) -> bool:
         return math.isinf(self.drive_range[1])
+
+    @property
+    def runs_round(self) -> bool:
+        """Whether its rig and its animation turn the crank round, rather than to and fro."""
+        return self.full_turn and not self.stroke_only
+
+    def in_base_axes(self, vector: ArrayLike) -> np.ndarray:
+        """A vector of the task, such as gravity, in the mechanism's own axes."""
+        return np.asarray(vector, dtype=float)
 
     def figures(self) -> dict[str, float]:
         """The numbers by which designs are compared, for reports. A name ends in its unit: _deg or _mm."""

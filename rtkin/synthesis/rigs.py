@@ -62,7 +62,7 @@ class _GearMotor(NamedTuple):
 
 def travel(design: Design) -> tuple[float, float]:
     """The angles that the drive may take: one turn from the first position, or the stroke with some to spare."""
-    if design.full_turn:
+    if design.runs_round:
         return float(design.drive_positions[0]), float(design.drive_positions[0]) + math.tau
     used = np.append(design.drive_positions, design.mechanism.home)
     low, high = design.drive_range
@@ -79,7 +79,7 @@ def rig_for(
 
     if design.defects:
         raise InputError(f"the design has a defect, {design.defects[0]}; choose a sound one")
-    mechanism = design.mechanism.replace(bodies=bars.bodies(design.mechanism), gravity=gravity)
+    mechanism = design.mechanism.replace(bodies=bars.bodies(design.mechanism), gravity=design.in_base_axes(gravity))
     low, high = travel(design)
     q = np.linspace(low, high, 721)
     least, motor = float(mechanism.margin(q).min()), _gear_motor(mechanism, q, max_speed)
@@ -94,7 +94,7 @@ def rig_for(
         peak=3 * motor.rated_torque,
         stall=6 * motor.rated_torque,
         drive=mechanism.inputs[0].name,
-        limits="" if design.full_turn else limits,
+        limits="" if design.runs_round else limits,
         speed=math.degrees(max_speed),
         acceleration=math.degrees(max_speed / _RAMP_TIME),
     )
@@ -125,7 +125,7 @@ def motion_for(design: Design, max_speed: float = DEFAULT_SPEED) -> str:
     """A motion file's text: rest at each prescribed position, then finish the turn or go back to the first."""
     stops = design.drive_positions.tolist()
     stops = stops if len(stops) <= _MOST_STOPS else [stops[0], stops[-1]]
-    stops.append(stops[0] + design.full_turn * math.copysign(math.tau, stops[-1] - stops[0]))
+    stops.append(stops[0] + design.runs_round * math.copysign(math.tau, stops[-1] - stops[0]))
     step, rest = 0.01, 25
     angles = [stops[0]] * rest
     for start, end in itertools.pairwise(stops):

@@ -17,7 +17,13 @@ from .rigs import DEFAULT_SPEED
 
 FORMAT = 1
 
-_KINDS: dict[str, str] = {}
+_KINDS: dict[str, str] = {
+    "four_bar_function": "planar_specs:FourBarFunctionSpec",
+    "slider_crank_function": "planar_specs:SliderCrankFunctionSpec",
+    "four_bar_guidance": "planar_specs:GuidanceSpec",
+    "four_bar_path": "planar_specs:PathSpec",
+    "dwell_six_bar": "planar_specs:DwellSpec",
+}
 """For each `kind`, the module here and the subclass of `Spec` that has its keys."""
 
 

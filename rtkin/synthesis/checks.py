@@ -1,0 +1,185 @@
+"""Checking a planar design by running it, and checking what a user asks of one."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtkin.errors import InputError
+from rtkin.mechanisms.arguments import as_array
+from rtkin.mechanisms.planar.four_link import FourBar, FourLink
+from rtkin.mechanisms.planar.linkage import CRANK, PlanarLinkage, checked_length, checked_number
+from rtkin.mechanisms.planar.six_bar import DwellSixBar
+from rtkin.mechanisms.results import Coordinate
+
+from .design import Defect, DesignT
+
+MIN_TRANSMISSION = math.radians(15)
+MAX_LINK_RATIO = 10.0
+EXACT = 1e-7
+"""The error, as a part of the task's size, up to which a position counts as met exactly."""
+LOOSE = 0.05
+"""The default tolerance of a fit, as a part of the task's size."""
+LENGTH = Coordinate("length", "m")
+_FATAL = 10.0
+_MARGIN = 1e-7
+"""Searches stay this far inside a bound, so that rounding cannot put a design beyond it."""
+
+Miss = Callable[[FourLink, np.ndarray], np.ndarray]
+"""A linkage's error at each prescribed position, given the crank angles. NaN where it does not assemble."""
+
+
+@dataclass(frozen=True)
+class Requirements:
+    full_turn: bool
+    min_transmission: float
+    max_link_ratio: float
+    tolerance: float
+    max_length: float = math.inf
+
+    def __post_init__(self) -> None:
+        if not 0 <= checked_number("min_transmission", self.min_transmission) < math.pi / 2:
+            raise InputError(
+                f"min_transmission is {CRANK.show(self.min_transmission)}; it must be from 0° to under 90°"
+            )
+        if not 1 < checked_number("max_link_ratio", self.max_link_ratio) <= 1000:
+            raise InputError(f"max_link_ratio is {self.max_link_ratio}; it must be above 1, and 1000 at most")
+        if not checked_number("tolerance", self.tolerance) > 0:
+            raise InputError(f"tolerance is {self.tolerance}; it must be positive")
+        if self.max_length != math.inf:
+            checked_length("max_length", self.max_length)
+
+    def ratio_slack(self, ratios: np.ndarray) -> np.ndarray:
+        return 1 - _MARGIN - ratios / self.max_link_ratio
+
+    def transmission_slack(self, cosines: np.ndarray) -> np.ndarray:
+        return math.cos(self.min_transmission) - _MARGIN + np.concatenate([cosines, -cosines], axis=-1)
+
+    def defects(self, linkage: PlanarLinkage, transmission: float) -> Iterator[Defect]:
+        if self.full_turn and not linkage.full_turn:
+            low, high = map(CRANK.show, linkage.input_range)
+            yield Defect("rotation", f"the crank turns only from {low} to {high}, and a full turn is required", 3)
+        elif transmission < self.min_transmission:
+            found, needed = math.degrees(transmission), math.degrees(self.min_transmission)
+            message = f"the worst transmission angle is {found:.2f}°, and {needed:g}° is required"
+            yield Defect("transmission", message, 1 - found / needed)
+        if (ratio := link_ratio(linkage)) > self.max_link_ratio * (1 + 1e-12):
+            message = f"the link ratio is {ratio:.4g}, and {self.max_link_ratio:g} is allowed"
+            yield Defect("link_ratio", message, 1 - self.max_link_ratio / ratio)
+        if (longest := extreme_lengths(linkage)[1]) > self.max_length:
+            message = f"the longest link is {LENGTH.show(longest)}, and {LENGTH.show(self.max_length)} is allowed"
+            yield Defect("size", message, 1 - self.max_length / longest)
+
+
+def checked_rows(name: str, value: Any, columns: str, counts: tuple[int, int]) -> np.ndarray:
+    """A table of finite numbers with these comma-separated columns."""
+    rows = as_array(value, name, ())
+    if rows.ndim != 2 or rows.shape[1] != len(columns.split(",")) or not counts[0] <= len(rows) <= counts[1]:
+        raise InputError(f"{name} has the shape {rows.shape}; give {counts[0]} to {counts[1]} rows of ({columns})")
+    if not (np.abs(rows) < 1e9).all():
+        raise InputError(f"{name}[{np.argmin((np.abs(rows) < 1e9).all(axis=1))}] is not finite, or far too large")
+    return rows
+
+
+def link_ratio(linkage: PlanarLinkage) -> float:
+    shortest, longest = extreme_lengths(linkage)
+    return longest / shortest
+
+
+def extreme_lengths(linkage: Any) -> tuple[float, float]:
+    """The shortest link and the longest length. An offset or a coupler point's arm may be short, but not long."""
+    base: Any = linkage.base if isinstance(linkage, DwellSixBar) else linkage
+    if isinstance(base, FourBar):
+        links, arms = [base.crank, base.coupler, base.rocker, base.ground], []
+    else:
+        links, arms = [base.crank, base.rod], [abs(base.offset)]
+    if base.point:
+        arms += [math.hypot(*base.point), math.dist(base.point, (links[1], 0))]
+    if base is not linkage:
+        links += [linkage.connector, linkage.output]
+    return min(links), max(links + arms)
+
+
+class Run(NamedTuple):
+    misses: np.ndarray
+    fields: dict[str, Any]
+    """Those of a `Design`."""
+
+
+def run(linkage: FourLink, q: np.ndarray, miss: Miss, needs: Requirements, unit: Coordinate, *, ordered: bool) -> Run:
+    """Drive a linkage to the prescribed positions, in the assembly that takes more of them.
+
+    With `ordered`, the crank must meet them in sequence, without turning back and within one turn.
+    """
+    assemblies = [linkage, linkage.replace(branch=-linkage.branch)]
+    misses = [miss(assembly, q) for assembly in assemblies]
+    merits = [((found <= needs.tolerance).sum(), found[0] <= needs.tolerance, -np.nansum(found)) for found in misses]
+    best = int(merits[1] > merits[0])
+    linkage, own, other = assemblies[best], misses[best], misses[1 - best]
+    if len(reachable := q[np.isfinite(own)]):
+        linkage = linkage.replace(home=reachable[0])
+    low, high = linkage.input_range
+    if not linkage.full_turn:
+        q = q + math.tau * np.round(((low + high) / 2 - q) / math.tau)
+
+    defects = list(_strays(linkage, q, own, (other <= needs.tolerance) & (own > needs.tolerance)))
+    error = float(np.nan_to_num(own, nan=np.inf, posinf=np.inf).max())
+    if not defects and error > needs.tolerance:
+        message = f"the largest error is {unit.show(error)}, and {unit.show(needs.tolerance)} is allowed"
+        defects.append(Defect("error", message, 1 - needs.tolerance / error))
+    if ordered and ((low <= q) & (q <= high)).all():
+        defects += _disorder(q)
+    stroke = None if needs.full_turn else np.clip([q.min(), q.max()], low, high)
+    transmission = linkage.worst_transmission_angle(stroke)
+    fields = {
+        "mechanism": linkage,
+        "drive_positions": q,
+        "drive_range": (low, high),
+        "transmission_angle": transmission,
+        "link_ratio": link_ratio(linkage),
+        "error": error,
+        "stroke_only": not needs.full_turn,
+        "defects": (*defects, *needs.defects(linkage, transmission)),
+    }
+    return Run(own, fields)
+
+
+def _strays(linkage: FourLink, q: np.ndarray, misses: np.ndarray, mirrored: np.ndarray) -> Iterator[Defect]:
+    """Positions that the linkage cannot be driven to."""
+    low, high = linkage.input_range
+    elsewhere = np.isfinite(misses) & ((q < low) | (q > high))
+    if linkage.full_turn and not linkage.change_points:  # its two assemblies never meet
+        elsewhere, mirrored = mirrored, np.zeros_like(mirrored)
+    if np.isnan(misses).any():
+        yield Defect("assembly", f"the links do not assemble at {_positions(np.isnan(misses))}", _FATAL)
+    if elsewhere.any():
+        message = f"the linkage must be taken apart to reach {_positions(elsewhere)}, on its other circuit"
+        yield Defect("circuit", message, _FATAL)
+    if (mirrored & ~elsewhere).any():
+        message = f"the crank cannot drive through the dead point before {_positions(mirrored & ~elsewhere)}"
+        yield Defect("branch", message, _FATAL)
+
+
+def _disorder(q: np.ndarray) -> Iterator[Defect]:
+    steps = np.diff(q)
+    if not ((steps > 0).all() or (steps < 0).all()) or np.ptp(q) > math.tau + 1e-9:
+        met = np.argsort(q if np.ptp(q) < math.tau else (q - q[0]) % math.tau)[:12] + 1
+        yield Defect("order", f"the crank meets the positions in the order {', '.join(map(str, met))}", _FATAL)
+
+
+def _positions(which: np.ndarray) -> str:
+    numbers = (np.flatnonzero(which) + 1).tolist()
+    return f"position{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:6]))}{' and more' * (len(numbers) > 6)}"
+
+
+def built(build: Callable[[np.ndarray], DesignT], candidates: Iterable[np.ndarray]) -> list[DesignT]:
+    """The designs for those candidates that are linkages at all."""
+    designs = []
+    for candidate in candidates:
+        try:
+            designs.append(build(candidate))
+        except InputError:
+            continue
+    return designs

@@ -1,0 +1,174 @@
+"""Function generation: a four-bar or a slider-crank whose output takes given values at given crank angles.
+
+The problem is Gebel and Chigrinova's (2020). Closure is linear in three coefficients, so two positions leave a
+family of exact linkages and three leave one. With more, the lengths are fitted to the true error of the output.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtkin.errors import InputError
+from rtkin.mechanisms.planar.four_link import FourLink
+from rtkin.mechanisms.planar.linkage import CRANK, checked_length, checked_number, checked_pair
+
+from . import checks
+from .checks import MAX_LINK_RATIO, MIN_TRANSMISSION, Requirements
+from .design import Defect, Designs
+from .function_solvers import Task, exact_candidates, fitted_candidates
+from .planar_design import PlanarDesign, shortlist
+from .shapes import FOUR_BAR, SLIDER_CRANK, Shape, wrapped
+
+MAX_POSITIONS = 2001
+SAMPLES = 501
+"""At how many crank angles a function is fitted and checked."""
+Criterion = Literal["least_squares", "minimax"]
+Wanted = ArrayLike | Callable[[float], float]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FunctionDesign(PlanarDesign):
+    """`mechanism.forward(crank + crank_offset)` gives `output + output_offset`, to within `error`."""
+
+    targets: np.ndarray
+    """The output wanted at each of `drive_positions`, with the offset added."""
+    rms_error: float
+    crank_offset: float
+    output_offset: float
+
+    def figures(self) -> dict[str, float]:
+        name, angular = self.mechanism.outputs[0].name, self.mechanism.outputs[0].unit == "rad"
+        unit, factor = ("deg", math.degrees(1)) if angular else ("mm", 1e3)
+        figures = {**super().figures(), f"error_{unit}": factor * self.error, f"rms_{unit}": factor * self.rms_error}
+        if self.crank_offset or self.output_offset:
+            figures["crank_offset_deg"] = math.degrees(self.crank_offset)
+            figures[f"{name}_offset_{unit}"] = factor * self.output_offset
+        return figures
+
+
+def four_bar_function(
+    pairs: Wanted,
+    ground: float = 1.0,
+    *,
+    interval: tuple[float, float] | None = None,
+    crank: float | None = None,
+    coupler: float | None = None,
+    rocker: float | None = None,
+    free_offsets: bool = False,
+    criterion: Criterion = "least_squares",
+    tolerance: float | None = None,
+    full_turn: bool | None = None,
+    min_transmission: float = MIN_TRANSMISSION,
+    max_link_ratio: float = MAX_LINK_RATIO,
+) -> Designs[FunctionDesign]:
+    """Four-bars for (crank, rocker) angle `pairs`, or for a function of the crank angle on an `interval`.
+
+    A length that is given stays fixed. `free_offsets` lets a constant be added to each of the two angles.
+    By default, only two positions require a `full_turn`, and a fit's `tolerance` is 5% of the output's range.
+    """
+    q, output = _positions(pairs, interval, "crank, rocker")
+    scale = checked_length("ground", ground)
+    given = enumerate([crank, coupler, rocker])
+    fixed = {i: checked_length(FOUR_BAR.names[i], length) / scale for i, length in given if length is not None}
+    spread = min(np.ptp(output), np.ptp(np.unwrap(output[np.argsort(q)])))
+    needs = _needs(len(q), max(spread, 0.01), full_turn, min_transmission, max_link_ratio, tolerance)
+    task = Task(FOUR_BAR, q, output, fixed, free_offsets, needs)
+    return _designs(task, scale, criterion, approximate=tolerance is not None)
+
+
+def slider_crank_function(
+    pairs: Wanted,
+    *,
+    interval: tuple[float, float] | None = None,
+    crank: float | None = None,
+    rod: float | None = None,
+    offset: float | None = None,
+    free_offsets: bool = False,
+    criterion: Criterion = "least_squares",
+    tolerance: float | None = None,
+    full_turn: bool | None = None,
+    min_transmission: float = MIN_TRANSMISSION,
+    max_link_ratio: float = MAX_LINK_RATIO,
+) -> Designs[FunctionDesign]:
+    """Slider-cranks for (crank angle, slider position) `pairs`. The rest is as for `four_bar_function`."""
+    q, output = _positions(pairs, interval, "crank, slider")
+    scale = float(np.ptp(output) or np.abs(output).max() or 1.0)
+    given = enumerate([crank, rod])
+    fixed = {i: checked_length(SLIDER_CRANK.names[i], length) / scale for i, length in given if length is not None}
+    if offset is not None:
+        fixed[2] = checked_number("offset", offset) / scale
+    needs = _needs(len(q), scale, full_turn, min_transmission, max_link_ratio, tolerance)
+    task = Task(SLIDER_CRANK, q, output / scale, fixed, free_offsets, needs)
+    return _designs(task, scale, criterion, approximate=tolerance is not None)
+
+
+def _positions(wanted: Any, interval: Any, columns: str) -> tuple[np.ndarray, np.ndarray]:
+    if callable(wanted) != (interval is not None):
+        raise InputError("give either pairs, or a function together with an interval")
+    if callable(wanted):
+        start, end = checked_pair("interval", interval)
+        if not 0 < abs(end - start) <= math.tau + 1e-9:
+            raise InputError(f"the interval spans {CRANK.show(abs(end - start))}; it must be above 0°, up to 360°")
+        wanted = [(q, wanted(q)) for q in np.linspace(start, end, SAMPLES).tolist()]
+    q, output = checks.checked_rows("pairs", wanted, columns, (2, MAX_POSITIONS)).T
+    if np.abs(q).max() > 2 * math.tau:
+        raise InputError(f"a crank angle is {CRANK.show(np.abs(q).max())}, over two turns; angles are in radians")
+    if len(q) <= 3 and (np.abs(wrapped(q - np.roll(q, 1))) < 1e-9).any():
+        raise InputError("two pairs have the same crank angle; give each position its own")
+    return q, output
+
+
+def _needs(
+    count: int, size: float, full_turn: bool | None, transmission: float, ratio: float, tolerance: float | None
+) -> Requirements:
+    default = size * (checks.EXACT if count <= 3 else checks.LOOSE)
+    turns = count == 2 if full_turn is None else full_turn
+    return Requirements(turns, transmission, ratio, default if tolerance is None else tolerance)
+
+
+def _designs(task: Task, scale: float, criterion: str, approximate: bool) -> Designs[FunctionDesign]:
+    if criterion not in ("least_squares", "minimax"):
+        raise InputError(f"criterion is {criterion!r:.60}; it must be 'least_squares' or 'minimax'")
+
+    def design(candidate: np.ndarray) -> FunctionDesign:
+        return _design(task, scale, candidate)
+
+    def cost(found: FunctionDesign) -> tuple[float, float]:
+        error = (found.error if criterion == "minimax" else found.rms_error) / (1 if task.shape.angular else scale)
+        return max(error, 1e-9), -found.transmission_angle
+
+    designs = checks.built(design, exact_candidates(task))
+    if not task.is_exact or (approximate and all(found.defects for found in designs)):
+        designs += checks.built(design, fitted_candidates(task, criterion == "minimax"))
+    return shortlist(Designs(designs, cost, "no linkage with finite links takes these positions exactly"))
+
+
+def _design(task: Task, scale: float, candidate: np.ndarray) -> FunctionDesign:
+    shape: Shape = task.shape
+    lengths, (crank_offset, output_offset) = candidate[:3].copy(), candidate[3:5]
+    reversed_links = [i for i in ((0, 2) if shape.angular else (0,)) if lengths[i] < 0]
+    lengths[reversed_links] *= -1
+    crank_offset = float(wrapped(crank_offset + math.pi * (0 in reversed_links)))
+    if shape.angular:
+        output_offset = float(wrapped(output_offset + math.pi * (2 in reversed_links)))
+    unit = 1.0 if shape.angular else scale
+    targets = (task.output + output_offset) * unit
+
+    def miss(linkage: FourLink, q: np.ndarray) -> np.ndarray:
+        error = linkage.forward(q, errors="nan") - targets
+        return np.abs(wrapped(error) if shape.angular else error)
+
+    linkage = shape.build(lengths, scale)
+    misses, fields = checks.run(linkage, task.q + crank_offset, miss, task.needs, linkage.outputs[0], ordered=False)
+    if reversed_links and not task.free_offsets:
+        links = " and the ".join(shape.names[i] for i in reversed_links)
+        message = f"the positions are met only with the {links} turned by 180°, which free_offsets would allow"
+        fields["defects"] += (Defect("assembly", message, 5),)
+    rms = float(np.nan_to_num(np.sqrt(np.mean(misses**2)), nan=np.inf))
+    return FunctionDesign(
+        **fields, targets=targets, rms_error=rms, crank_offset=crank_offset, output_offset=float(output_offset * unit)
+    )

@@ -1,0 +1,148 @@
+"""Where a dwell six-bar's fixed pivot can be: Hambartsumiants's regions of existence.
+
+Put the pivot at F = C₀ + ρ u, a distance ρ from the dwell circle's centre along the unit vector u, and let m be the
+coupler point measured from C₀. The dyad's transmission angle μ obeys
+
+    2 ρ r cos μ = r² - |m|² + 2 ρ m·u
+
+so a bound on |cos μ| is linear in ρ, and each ray meets the region in a single interval.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtkin.errors import InputError
+from rtkin.mechanisms.arguments import as_array
+from rtkin.mechanisms.planar import scanning
+from rtkin.mechanisms.planar.four_link import FourLink
+from rtkin.mechanisms.planar.linkage import checked_length, checked_number, checked_pair
+from rtkin.mechanisms.planar.six_bar import DwellSixBar
+
+_ANGLES = np.linspace(0, math.tau, 1440, endpoint=False)
+_CHUNK = 512
+
+
+class DwellCircle(NamedTuple):
+    centre: tuple[float, float]
+    radius: float
+    dwell: tuple[float, float]
+    """The crank angles between which the coupler point runs along it."""
+
+
+def checked_base(base: Any) -> FourLink:
+    if not isinstance(base, FourLink):
+        raise InputError(f"base is {base!r:.60}; it must be a FourBar or a SliderCrank")
+    if not base.full_turn or base.period > math.tau:
+        raise InputError("the base's crank must turn fully, and repeat its motion with each turn; shorten the crank")
+    return base
+
+
+def circumcentre(a: Any, b: Any, c: Any) -> Any:
+    """Of three complex points."""
+    u, v = a - b, c - b
+    return b + (np.abs(u) ** 2 * v - np.abs(v) ** 2 * u) / (2j * (u.conj() * v).imag)
+
+
+def dwell_circle(base: FourLink, dwell: tuple[float, float]) -> DwellCircle:
+    """The circle through the ends and the middle of the coupler point's arc between two crank angles."""
+    start, end = checked_pair("dwell", dwell)
+    if not 0 < end - start < math.tau:
+        raise InputError("dwell must be two rising crank angles, less than a turn apart")
+    first, middle, last = checked_base(base).coupler_point([start, (start + end) / 2, end]) @ [1, 1j]
+    if abs(((first - middle).conj() * (last - middle)).imag) <= 1e-12 * abs(last - first) ** 2:
+        raise InputError("the coupler point's arc is straight, so it has no circle; move the point or the dwell")
+    centre = circumcentre(first, middle, last)
+    return DwellCircle((float(centre.real), float(centre.imag)), float(abs(middle - centre)), (start, end))
+
+
+def ray_bounds(m: np.ndarray, radius: Any, cosine: float) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest ρ that each position allows. `m` is complex, in axes whose x is the ray."""
+    excess, rounding = radius**2 - m.real**2 - m.imag**2, 1e-14 * radius**2
+    low, high = np.zeros(m.shape), np.full(m.shape, np.inf)
+    for sign in (1, -1):  # ρ slope ≥ demand
+        slope, demand = 2 * (radius * cosine - sign * m.real), sign * excess - rounding
+        with np.errstate(divide="ignore", invalid="ignore"):
+            bound = demand / slope
+        low, high = np.where(slope >= 0, np.fmax(low, bound), low), np.where(slope < 0, np.fmin(high, bound), high)
+    return low, high
+
+
+def winds(curve: np.ndarray) -> np.ndarray:
+    """Whether closed curves, complex along the last axis, go round the origin."""
+    return np.abs(np.angle(np.roll(curve, -1, axis=-1) * curve.conj()).sum(axis=-1)) > math.pi
+
+
+@dataclass(frozen=True)
+class PivotRegions:
+    """The pivots that keep a dwell, let the crank turn fully, and keep the dyad's transmission angle above a bound.
+
+    The output link reaches from the pivot to the circle's centre. A bound of 0 is bare existence.
+    """
+
+    base: FourLink
+    circle: DwellCircle
+    min_transmission: float = 0.0
+
+    def __post_init__(self) -> None:
+        checked_base(self.base).coupler_point(0.0)
+        if not 0 <= checked_number("min_transmission", self.min_transmission) < math.pi / 2:
+            raise InputError(f"min_transmission is {self.min_transmission}; it must be from 0 to under π/2")
+
+    def _curve(self, q: ArrayLike) -> np.ndarray:
+        return self.base.coupler_point(q) @ [1, 1j] - complex(*self.circle.centre)
+
+    def interval(self, direction: ArrayLike) -> tuple[Any, Any]:
+        """The least and the greatest distance from the circle's centre along each direction: NaN if there is none."""
+        directions = as_array(direction, "direction", ())
+        parts = np.array_split(directions.ravel(), directions.size // _CHUNK + 1)
+        low, high = np.hstack([self._limits(np.exp(-1j * part)[:, None]) for part in parts])
+        low, high = (np.where(low < high, limit, np.nan).reshape(directions.shape)[()] for limit in (low, high))
+        return low, high
+
+    def _limits(self, turns: np.ndarray) -> np.ndarray:
+        def allowed(q: np.ndarray) -> np.ndarray:
+            low, high = ray_bounds(self._curve(q) * turns, self.circle.radius, math.cos(self.min_transmission))
+            return np.array([-low, high])
+
+        limits = []
+        for end, coarse in enumerate(allowed(_ANGLES)):
+            worst = _ANGLES[coarse.argmin(axis=1)]
+            worst = scanning.least_between(lambda q, end=end: allowed(q)[end], worst - _ANGLES[1], worst + _ANGLES[1])  # type: ignore[misc]
+            limits.append(np.minimum(allowed(worst[:, None])[end][:, 0], coarse.min(axis=1)))
+        return np.array([-limits[0], limits[1]])
+
+    def kind(self, pivot: ArrayLike) -> Any:
+        """For each pivot (x, y): "turning" or "rocking" for the output that it gives, or "" outside the regions."""
+        arms = as_array(pivot, "pivot", (2,)) @ [1, 1j] - complex(*self.circle.centre)
+        low, high = self.interval(np.angle(arms))
+        inside = (low <= np.abs(arms)) & (np.abs(arms) <= high)
+        kinds, curve = np.full(np.shape(arms), "", "U7"), self._curve(_ANGLES)
+        kinds[inside] = ["turning" if winds(curve - arm) else "rocking" for arm in np.asarray(arms)[inside]]
+        return kinds[()]
+
+    def six_bar(self, direction: float, distance: float) -> DwellSixBar:
+        """The linkage whose pivot lies this way from the circle's centre, assembled so that it dwells."""
+        arm = checked_length("distance", distance) * np.exp(1j * checked_number("direction", direction))
+        home, pivot = sum(self.circle.dwell) / 2, complex(*self.circle.centre) + arm
+        m = self._curve(home)
+        branch: Any = 1 if ((arm - m).conj() * -m).imag > 0 else -1
+        place = (pivot.real, pivot.imag)
+        return DwellSixBar(self.base, self.circle.radius, distance, place, branch, dwell=self.circle.dwell, home=home)
+
+    def directions_around(self, direction: float, distance: float) -> tuple[float, float]:
+        """The arc over which a pivot can be moved about the circle's centre without leaving its region."""
+        m, r = self._curve(_ANGLES), self.circle.radius
+
+        def inside(directions: np.ndarray) -> np.ndarray:
+            along = (m * np.exp(-1j * directions)[..., None]).real
+            cosine = ((r * r - np.abs(m) ** 2) / (2 * distance) + along) / r
+            return np.abs(cosine).max(axis=-1) <= math.cos(self.min_transmission) - 1e-5
+
+        steps = np.outer([-1, 1], np.linspace(0, math.pi, 361)) + direction
+        last = np.maximum(np.argmin(inside(steps), axis=1) - 1, 0)
+        low, high = scanning.boundaries(inside, steps[[0, 1], last], steps[[0, 1], last + 1])
+        return float(low), float(high)
