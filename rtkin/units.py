@@ -51,6 +51,7 @@ percent = 0.01
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.ASCII | re.DOTALL)
 _UNIT = re.compile(r"(1?/)?[^\W\d]+(\^-?\d)?([ */]+[^\W\d]+(\^-?\d)?)*")
 _SPELLINGS = {"°C": "degC", "°": "deg", "%": "percent", "²": "^2", "³": "^3", "·": "*", "**": "^"}
+_SPELLINGS |= {"gcm^2": "g*cm^2", "gm^2": "g*m^2", "oz-in-s": "ozf*in*s", "oz-in": "ozf*in"}  # as in datasheets
 
 
 @functools.cache

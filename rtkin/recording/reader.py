@@ -30,6 +30,11 @@ _SERVOING = (1, 2)
 """The phases ENABLED and STOPPING."""
 
 
+def servoing(phase: np.ndarray) -> np.ndarray:
+    """In which ticks the drives were following the reference."""
+    return np.isin(phase, _SERVOING)
+
+
 def is_recording(path: PathLike) -> bool:
     try:
         if not os.path.isfile(path):
@@ -172,7 +177,7 @@ class Recording:
     def trajectory(self, rig: Rig | None = None) -> Trajectory:
         """The reference that was commanded, up to the first fault or switch-off, for `Controller.play`."""
         run = self.arrays(["time", "phase", "fault", "q_ref", "qd_ref", "qdd_ref"])
-        active = np.concatenate([[False], np.isin(run["phase"], _SERVOING) & (run["fault"] == 0), [False]])
+        active = np.concatenate([[False], servoing(run["phase"]) & (run["fault"] == 0), [False]])
         first, stop = (*np.flatnonzero(np.diff(active)), 0, 0)[:2]
         if stop - first < 2:
             raise FileError(f"{self.path}: the drives were never enabled, so there is nothing to replay")

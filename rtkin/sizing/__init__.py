@@ -1,0 +1,8 @@
+"""Whether a motor and its gear can drive a mechanism through a duty cycle, and with what margin."""
+
+from .catalogue import load_catalogue
+from .results import Bearing, Check, Choice, DriveSizing, Sizing
+from .sizing import size
+from .workspace import Workspace
+
+__all__ = ["Bearing", "Check", "Choice", "DriveSizing", "Sizing", "Workspace", "load_catalogue", "size"]
