@@ -18,6 +18,8 @@ _COMMANDS: tuple[str, ...] = (
     "scan",
     "firmware",
     "synth",
+    "size",
+    "report",
 )
 """Each is a module here with a function of the same name."""
 

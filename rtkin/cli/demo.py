@@ -7,12 +7,14 @@ from pathlib import Path
 from rtkin import starters
 
 from .output import ForceOption, JsonOption
+from .report import ReportOption
 from .run import FeedforwardOption, RecordOption, run
 
 
 def demo(
     record: RecordOption = None,
     no_feedforward: FeedforwardOption = False,
+    report: ReportOption = None,
     force: ForceOption = False,
     json: JsonOption = False,
 ) -> None:
@@ -20,4 +22,13 @@ def demo(
     names = (Path(f"demo-{number}.mcap" if number > 1 else "demo.mcap") for number in itertools.count(1))
     if record is None and os.access(".", os.W_OK):
         record = next(name for name in names if force or not os.path.lexists(name))
-    run(starters.RIG, starters.MOTION, ["sim"], record, no_feedforward=no_feedforward, force=force, json=json)
+    run(
+        starters.RIG,
+        starters.MOTION,
+        ["sim"],
+        record,
+        no_feedforward=no_feedforward,
+        report=report,
+        force=force,
+        json=json,
+    )

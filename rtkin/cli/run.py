@@ -9,6 +9,7 @@ import typer
 
 from .output import FAILED, ForceOption, JsonOption, RigArgument, compile_progress, print_json
 from .ports import PortOption, open_ports, parse_positions
+from .report import ReportOption, check_report, recording_for, report_run
 
 if TYPE_CHECKING:
     from rtkin import Controller, Trajectory
@@ -32,6 +33,7 @@ def run(
         typer.Option(metavar="POSITION", help="Where each drive stands, such as '0 deg', if its encoder cannot tell."),
     ] = None,
     no_feedforward: FeedforwardOption = False,
+    report: ReportOption = None,
     force: ForceOption = False,
     json: JsonOption = False,
 ) -> None:
@@ -50,6 +52,8 @@ def run(
         position = parse_positions(machine, start, "--start")
         if record:
             check_free(record, force)
+        check_report(report, force, rig, motion, record)
+        recording = recording_for(report, record)
         with compile_progress():
             trajectory = (
                 Recording(motion).trajectory(machine) if is_recording(motion) else Trajectory.load(machine, motion)
@@ -57,13 +61,14 @@ def run(
             trajectory = trajectory.slowed(slow)
             trajectory.check(machine)
             compile_loop(machine)
-        controller = Controller(machine, ports, record=record, overwrite=force, start=position)
+        controller = Controller(machine, ports, record=recording, overwrite=force, start=position)
         tracking = Tracking(controller, trajectory, ports)
         interrupted = _play(controller, trajectory, tracking, quiet=json)
 
     fault = controller.fault
     result: dict[str, Any] = summary(machine, controller.status, tracking)
     result["recording"], result["interrupted"] = record and str(record), interrupted
+    result["report"] = report and str(report)
     result["fault"] = fault and {
         "code": fault.code.name,
         "drive": fault.drive,
@@ -76,6 +81,8 @@ def run(
         print_summary(machine, result)
     if fault or interrupted:
         print(f"fault: {fault}" if fault else "interrupted: the machine was stopped in order", file=sys.stderr)
+    report_run(recording, report, force)
+    if fault or interrupted:
         raise typer.Exit(FAILED if fault else _INTERRUPTED)
 
 

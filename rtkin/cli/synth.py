@@ -9,6 +9,7 @@ import typer
 from rtkin.errors import FileError, InputError
 
 from .output import FAILED, ForceOption, JsonOption, compile_progress, console, print_json, table
+from .report import ReportOption, check_report
 
 if TYPE_CHECKING:
     from rtkin.synthesis import Design, Designs
@@ -27,6 +28,7 @@ def synth(
         Path | None, typer.Option(metavar="FILE", help="The picture: .png, .svg, .pdf, or .gif for an animation.")
     ] = None,
     design: Annotated[int, typer.Option(min=1, metavar="N", help="Which of the ranked designs to write.")] = 1,
+    report: ReportOption = None,
     as_json: JsonOption = False,
     force: ForceOption = False,
 ) -> None:
@@ -35,6 +37,7 @@ def synth(
 
     wanted = load_spec(spec)
     paths = _output_paths(spec, output, picture, force)
+    check_report(report, force, spec, *paths.values())
     with compile_progress():
         try:
             designs = wanted.solve()
@@ -46,6 +49,11 @@ def synth(
             raise InputError(f"--design is {design}; the sound designs are 1 to {sound}")
         else:
             _write(wanted, designs[design - 1], paths, force)
+        if report:
+            from rtkin.reports.synthesis_page import write_synthesis_report
+
+            write_synthesis_report(wanted, designs, design, report, force)
+            paths["report"] = report
     if as_json:
         listed = [_describe(found) for found in designs]
         print_json({"failure": designs.failure, "designs": listed, "files": paths})
@@ -110,7 +118,8 @@ def _report(designs: "Designs[Any]", chosen: int, paths: dict[str, Path]) -> Non
     if designs.failure:
         console(stderr=True).print(designs.failure, soft_wrap=True)
     if paths:
-        out.print(f"\nWrote design {chosen} to {', '.join(map(str, paths.values()))}", soft_wrap=True)
+        what = "" if designs.failure else f"design {chosen} to "
+        out.print(f"\nWrote {what}{', '.join(map(str, paths.values()))}", soft_wrap=True)
     if "rig" in paths:
         command = ["rtkin", "run", str(paths["rig"]), "--port", "sim", "--motion", str(paths["motion"])]
         out.print(f"Try it: {shlex.join(command)}", soft_wrap=True)

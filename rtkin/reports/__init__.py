@@ -1,5 +1,7 @@
 """Pictures and reports. Matplotlib is imported only when something is drawn."""
 
 from .pictures import save_picture
+from .run_page import write_run_report
+from .sizing_page import write_sizing_report
 
-__all__ = ["save_picture"]
+__all__ = ["save_picture", "write_run_report", "write_sizing_report"]

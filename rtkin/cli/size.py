@@ -1,0 +1,113 @@
+"""rtkin size"""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from rtkin.errors import InputError
+
+from .output import FAILED, ForceOption, JsonOption, RigArgument, compile_progress, console, print_json, table
+from .report import ReportOption, check_report
+
+if TYPE_CHECKING:
+    from rtkin.sizing import Sizing, Workspace
+
+_BUILT_IN = "builtin"
+
+
+def _option(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help, show_default=False)
+
+
+def size(
+    rig: RigArgument,
+    motion: Annotated[
+        Path | None, typer.Argument(metavar="[MOTION|RECORDING]", help="The duty cycle.", show_default=False)
+    ] = None,
+    measured: Annotated[
+        bool, typer.Option("--measured", help="Use a recording's torque, not the rig's model.")
+    ] = False,
+    start: Annotated[float, _option("SECONDS", "Leave out what comes before this time.")] = -math.inf,
+    end: Annotated[float, _option("SECONDS", "Leave out what comes after this time.")] = math.inf,
+    once: Annotated[bool, typer.Option("--once", help="The cycle runs once from cold, rather than for ever.")] = False,
+    margin: Annotated[str, _option("PERCENT", "The share of every rating that must be left, such as 20%.")] = "0%",
+    catalogue: Annotated[str | None, _option("FILE", f"Rank the motors in this CSV, or '{_BUILT_IN}'.")] = None,
+    ratios: Annotated[str | None, _option("LIST", "The gear ratios that can be had, such as 1,3,10.")] = None,
+    tilt: Annotated[str | None, _option("ANGLE", "Without a motion: size a gimbal within this tilt.")] = None,
+    twist: Annotated[str | None, _option("ANGLE", "With --tilt: the turn either way about the platform's z.")] = None,
+    speed: Annotated[str | None, _option("RATE", "With --tilt: the platform's speed, such as '180 deg/s'.")] = None,
+    acceleration: Annotated[str | None, _option("RATE", "With --tilt: its acceleration.")] = None,
+    duty: Annotated[str | None, _option("PERCENT", "With --tilt: the time at the worst torque; 100%.")] = None,
+    report: ReportOption = None,
+    force: ForceOption = False,
+    json: JsonOption = False,
+) -> None:
+    """Tell whether the rig's motors and gears will do for a motion, a recording or a workspace, and by what margin."""
+    from rtkin import Rig, sizing
+    from rtkin.sizing.sizing import open_source
+
+    check_report(report, force, rig, motion, catalogue)
+    machine = Rig.load(rig)
+    worst_case = {"tilt": tilt, "twist": twist, "speed": speed, "acceleration": acceleration, "duty": duty}
+    given = {name: text for name, text in worst_case.items() if text is not None}
+    if motion and given:
+        raise InputError(f"--{next(iter(given))} describes a workspace; give either that or a motion")
+    motors = None if catalogue is None else sizing.load_catalogue(None if catalogue == _BUILT_IN else catalogue)
+    options: dict[str, Any] = {"margin": _quantity("margin", margin), "ratios": _ratios(ratios), "catalogue": motors}
+    with compile_progress():
+        source = open_source(machine, motion) if motion else _workspace(given)
+        result = sizing.size(machine, source, measured=measured, start=start, end=end, once=once, **options)
+        if report:
+            from rtkin.reports import write_sizing_report
+
+            write_sizing_report(result, source, report, overwrite=force)
+    if json:
+        print_json({**result.as_dict(), "report": report})
+    else:
+        _print(result, report)
+    if result.verdict != "pass":
+        raise typer.Exit(FAILED)
+
+
+def _quantity(option: str, text: str) -> float:
+    from rtkin.units import ANGLE, Unit
+
+    units = {"speed": Unit("rad/s", "deg/s"), "acceleration": Unit("rad/s^2", "deg/s^2"), "tilt": ANGLE, "twist": ANGLE}
+    try:
+        return units[option].parse(text) if option in units else Unit("percent", "%").parse(text) / 100
+    except InputError as error:
+        raise InputError(f"--{option}: {error}") from None
+
+
+def _ratios(text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(ratio) for ratio in text.split(",")]
+    except ValueError:
+        raise InputError(f"--ratios: {text!r:.60} is not a list of numbers; write one such as 1,3,10") from None
+
+
+def _workspace(given: dict[str, str]) -> "Workspace":
+    from rtkin.sizing import Workspace
+
+    if missing := [f"--{name}" for name in ("tilt", "speed", "acceleration") if name not in given]:
+        raise InputError(f"there is nothing to size for; give a motion or a recording, or {', '.join(missing)}")
+    return Workspace(**{name: _quantity(name, text) for name, text in given.items()})
+
+
+def _print(result: "Sizing", report: Path | None) -> None:
+    from rtkin.sizing import wording
+
+    out = console()
+    out.print(f"{result.verdict.upper()}: {wording.headline(result)}. {wording.explanation(result)}", soft_wrap=True)
+    out.print(f"{result.rig.name}, for {result.duty}", soft_wrap=True)
+    checks, figures = wording.check_table(result), wording.figure_table(result)
+    tables = [(checks.headers, [*checks.rows, [], *figures.rows]), wording.bearing_table(result)]
+    for headers, rows in (*tables, *map(wording.ranking_table, result.drives.values())):
+        if rows:
+            out.print("", table(headers, rows), sep="\n")
+    for note in result.notes:
+        out.print(f"note: {note}", soft_wrap=True)
+    if report:
+        out.print(f"\nWrote {report}", soft_wrap=True)

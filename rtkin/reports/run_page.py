@@ -1,0 +1,151 @@
+"""The report of a recorded run."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from rtkin.files.text import PathLike
+from rtkin.recording.reader import Recording, servoing
+from rtkin.sizing import Sizing, size
+from rtkin.sizing.thinning import Thinned
+from rtkin.sizing.wording import figure
+
+from .charts import Axis, Chart, Series, against_time
+from .film import film, frame_times, recorded_positions, times_around_peak
+from .page import Outcome, Page, Section
+from .sizing_page import cycle_sections, figure_sections, outcome
+
+_SHOWN = {"rad": (180 / math.pi, "°"), "m": (1e3, "mm")}
+_EDGES = 10 ** np.arange(0, 7.01, 0.1)
+"""Of the timing histograms, in µs. What lies outside is counted in the first or the last bin."""
+_TIMINGS = {"lateness": "Lateness of the wake-up", "computation": "Computation in a tick"}
+_FIELDS = ("time", "phase", "missed", "q", "q_ref", "qd_ref", "error", "torque", *_TIMINGS)
+
+
+class _Run:
+    """What one pass over a recording finds."""
+
+    def __init__(self, recording: Recording) -> None:
+        self.rig, drives = recording.rig, len(recording.rig.drives)
+        self.ticks, self.missed, self.servo_ticks, self.has_torque = len(recording), 0, 0, False
+        self.start, self.end = math.inf, -math.inf
+        self.squares, self.fastest = np.zeros(drives), np.zeros(drives)
+        self.counts = {name: np.zeros(len(_EDGES) - 1, int) for name in _TIMINGS}
+        self.longest = dict.fromkeys(_TIMINGS, 0.0)
+        self._signals = Thinned(self.ticks)
+        for block in recording.blocks(_FIELDS, 50_000):
+            self._add(block)
+        traces = self._signals.traces() if self.servo_ticks else []
+        self.positions, self.errors = traces[:drives], traces[drives:]
+
+    def _add(self, block: dict[str, np.ndarray]) -> None:
+        time, on = block["time"], servoing(block["phase"])
+        self.start, self.end = min(self.start, time[0]), max(self.end, time[-1])
+        self.missed += int(block["missed"].sum())
+        for name in _TIMINGS:
+            micros = 1e6 * np.nan_to_num(block[name])
+            self.counts[name] += np.histogram(micros.clip(_EDGES[0], _EDGES[-1]), _EDGES)[0]
+            self.longest[name] = max(self.longest[name], micros.max())
+        q, speed, error, torque = (block[name].reshape(len(time), -1) for name in ("q", "qd_ref", "error", "torque"))
+        on &= np.isfinite(q + speed + error).all(axis=1)
+        if on.any():
+            self.servo_ticks += int(on.sum())
+            self.has_torque |= bool(np.isfinite(torque[on]).all(axis=1).any())
+            self.squares += (error[on] ** 2).sum(axis=0)
+            self.fastest = np.maximum(self.fastest, np.abs(speed[on]).max(axis=0))
+            self._signals.add(time[on], np.hstack([q[on], error[on]]).T)
+
+    def percentile(self, name: str, share: float) -> float:
+        """Rounded up to the edge of a bin."""
+        below = np.cumsum(self.counts[name])
+        return min(_EDGES[1 + np.searchsorted(below, share * below[-1])], self.longest[name])
+
+
+def write_run_report(recording: Recording | PathLike, path: PathLike, *, overwrite: bool = False) -> Outcome:
+    """One HTML page about a run. Its drives are judged on their measured torque, if they reported it."""
+    recording = recording if isinstance(recording, Recording) else Recording(recording)
+    run, rig = _Run(recording), recording.rig
+    subject, sizing, animation, sections = f"{Path(recording.path).name}, {run.ticks:,} ticks", None, None, _timing(run)
+    if run.servo_ticks:
+        sizing = size(rig, recording, measured=run.has_torque)
+        envelope, *loads = cycle_sections(sizing)
+        subject, sections = sizing.duty, [envelope, _tracking(run), *loads, *sections, *figure_sections(sizing)]
+    if run.ticks:
+        around = recording.faults[0]["time"] if recording.faults else run.start
+        times = frame_times(rig.mechanism, run.start, run.end, around, run.fastest)
+        times = times_around_peak(sizing) if sizing and not recording.faults else times
+        animation = film(rig.mechanism, times, recorded_positions(recording, "q", times))
+    notes = [*(sizing.notes if sizing else ()), *recording.summary.get("notes", ())]
+    notes = [note for note in notes if not (recording.faults and note.endswith(recording.faults[0]["message"]))]
+    page = Page(rig.name, subject, _outcome(recording, sizing), sections, animation, sizing, _facts(run), notes)
+    return page.write(path, overwrite)
+
+
+def _outcome(recording: Recording, sizing: Sizing | None) -> Outcome:
+    if recording.faults:
+        fault = recording.faults[0]
+        kind, message = fault["code"].lower().replace("_", " "), fault["message"]
+        return Outcome(
+            "fail", f"The run had a fault at {fault['time']:.3f} s: {kind}", f"{message[:1].upper()}{message[1:]}."
+        )
+    if sizing is None:
+        return Outcome("unknown", "The drives were never enabled", "There is no motion to judge.")
+    verdict, headline, detail = outcome(sizing)
+    if not recording.complete:
+        headline = f"The recording is cut short. Until then: {headline[0].lower()}{headline[1:]}"
+        return Outcome("fail" if verdict == "fail" else "unknown", headline, detail)
+    return Outcome(verdict, f"The run had no fault. {headline}", detail)
+
+
+def _facts(run: _Run) -> list[tuple[str, str]]:
+    facts = []
+    for unit, (scale, shown) in _SHOWN.items():
+        drives = [index for index, joint in enumerate(run.rig.mechanism.inputs) if joint.unit == unit]
+        if drives and run.servo_ticks:
+            rms = math.sqrt(run.squares[drives].max() / run.servo_ticks)
+            peak = max(np.abs(run.errors[index].value).max() for index in drives)
+            facts += [
+                ("Encoder error, RMS", _amount(scale * rms, shown)),
+                ("Largest error", _amount(scale * peak, shown)),
+            ]
+    facts.append((f"Ticks at {run.rig.control.rate:g} Hz", f"{run.ticks:,}"))
+    facts.append(("Missed ticks", f"{run.missed:,}"))
+    if run.longest["lateness"]:
+        facts.append(("Lateness, 99% within", figure(run.percentile("lateness", 0.99), "µs")))
+    return facts
+
+
+def _amount(value: float, unit: str) -> str:
+    return figure(value, unit).replace(" °", "°")
+
+
+def _tracking(run: _Run) -> Section:
+    charts, inputs = [], run.rig.mechanism.inputs
+    for title, traces in (("Position", run.positions), ("Reference less position", run.errors)):
+        for unit, (scale, shown) in _SHOWN.items():
+            series = [
+                Series(joint.name, time, scale * value, f"c{index}", "line" if traces is run.positions else "thin")
+                for index, (joint, (time, value)) in enumerate(zip(inputs, traces, strict=True))
+                if joint.unit == unit
+            ]
+            charts += [against_time(title, shown.replace("°", "degrees"), series)] if series else []
+    return Section(
+        "Tracking", "By the encoders, while the drives were enabled. The figures above are the worst drive's.", charts
+    )
+
+
+def _timing(run: _Run) -> list[Section]:
+    if not any(run.longest.values()):
+        return [Section("Timing", "The run was in lockstep, on a virtual clock, so no tick could be late.")] * bool(
+            run.ticks
+        )
+    charts, period = [], 1e6 * run.rig.control.period
+    for index, (name, title) in enumerate(_TIMINGS.items()):
+        x = Axis("µs", _EDGES[0], 1.5 * max(period, *run.longest.values()), logarithmic=True)
+        y = Axis("ticks", 0.5, 2 * run.ticks, logarithmic=True)
+        heights = np.pad(np.repeat(np.maximum(run.counts[name], y.low), 2), 1, constant_values=y.low)
+        bars = Series("", np.repeat(_EDGES, 2), heights, f"c{3 * index}", "area")
+        caption = f"half within {figure(run.percentile(name, 0.5), 'µs')}, at most {figure(run.longest[name], 'µs')}"
+        charts.append(Chart(title, x, y, [bars, Series("one period", [period] * 2, y[1:3], "fail", "dashed")], caption))
+    return [Section("Timing", "Both axes are logarithmic, so that a single late tick shows.", charts)]

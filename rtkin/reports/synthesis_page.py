@@ -1,0 +1,67 @@
+"""The report of a synthesis: the ranked designs, and the chosen one on the rig that is written for it."""
+
+import io
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtkin.files.text import PathLike
+from rtkin.motion.trajectory import Trajectory
+from rtkin.sizing import size
+from rtkin.sizing.wording import Rows
+from rtkin.synthesis import Design, Designs
+from rtkin.synthesis.rigs import motion_for, rig_for
+from rtkin.synthesis.spec import Spec
+
+from .page import Outcome, Page, Section
+from .pictures import save_picture
+from .sizing_page import cycle_sections, figure_sections, sizing_film
+
+_SHOWN = 5
+_UNITS = {"_deg": "°", "_mm": " mm"}
+
+
+def write_synthesis_report(spec: Spec, designs: Designs[Any], chosen: int, path: PathLike, overwrite: bool) -> Outcome:
+    """`chosen` counts from 1."""
+    title = spec.name or "Synthesis"
+    ranking = [Section("Designs", "Best first.", tables=[_ranking(designs, chosen)])] if designs else []
+    if designs.failure:
+        outcome = Outcome("fail", "No design meets the spec", f"{designs.failure.capitalize()}.")
+        return Page(title, f"{len(designs)} designs were tried", outcome, ranking).write(path, overwrite)
+
+    design = designs[chosen - 1]
+    rig = rig_for(design, spec.bars, name=spec.name, max_speed=spec.max_speed, gravity=spec.gravity)
+    seconds, degrees = np.loadtxt(io.StringIO(motion_for(design, spec.max_speed)), delimiter=",", skiprows=1).T
+    motion = Trajectory.from_drives(rig, seconds, np.radians(degrees))
+    sizing = size(rig, motion)
+    sound = sum(not each.defects for each in designs)
+    detail = (
+        f"Its worst transmission angle is {np.degrees(design.transmission_angle):.1f}°, and its crank "
+        f"{'turns fully' if design.full_turn else 'rocks'}. {sound} of the {len(designs)} designs found have no defect."
+    )
+    outcome = Outcome("pass", f"Design {chosen} meets the spec", detail)
+    sections = [Section("The design and its task", picture=_picture(design)), *ranking]
+    sections += [*cycle_sections(sizing), *figure_sections(sizing)]
+    subject = "with the illustrative motor and the motion that are written for it"
+    return Page(title, subject, outcome, sections, sizing_film(sizing, motion), sizing).write(path, overwrite)
+
+
+def _ranking(designs: Designs[Any], chosen: int) -> Rows:
+    ranks = [rank for rank in range(1, len(designs) + 1) if rank <= _SHOWN or rank == chosen]
+    shown = [designs[rank - 1] for rank in ranks]
+    figures, rows = [design.figures() for design in shown], []
+    for name in figures[0]:
+        suffix = next((suffix for suffix in _UNITS if name.endswith(suffix)), "")
+        values = [f"{round(each[name], 9) + 0.0:.5g}{_UNITS.get(suffix, '')}" for each in figures]
+        rows.append([name.removesuffix(suffix).replace("_", " "), *values])
+    rows.append(["full turn", *("yes" if design.full_turn else "no" for design in shown)])
+    rows.append(["defects", *(", ".join(defect.kind for defect in design.defects) or "none" for design in shown)])
+    return Rows(["design", *map(str, ranks)], rows)
+
+
+def _picture(design: Design) -> bytes:
+    with tempfile.TemporaryDirectory(prefix="rtkin-") as folder:
+        save_picture(design, Path(folder, "design.png"))
+        return Path(folder, "design.png").read_bytes()
