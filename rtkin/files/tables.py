@@ -18,6 +18,7 @@ MAX_BYTES = 64 * 2**20
 MAX_ROWS = 1_000_000
 _TITLE_LINES = 50
 _DELIMITERS = ",;\t|"
+_NUMBER_CELL = re.compile(r'(^|[,;\t|])[ "]*[-+]?[\d.]+[ "]*($|[,;\t|])')
 _BLANK = " \t\xa0\u200b\u202f\u3000\ufeff"
 
 
@@ -62,14 +63,22 @@ class Table:
         self._decimal_mark = ""
 
     def _find_header(self, lines: io.StringIO, key: Sequence[str], example: str) -> tuple[int, str, list[str]]:
-        for number, line in enumerate(itertools.islice(lines, _TITLE_LINES), start=1):
+        """A title may mention a key too, so take the last such line before the numbers, and leave `lines` after it."""
+        found, position = None, 0
+        for number, line in enumerate(itertools.islice(iter(lines.readline, ""), _TITLE_LINES), start=1):
+            if found and _NUMBER_CELL.search(line[:10_000]):
+                break
             for delimiter in sorted(_DELIMITERS, key=line.count, reverse=True):
                 cells = next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True), [])
                 cells = [cell.strip(_BLANK).lstrip("# ") for cell in cells]
                 named = any(_unit_after(name, cell) is not None for name in key for cell in cells)
                 if named and sum(map(bool, cells)) > 1:
-                    return number, delimiter, cells
-        raise FileError(f"{self.path}: no header row has a {key[0]!r} column; start with a row such as {example}")
+                    found, position = (number, delimiter, cells), lines.tell()
+                    break
+        if not found:
+            raise FileError(f"{self.path}: no header row has a {key[0]!r} column; start with a row such as {example}")
+        lines.seek(position)
+        return found
 
     def _add(self, row: list[str], line: int) -> None:
         if not any(row) or row[0].startswith("#"):

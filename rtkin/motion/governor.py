@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple
 
 from rtkin.compiling import Struct, kernel, routine
 from rtkin.mechanisms.algebra import Vec3, add, scale, sub
-from rtkin.mechanisms.contract import MAX_DRIVES, OK, Model, place
+from rtkin.mechanisms.contract import MAX_DRIVES, NO_MEMORY, OK, Model, place
 
 from .profile import (
     Axis,
@@ -22,6 +22,7 @@ from .profile import (
     ramp_time,
     ramp_to,
     resolution,
+    settled_velocity,
     stop_extent,
     stop_position,
     within,
@@ -29,7 +30,10 @@ from .profile import (
 
 MARGIN_PAD = 1e-3
 """Kept in hand for what the margin may dip between the points at which a path is sampled."""
-_STOP_SAMPLES = 24
+_MARGIN_PER_STRIDE = 0.04
+"""The most that the margin is taken to change while one drive moves by its stride."""
+_LONGEST_LEAP = 0.25
+_STOP_SAMPLES = 256
 _LINE_SAMPLES = 256
 
 
@@ -129,29 +133,49 @@ def _stops_in_range(governor: Governor, i: int, state: Axis) -> bool:
 
 
 @routine
-def obstacle(governor: Governor, model: Model, axes: list[Axis]) -> int:
-    """What the quickest stop from a state would run into."""
-    limits = governor.limits
-    for i in range(governor.drives):
-        if not _stops_in_range(governor, i, axes[i]):
-            return Limiting.POSITION.value
-    x, y, z = (
+def _stop_is_clear(governor: Governor, model: Model, axes: list[Axis]) -> bool:
+    """Sample the stop, the more finely the less margin there is to spare."""
+    limits, least, memory, t = governor.limits, _least_margin(governor), governor.memory, 0.0
+    ramps = (
         ramp_to(0.0, axes[0], limits[0].bounds),
         ramp_to(0.0, axes[1], limits[1].bounds),
         ramp_to(0.0, axes[2], limits[2].bounds),
     )
-    duration = max(ramp_time(x), ramp_time(y), ramp_time(z))
-    reach = _strides(governor, sub(stop_positions(governor, axes), positions(axes)))
-    count = int(min(reach, _STOP_SAMPLES)) + 1
-    memory = governor.memory
-    for k in range(1, count + 1):
-        t = duration * (1.0 - math.sqrt(1.0 - k / count))  # about evenly spaced along the way
-        q = (along(x, axes[0], t).position, along(y, axes[1], t).position, along(z, axes[2], t).position)
-        found = place(model, q, memory)
+    duration = max(ramp_time(ramps[0]), ramp_time(ramps[1]), ramp_time(ramps[2]))
+    while True:
+        states = along(ramps[0], axes[0], t), along(ramps[1], axes[1], t), along(ramps[2], axes[2], t)
+        found = place(model, (states[0].position, states[1].position, states[2].position), memory)
+        if found.status != OK or not found.margin >= least:
+            return False
+        strides_per_second = 0.0
+        for i in range(governor.drives):
+            fastest = max(abs(states[i].velocity), abs(settled_velocity(states[i], limits[i].bounds)))
+            strides_per_second += fastest / limits[i].stride
+        if t >= duration or strides_per_second == 0.0:
+            return True
+        strides = min(max(found.margin - least, 1.5 * MARGIN_PAD), _LONGEST_LEAP) / _MARGIN_PER_STRIDE
+        memory, t = found.memory, min(t + max(strides / strides_per_second, duration / _STOP_SAMPLES), duration)
+
+
+@routine
+def _ends_are_clear(governor: Governor, model: Model, state: Axis) -> bool:
+    """With one drive, earlier steps have already swept all of the stop but its ends."""
+    for end in stop_extent(state, governor.limits[0].bounds):
+        near = abs(end - governor.now[0].position) < governor.limits[0].stride
+        found = place(model, (end, 0.0, 0.0), governor.memory if near else NO_MEMORY)
         if found.status != OK or not found.margin >= _least_margin(governor):
-            return Limiting.MARGIN.value
-        memory = found.memory
-    return Limiting.NONE.value
+            return False
+    return True
+
+
+@routine
+def obstacle(governor: Governor, model: Model, axes: list[Axis]) -> int:
+    """What the quickest stop from a state would run into."""
+    for i in range(governor.drives):
+        if not _stops_in_range(governor, i, axes[i]):
+            return Limiting.POSITION.value
+    clear = _ends_are_clear(governor, model, axes[0]) if governor.drives == 1 else _stop_is_clear(governor, model, axes)
+    return Limiting.NONE.value if clear else Limiting.MARGIN.value
 
 
 @routine

@@ -147,11 +147,17 @@ def within(state: Axis, bounds: Bounds) -> bool:
     return fastest <= bounds.speed * ROUNDING and abs(state.acceleration) <= bounds.acceleration * ROUNDING
 
 
+@kernel
+def followable(acceleration: float, bounds: Bounds) -> float:
+    """A target's acceleration, cut so that a quarter of the bound is left to catch up with."""
+    return min(max(acceleration, -0.75 * bounds.acceleration), 0.75 * bounds.acceleration)
+
+
 @routine
 def pursue(target: Axis, state: Axis, bounds: Bounds, dt: float) -> Axis:
     """One step toward a moving target, given as it will be after the step. It is met exactly once caught.
 
-    The step keeps the jerk bound only; the caller checks the rest.
+    The step keeps the jerk bound; the caller checks the rest.
     """
     jerk = (target.acceleration - state.acceleration) / dt
     spare, direct = bounds.jerk - abs(jerk), advance(state, jerk, dt)
@@ -160,9 +166,9 @@ def pursue(target: Axis, state: Axis, bounds: Bounds, dt: float) -> Axis:
     ) <= spare * dt * dt * dt / 64.0 + resolution(target.position):
         return target
     v = min(max(target.velocity, -bounds.speed), bounds.speed)
-    a = min(max(target.acceleration, -bounds.acceleration), bounds.acceleration)
+    a = followable(target.acceleration, bounds)
     before = advance(Axis(target.position, v, a), 0.0, -dt)
     lag = Axis(state.position - before.position, state.velocity - before.velocity, state.acceleration - a)
-    left = Bounds(2.0 * bounds.speed, max(bounds.acceleration - abs(a), bounds.acceleration / 4.0), bounds.jerk / 2.0)
+    left = Bounds(2.0 * bounds.speed, bounds.acceleration - abs(a), bounds.jerk / 2.0)
     lag = approach(0.0, lag, left, dt)
     return Axis(target.position + lag.position, v + lag.velocity, a + lag.acceleration)

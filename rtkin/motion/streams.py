@@ -8,7 +8,7 @@ from rtkin.mechanisms.algebra import NAN, ZERO, Vec3, add, finite, scale, solve_
 from rtkin.mechanisms.contract import MAX_DRIVES, OK, Model, Solution, solve
 
 from .governor import Governor, Limiting, commit, positions, propose_pursuit, stop
-from .profile import Axis, advance, along, ramp_to, within
+from .profile import Axis, Bounds, advance, along, followable, ramp_to, within
 
 _FIRST_INTERVAL = 0.05
 _LONGEST_INTERVAL = 2.0
@@ -112,9 +112,10 @@ def step_rate(rate: Rate, governor: Governor, model: Model, dt: float) -> None:
         return
     for i in range(governor.drives):
         state, bounds = governor.now[i], governor.limits[i].bounds
-        before = Axis(0.0, wanted[i] - trend[i] * dt, trend[i])
-        lag = Axis(state.position, state.velocity - before.velocity, state.acceleration - trend[i])
-        lag, lead = along(ramp_to(0.0, lag, bounds), lag, dt), advance(before, 0.0, dt)
+        a = followable(trend[i], bounds)
+        before, left = Axis(0.0, wanted[i] - a * dt, a), Bounds(bounds.speed, bounds.acceleration - abs(a), bounds.jerk)
+        lag = Axis(state.position, state.velocity - before.velocity, state.acceleration - a)
+        lag, lead = along(ramp_to(0.0, lag, left), lag, dt), advance(before, 0.0, dt)
         step = Axis(lag.position + lead.position, lag.velocity + lead.velocity, lag.acceleration + lead.acceleration)
         governor.next[i] = step if within(step, bounds) else along(ramp_to(wanted[i], state, bounds), state, dt)
     commit(governor, model, dt)
