@@ -1,0 +1,71 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+from rtkin import Recording
+from tests.support import rigs
+from tests.support.commands import rtkin
+
+RIG, SCAN = rigs.EXAMPLES / "gimbal.toml", rigs.SCAN
+
+
+def test_the_demo_runs_over_a_pseudo_terminal_and_keeps_an_earlier_recording(tmp_path):
+    (tmp_path / "demo.mcap").write_text("earlier")
+    done = rtkin("demo", "--json", cwd=tmp_path)
+    result = json.loads(done.stdout)
+    assert (done.returncode, result["fault"], result["tracking_source"]) == (0, None, "true")
+    assert result["ticks"] + result["missed"] > 5000
+    assert {"tracking_rms_deg", "lateness_p99_us", "scheduling"} <= result.keys()
+    assert (tmp_path / "demo.mcap").read_text() == "earlier"
+    assert len(Recording(tmp_path / result["recording"])) == result["ticks"]
+
+
+def test_a_run_is_recorded_replayed_and_exported(tmp_path):
+    first = rtkin("run", RIG, "--port", "lockstep", "--motion", SCAN, "--record", "a.mcap", "--json", cwd=tmp_path)
+    assert json.loads(first.stdout)["tracking_rms_deg"] < 0.05
+    assert json.loads(first.stdout)["drives"]["x"]["torque_peak"] == pytest.approx(0.25, abs=0.03)
+    again = rtkin("run", RIG, "--port", "lockstep", "--motion", "a.mcap", "--slow", 2, cwd=tmp_path)
+    assert again.returncode == 0
+    assert "by the simulator's truth" in again.stdout
+    assert rtkin("csv", "a.mcap", "-o", "a.csv", "--fields", "time,q", cwd=tmp_path).returncode == 0
+    assert (tmp_path / "a.csv").read_text().startswith("time [s],q_x [rad],q_y [rad],q_z [rad]\n0,")
+
+
+def test_a_fault_exits_with_1_and_is_in_the_json(tmp_path):
+    rigs.gimbal(drives__all__max_torque="0.08 N*m").save(tmp_path / "weak.toml")
+    done = rtkin("run", tmp_path / "weak.toml", "--port", "lockstep", "--motion", SCAN, "--json")
+    assert done.returncode == 1
+    assert json.loads(done.stdout)["fault"]["code"] == "FOLLOWING_ERROR"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "named"),
+    [
+        (["absent.toml", "--port", "sim", "--motion", SCAN], "absent.toml"),
+        ([SCAN, "--port", "sim", "--motion", SCAN], "scan.csv"),
+        ([RIG, "--port", "sim", "--motion", RIG], "gimbal.toml: no header row"),
+        ([RIG, "--port", "no-such-port", "--motion", SCAN], "no-such-port"),
+        ([RIG, "--port", "sim", "--motion", SCAN, "--slow", 0.1], "scan.csv: row"),
+        ([RIG, "--port", "sim", "--motion", SCAN, "--record", "."], "folder"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_line(tmp_path, arguments, named):
+    done = rtkin("run", *arguments, "--json", cwd=tmp_path)
+    errors = [line for line in done.stderr.splitlines() if "ompiling" not in line]
+    assert (done.returncode, done.stdout, len(errors)) == (2, "", 1)
+    assert named in errors[0]
+
+
+def test_init_writes_the_examples_once(tmp_path):
+    assert rtkin("init", cwd=tmp_path).returncode == 0
+    assert (tmp_path / "gimbal.toml").read_bytes() == RIG.read_bytes()
+    assert rtkin("init", cwd=tmp_path).returncode == 2
+
+
+def test_help_loads_none_of_the_heavy_libraries():
+    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "rtkin", "--help"], capture_output=True, text=True)
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "typer" in loaded
+    assert not loaded & {"numba", "numpy", "scipy", "pint", "pydantic", "matplotlib"}
