@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+BUILD_INPUTS := pyproject.toml setup.py $(shell find firmware_bridge hil -name '*.[ch]')
+
+.PHONY: demo test lint bench soak fuzz clean
+
+demo: .venv/installed-core
+	$(BIN)/rtkin demo
+
+test: .venv/installed-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: .venv/installed-test .venv/installed-lint
+	$(BIN)/ruff format --check
+	$(BIN)/ruff check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/installed-test .venv/installed-bench
+	$(BIN)/python -m benchmarks
+
+soak: .venv/installed-core
+	$(BIN)/python -m benchmarks.soak
+
+clean:
+	rm -rf .venv build dist *.egg-info */_native.*.so
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed-core: $(BUILD_INPUTS) | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+.venv/installed-%: $(BUILD_INPUTS) | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[$*]'
+	touch $@ .venv/installed-core
