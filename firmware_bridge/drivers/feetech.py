@@ -15,6 +15,7 @@ _MIN_POSITION, _MAX_POSITION, _MAX_TORQUE, _PHASE = Register(9, 2), Register(11,
 _P_GAIN, _I_GAIN, _MODE, _TORQUE_ENABLE = Register(21), Register(23), Register(33), Register(40)
 _TORQUE_LIMIT, _LOCK = Register(48, 2), Register(55)
 _EEPROM_SIZE, _FINE_SPEED, _COUNTS_TURNS, _MULTI_TURN_RANGE = 40, 0x04, 0x10, 7 * lib.FB_GOAL_TURN
+_SEAM_CLEARANCE = 32  # ticks, so that an overshoot does not cross it
 _DUTY_PER_RADIAN = 0.166  # for each unit of P gain, as Rhoban's BAM project measured on an STS3215
 _MODELS = {777: "STS3215", 2825: "STS3250", 11272: "SM8512BL"}
 _NO_WATCHDOG = "Feetech servos have no watchdog: if the host dies they go to their last goal and stay on."
@@ -118,11 +119,12 @@ class FeetechLink(GearedLink):
         servo, low, high = self._driver.servos[index], _MIN_POSITION.of(table), _MAX_POSITION.of(table)
         remedy = f"set both angle limits to 0 and bit 4 of address {_PHASE.address}"
         unlimited = low == high == 0
+        low, high = max(low, _SEAM_CLEARANCE), min(high, lib.FB_GOAL_TURN - _SEAM_CLEARANCE)
         if unlimited and not servo.counts_turns:
             self._require_eeprom(axis.id, settings, "takes goals over many turns but reports only one", remedy)
         if (not servo.counts_turns) if unlimited else self._needs_turns(axis, settings, low, high, remedy):
             self._burn(axis.id, {_MIN_POSITION: 0, _MAX_POSITION: 0, _PHASE: _PHASE.of(table) | _COUNTS_TURNS})
-            servo.counts_turns = False
+            servo.counts_turns = self._states[index].running = False
             self._refresh()  # takes up whatever turns the count has gained
             servo.counts_turns = unlimited = True
         servo.goal.low, servo.goal.high = (-_MULTI_TURN_RANGE, _MULTI_TURN_RANGE) if unlimited else (low, high)

@@ -101,6 +101,7 @@ class MoteusLink(PolledLink):
         return _cycle(len(self.ids), self.port.baud, self._on_uart)
 
     def discover(self) -> list[Device]:
+        self._write(b"\n")  # ends whatever half a line the adapter has been sent before
         # Without checksums first: a UART that has once had one insists on them from then on.
         for checksummed in (False, True):
             requests = (line(lib.FB_MOTEUS_WANTS_REPLY | id, _READ_FIRMWARE, checksummed) for id in range(1, 127))

@@ -60,13 +60,20 @@ static void take(fb_feetech *feetech, int index, uint8_t error, const fb_feetech
 {
     fb_feetech_servo *servo = &feetech->servos[index];
     fb_feedback *feedback = &feetech->bus.link.feedback[index];
+    fb_polled_axis *axis = &feetech->bus.axes[index];
+    int64_t base = servo->goal.base;
     uint8_t status = error | report->status;
-    bool restarted = feetech->bus.axes[index].configured && fb_load_unsigned(report->torque_limit, 2) != servo->torque_limit;
+    bool restarted = axis->configured && fb_load_unsigned(report->torque_limit, 2) != servo->torque_limit;
 
     if (restarted && !status) /* protection may lower the limit too */
         fb_polled_note_reset(&feetech->bus, index);
     feedback->position =
         fb_goal_track(&servo->goal, load_sign_magnitude(report->position), restarted || !servo->counts_turns);
+    /* Forced over the seam, it may take any goal as a reason to go the long way round. It has to be switched off. */
+    if (axis->running && servo->goal.base != base) {
+        fb_polled_latch(axis, FB_FAULT_OTHER, FB_HOST_OUT_OF_RANGE);
+        axis->configured = false;
+    }
     feedback->velocity = (double)load_sign_magnitude(report->speed) * servo->speed_unit;
     feedback->voltage = report->voltage / 10.0;
     feedback->temperature = report->temperature;

@@ -1,0 +1,85 @@
+"""The reference port, cross-compiled from the sources that `rtkin firmware` hands out, and run under QEMU."""
+
+import contextlib
+import re
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import firmware_bridge as fb
+from tests.support.tools import require
+
+PERIOD, WATCHDOG = 0.01, 1.5  # long enough for an emulator on a busy machine
+
+
+def copy_out(folder):
+    return subprocess.run([sys.executable, "-m", "rtkin", "firmware", folder], capture_output=True, text=True)
+
+
+@pytest.fixture(scope="module")
+def image(tmp_path_factory):
+    require("make", "arm-none-eabi-gcc")
+    folder = tmp_path_factory.mktemp("firmware")
+    assert copy_out(folder).returncode == 0
+    subprocess.run(["make", "-C", folder / "reference", "CC=arm-none-eabi-gcc -Werror"], check=True)
+    return folder / "reference/firmware.elf"
+
+
+def test_the_whole_firmware_with_its_stack_fits_in_16_kb_of_flash_and_2_kb_of_ram(image):
+    table = subprocess.run(["arm-none-eabi-size", image], capture_output=True, text=True, check=True).stdout
+    text, data, bss = map(int, table.splitlines()[1].split()[:3])
+    assert 4000 < text + data < 16_000
+    assert 1000 < data + bss < 2000
+
+
+def test_the_sources_never_overwrite_anything(tmp_path):
+    (tmp_path / "mine.c").write_text("int mine;")
+    result = copy_out(tmp_path)
+    assert (result.returncode, [path.name for path in tmp_path.iterdir()]) == (2, ["mine.c"])
+    assert "not an empty folder" in result.stderr
+
+
+@pytest.fixture
+def link(image):
+    require("qemu-system-arm")
+    command = ["qemu-system-arm", "-machine", "mps2-an385", "-display", "none", "-monitor", "none", "-serial", "pty", "-kernel"]
+    with subprocess.Popen([*command, image], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as qemu:
+        try:
+            path = next(found[0] for line in qemu.stdout if (found := re.search(r"/dev/pts/\d+", line)))
+            with fb.SerialPort(path, 921_600) as port:
+                for _ in range(20):  # QEMU looks for a client once a second
+                    with contextlib.suppress(fb.NoReplyError):
+                        opened = fb.open_link("native", port, fb.SystemClock(), [1, 2, 3])
+                        break
+                else:
+                    pytest.fail("the firmware does not answer")
+                yield opened
+        finally:
+            qemu.kill()
+
+
+def test_the_host_shakes_hands_moves_the_rotors_and_trips_the_watchdog(link):
+    assert [(axis.id, axis.model) for axis in link.axes] == [(id, "rtkin reference") for id in (1, 2, 3)]
+    axes = [fb.AxisSettings(id, kp=5, kd=0.15, max_torque=1, max_speed=10, max_acceleration=100) for id in link.ids]
+    link.configure(axes, fb.LinkSettings(PERIOD, WATCHDOG, coast=0.2, stop_action="release"))
+    link.clear_faults()
+    commands = np.zeros(3, fb.COMMAND)
+    commands["mode"], commands["position"] = fb.Mode.POSITION, link.read()["position"]
+    target, deadline = commands["position"] + [0.5, -1.0, 7.0], time.monotonic() + 60
+    while np.abs((feedback := link.receive())["position"] - target).max() > 0.005:
+        assert not feedback["fault"].any()
+        assert time.monotonic() < deadline
+        if feedback["enabled"].all():
+            commands["position"] = target
+        commands["valid_at"] = link.clock.now()
+        link.send(commands)
+        time.sleep(PERIOD)
+    assert feedback["enabled"].all()
+
+    time.sleep(WATCHDOG + 0.3)
+    feedback = link.read()
+    assert (feedback["fault"] == fb.DriveFault.WATCHDOG).all()
+    assert not feedback["enabled"].any()
