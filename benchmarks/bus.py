@@ -6,6 +6,7 @@ All talk to the same simulated bus, served by another process on a pseudo-termin
 reads current, velocity and position back; ours also reads torque enable, errors, watchdog, voltage and temperature.
 Each is called from Python at 250 Hz. The time is the thread's own, user and system, spent inside the cycle's calls.
 
+Our driver is timed through the two C calls that the compiled tick makes, and through `Link`'s Python methods.
 dynamixel-sdk polls for its reply without sleeping, so it is also timed with the wait taken out: the request is
 sent in one cycle and the reply is read in the next, as our driver does.
 """
@@ -20,6 +21,7 @@ from pathlib import Path
 import dynamixel_sdk
 import numpy as np
 import rustypot
+from firmware_bridge._native import ffi, lib
 
 import firmware_bridge as fb
 import hil
@@ -30,19 +32,25 @@ GOAL, GOAL_POSITION, READINGS, READINGS_SIZE = 2048, 116, 126, 10
 
 
 @contextlib.contextmanager
-def ours(path):
+def ours(path, compiled=True):
     with fb.open_link("dynamixel", fb.SerialPort(path, BAUD), fb.SystemClock(), IDS) as link:
         link.configure([fb.AxisSettings(id) for id in IDS], fb.LinkSettings(PERIOD, 2.0, 0.1))
         link.clear_faults()
         commands = np.zeros(len(IDS), fb.COMMAND)
         commands["mode"], commands["position"] = fb.Mode.POSITION, link.read()["position"]
-        seen = 0
+        feedback, seen = ffi.new("fb_feedback[]", len(IDS)), 0
+        raw, goals = ffi.cast("fb_link *", link.address), ffi.from_buffer("fb_command[]", commands)
+        last, receive, send = feedback[len(IDS) - 1], lib.fb_link_receive, lib.fb_link_send
 
         def cycle():
             nonlocal seen
-            before, seen = seen, link.receive()["samples"][-1]
-            link.send(commands)
-            return seen != before
+            before = seen
+            if compiled:
+                receive(raw, now := time.monotonic_ns(), feedback)
+                seen, status = last.samples, send(raw, now, goals)
+            else:
+                seen, status = link.receive()["samples"][-1], link.send(commands)
+            return seen != before and not status
 
         yield cycle
         link.disable()
@@ -111,6 +119,7 @@ def cost(cycle):
 def main():
     clients = {
         "rtkin": ours,
+        "rtkin, Python methods": lambda path: ours(path, compiled=False),
         "dynamixel-sdk": sdk,
         "dynamixel-sdk, not waiting": lambda path: sdk(path, waits=False),
         "rustypot": rusty,

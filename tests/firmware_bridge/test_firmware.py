@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import shlex
 import subprocess
 import sys
 import time
@@ -45,7 +46,7 @@ def test_the_sources_never_overwrite_anything(tmp_path):
 @pytest.fixture
 def link(image):
     require("qemu-system-arm")
-    command = ["qemu-system-arm", "-machine", "mps2-an385", "-display", "none", "-monitor", "none", "-serial", "pty", "-kernel"]
+    command = shlex.split("qemu-system-arm -machine mps2-an385 -display none -monitor none -serial pty -kernel")
     with subprocess.Popen([*command, image], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as qemu:
         try:
             path = next(found[0] for line in qemu.stdout if (found := re.search(r"/dev/pts/\d+", line)))
