@@ -14,6 +14,8 @@ _COMMANDS: tuple[str, ...] = (
     "init",
     "run",
     "csv",
+    "excite",
+    "identify",
     "sim",
     "scan",
     "firmware",

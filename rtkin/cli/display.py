@@ -2,17 +2,20 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from rich.console import Group
 from rich.live import Live
+from rich.table import Table
 from rich.text import Text
 
 from rtkin.control.controller import Controller
 from rtkin.control.sample import State
 from rtkin.control.status import Status
+from rtkin.estimation.results import estimate_summary
 from rtkin.motion.trajectory import Trajectory
 from rtkin.rig import Rig
 
@@ -20,6 +23,9 @@ from .output import console, table
 from .tracking import Tracking
 
 _SHOWN = {"rad": (180 / math.pi, "°", " N m"), "m": (1e3, " mm", " N")}
+_CAUSES = ("inertia", "velocity", "gravity", "external", "friction", "unexplained")
+_AVERAGING_TIME = 0.02
+"""For the live view, in which single ticks would show mostly the servo's noise."""
 
 
 def number(value: float, form: str, unit: str = "") -> str:
@@ -33,8 +39,48 @@ def _headline(state: State, status: Status, trajectory: Trajectory) -> str:
     return f"{doing}; margin {state.margin:.2f}; {status.ticks} ticks, {status.missed} missed"
 
 
-def _view(rig: Rig, state: State, status: Status, trajectory: Trajectory) -> Group:
-    rows = []
+def _load_tables(rig: Rig, state: State, recent: dict[str, np.ndarray]) -> list[Table]:
+    split = np.column_stack([np.atleast_1d(recent[f"{cause}_torque"].mean(axis=0)) for cause in _CAUSES])
+    totals = np.column_stack([state.torque_rms, state.torque_peak, state.reflected_inertia, 100 * state.heat])
+    causes, figures = [], []
+    for joint, parts, (rms, peak, inertia, heat) in zip(rig.mechanism.inputs, split, totals, strict=True):
+        effort, mass = _SHOWN[joint.unit][2], " kg m²" if joint.unit == "rad" else " kg"
+        causes.append([f"{joint.name},{effort}", *(number(part, "7.3f") for part in parts)])
+        efforts = number(rms, "7.3f", effort), number(peak, "7.3f", effort)
+        figures.append([joint.name, *efforts, number(inertia, "9.3g", mass), number(heat, "4.0f", "%")])
+    sizes = np.linalg.norm([state.link_force, state.link_moment], axis=2).T
+    links = [
+        [link, number(force, "8.3f", " N"), number(moment, "8.4f", " N m")]
+        for link, (force, moment) in zip(rig.mechanism.links, sizes, strict=True)
+        if link in rig.mechanism.bodies
+    ]
+    return [
+        table(["load", *_CAUSES], causes),
+        table(["drive", "RMS", "peak", "reflected inertia", "heat"], figures),
+        table(["link", "inertia force", "moment"], links),
+    ]
+
+
+def _estimate_lines(summary: dict[str, Any]) -> dict[str, str]:
+    """Each family of parameters that has a revealed member."""
+    parameters, lines = summary["parameters"], {}
+    families = {"Mass": "mass", "Mass×offset": "mass_offset_.", "Inertia": r"inertia_(.)\1"}
+    for title, pattern in (families | {"Friction": "friction_.+", "Viscous": "viscous_.+"}).items():
+        members = [parameter for name, parameter in parameters.items() if re.fullmatch(pattern, name)]
+        if any(math.isfinite(member["sigma"]) for member in members):
+            texts = [f"{m['value']:.3g} ± {m['sigma']:.1g}" if math.isfinite(m["sigma"]) else "?" for m in members]
+            lines[title] = f"{', '.join(texts)} {', '.join(dict.fromkeys(member['unit'] for member in members))}"
+    hidden = ", ".join(summary["unrevealed"]) if lines else "anything"
+    verdict = f"; this motion has not revealed {hidden}" if hidden else ""
+    return {"Estimate": f"of {summary['link']}{verdict}", **lines}
+
+
+def _aligned(lines: dict[str, Any]) -> list[str]:
+    return [f"{name:<11} {text}" for name, text in lines.items() if text]
+
+
+def _view(controller: Controller, trajectory: Trajectory) -> Group:
+    rig, state, rows = controller.rig, controller.state, []
     for i, joint in enumerate(rig.mechanism.inputs):
         scale, unit, effort = _SHOWN[joint.unit]
         q, qd, error, torque = (np.atleast_1d(field)[i] for field in (state.q, state.qd, state.error, state.torque))
@@ -45,7 +91,10 @@ def _view(rig: Rig, state: State, status: Status, trajectory: Trajectory) -> Gro
         ]
         rows.append([joint.name, *moving, number(torque, "7.3f", effort)])
     return Group(
-        Text(_headline(state, status, trajectory)), table(["drive", "position", "speed", "error", "torque"], rows)
+        Text(_headline(state, controller.status, trajectory)),
+        table(["drive", "position", "speed", "error", "torque"], rows),
+        *_load_tables(rig, state, controller.history(max(_AVERAGING_TIME, 2 * rig.control.period))),
+        *map(Text, _aligned(_estimate_lines(estimate_summary(controller.estimate)))),
     )
 
 
@@ -64,12 +113,13 @@ def progress(controller: Controller, trajectory: Trajectory, quiet: bool) -> Ite
         yield say
         return
     with Live(console=errors, transient=True, auto_refresh=False) as live:
-        yield lambda: live.update(_view(controller.rig, controller.state, controller.status, trajectory), refresh=True)
+        yield lambda: live.update(_view(controller, trajectory), refresh=True)
 
 
-def summary(rig: Rig, status: Status, tracking: Tracking) -> dict[str, Any]:
+def summary(controller: Controller, tracking: Tracking) -> dict[str, Any]:
     """The result as --json prints it."""
     (rms_angle, rms_distance), (peak_angle, peak_distance) = tracking.error.rms, tracking.error.peak
+    rig, status, heat = controller.rig, controller.status, np.atleast_1d(controller.state.heat)
     granted = status.granted
     return {
         "rig": rig.name,
@@ -92,9 +142,11 @@ def summary(rig: Rig, status: Status, tracking: Tracking) -> dict[str, Any]:
                 "torque_rms": tracking.torque.rms[i],
                 "torque_peak": tracking.torque.peak[i],
                 "torque_limit": rig.torque_limits[i] * rig.drives[i].reduction,
+                "heat": heat[i],
             }
             for i, joint in enumerate(rig.mechanism.inputs)
         },
+        "estimate": estimate_summary(controller.estimate),
         "links": status.links,
         "dropped_samples": status.dropped_samples,
         "notes": status.notes,
@@ -132,8 +184,10 @@ def print_summary(rig: Rig, result: dict[str, Any]) -> None:
         scale, unit, effort = _SHOWN[joint.unit]
         efforts = (number(drive[f"torque_{key}"], ".3f", effort) for key in ("rms", "peak", "limit"))
         rows.append([joint.name, number(scale * drive["error_rms"], ".4f", unit), *efforts])
+        rows[-1].append(number(100 * drive["heat"], ".0f", "%"))
     out = console()
-    out.print("\n".join([rig.name, *(f"{name:<11} {text}" for name, text in lines.items() if text)]), soft_wrap=True)
-    out.print(table(["drive", "error RMS", "torque RMS", "peak", "limit"], rows))
+    out.print("\n".join([rig.name, *_aligned(lines)]), soft_wrap=True)
+    out.print(table(["drive", "error RMS", "torque RMS", "peak", "limit", "heat"], rows))
+    out.print("\n".join(_aligned(_estimate_lines(result["estimate"]))), soft_wrap=True)
     for note in result["notes"]:
         out.print(f"note: {note}", soft_wrap=True)

@@ -66,7 +66,7 @@ def run(
         interrupted = _play(controller, trajectory, tracking, quiet=json)
 
     fault = controller.fault
-    result: dict[str, Any] = summary(machine, controller.status, tracking)
+    result: dict[str, Any] = summary(controller, tracking)
     result["recording"], result["interrupted"] = record and str(record), interrupted
     result["report"] = report and str(report)
     result["fault"] = fault and {

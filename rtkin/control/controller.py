@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from firmware_bridge import Mode
 from rtkin.errors import InputError, LimitError
+from rtkin.estimation.results import Estimate, live_estimate
 from rtkin.files.text import PathLike, check_free
 from rtkin.mechanisms.mechanism import pad
 from rtkin.motion.reference import Activity, Request
@@ -103,6 +104,11 @@ class Controller:
     def state(self) -> State:
         """The latest tick."""
         return as_state(self._opened().ring.latest(), self.rig.mechanism)
+
+    @property
+    def estimate(self) -> Estimate:
+        """The payload and the drives' friction, as the motion so far has shown them."""
+        return live_estimate(self.rig, vars(self.state))
 
     @property
     def epoch(self) -> float:

@@ -58,7 +58,7 @@ EXPLANATIONS = {
     FaultCode.DRIVE_FAULT: "drive {drive} has stopped itself: {device}",
     FaultCode.DRIVE_RESET: "drive {drive} has restarted; check its supply",
     FaultCode.WATCHDOG: "the watchdog of drive {drive} has tripped: the host or the cable was silent for too long",
-    FaultCode.OVERHEATED: "drive {drive} is too hot, at {value:.0f} °C; let it cool",
+    FaultCode.OVERHEATED: "drive {drive} is too hot, at {temperature}; let it cool",
     FaultCode.OVERRUN: "the loop keeps missing its deadlines; lower control.rate or grant real-time priority",
     FaultCode.NON_FINITE: "the command for drive {drive} was not finite; check the control law",
     FaultCode.LINK_LOST: "the port of drive {drive} has gone; check the cable, then open it again",

@@ -1,5 +1,6 @@
 """Estimation inside the tick: the loads, the motors' heat and the parameters, and what is done about them."""
 
+import itertools
 import math
 
 from firmware_bridge.compiled import Mode
@@ -9,6 +10,7 @@ from rtkin.estimation.loads import explained, observe, restart, split_loads
 from rtkin.estimation.parameters import COUNT, FRICTION, PAYLOAD, REVEALED, VISCOUS
 from rtkin.estimation.recursive import inner, learn, refine
 from rtkin.estimation.windows import add_base, add_sample
+from rtkin.rig import Rig
 from rtkin.rig.drive_train import sense_of_motion, warmed, winding_temperature
 
 from .faults import FaultCode
@@ -132,3 +134,24 @@ def monitor(loop: Loop, dt: float) -> None:
         _describe_parameters(loop)
     if watch.correction_share and loop.mode == Mode.POSITION:
         _correct_feedforward(loop, dt)
+
+
+def shortcomings(rig: Rig, loop: Loop) -> list[str]:
+    """What cannot be estimated with these devices and ratings."""
+    readings = [loop.feedback[drive.motor.channel] for drive in loop.drives[: len(rig.drives)]]
+    no_torque = [not math.isfinite(reading.torque) for reading in readings]
+    no_temperature = [not math.isfinite(reading.temperature) for reading in readings]
+    unrated = [not (motor.rated_torque and motor.thermal_time_constant) for motor in rig.motors]
+    lacks = {
+        "no torque feedback from {}: peak, RMS and heat are the model's, and no parameter is learnt there": no_torque,
+        "no temperature from {}: the thermal estimate guards against overheating, assuming a cold start": [
+            blind and not unknown for blind, unknown in zip(no_temperature, unrated, strict=True)
+        ],
+        "no temperature from {}, so nothing guards against overheating; add the motor's rated_torque and "
+        "thermal_time_constant": [blind and unknown for blind, unknown in zip(no_temperature, unrated, strict=True)],
+    }
+    return [
+        note.format("drive " + ", ".join(joint.name for joint in itertools.compress(rig.mechanism.inputs, flags)))
+        for note, flags in lacks.items()
+        if any(flags)
+    ]

@@ -18,6 +18,7 @@ from .exchange import Mailbox, Ring, store
 from .faults import EXPLANATIONS, Fault, FaultCode, Phase, StateError
 from .gains import servo_gains
 from .layout import Order, Trip
+from .monitor import shortcomings
 from .recorder import Recorder
 from .runners import Lockstep, RealTime, paused
 from .sample import trim
@@ -138,6 +139,7 @@ class Session:
             value=trip.value,
             position=joint.show(float(f"{trip.value:.3g}")),
             speed=joint.show(float(f"{trip.value:.3g}"), "/s"),
+            temperature=f"{trip.value:.0f} °C" if math.isfinite(trip.value) else "the limit of its rated torque",
             milliseconds=f"{1e3 * trip.value:.0f} ms",
             device=link.explain_fault(int(trip.value)) if from_device else "it is switched off and gives no reason",
         )
@@ -153,6 +155,7 @@ class Session:
 
     def status(self) -> Status:
         notes = [*self.wiring.notes(), *(self.runner.granted.notes if self.runner.granted else ())]
+        notes += shortcomings(self.rig, self.loop)
         if self.recorder and self.recorder.problem:
             notes.append(self.recorder.problem)
         return Status(

@@ -45,6 +45,7 @@ class Equation(Struct):
     regressor: Vector
     surplus: float
     effort: float
+    """The whole of it, as measured."""
 
 
 class Row(Struct):
@@ -107,7 +108,7 @@ def _balance(problem: Problem, i: int, motion: Smoothed, load: float, raw: Equat
     into_gear = motion.effort - train.rotor_inertia * motion.acceleration
     passed = train.efficiency if into_gear * sense > 0.0 else 1.0 / train.efficiency
     raw.regressor[FRICTION + i], raw.regressor[VISCOUS + i] = sense, motion.speed
-    raw.regressor[LAG], raw.effort = -passed * motion.effort_rate, load
+    raw.regressor[LAG], raw.effort = -passed * motion.effort_rate, passed * motion.effort
     raw.surplus = passed * into_gear - load - train.friction * sense - train.viscous_friction * motion.speed
 
 

@@ -14,6 +14,7 @@ from rtkin.mechanisms.dynamics import Base
 from rtkin.rig import Rig
 
 _KEPT = 32
+_SAME_TIME = 1e-6
 _STRIDES = {"rad": 0.15, "m": 0.01}
 """The most that a joint should travel in a hop, for the loads to be nearly linear across a window."""
 _LONGEST_HOP = 0.02
@@ -67,7 +68,7 @@ def _bell(hops: float) -> float:
 def add_sample(windows: Windows, drive: int, time: float, position: float, effort: float) -> None:
     """`effort` is the mean since the sample before. If it is NaN, so is that of every window that it falls in."""
     track, dt = windows.tracks[drive], time - windows.tracks[drive].time
-    if dt <= 0.0:
+    if dt < _SAME_TIME:
         return
     start, end = track.time / windows.hop, time / windows.hop
     if dt > windows.longest_gap:

@@ -1,0 +1,41 @@
+"""rtkin excite"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .output import ForceOption, RigArgument, compile_progress
+
+
+def excite(
+    rig: RigArgument,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The motion CSV to write.")],
+    duration: Annotated[float, typer.Option(metavar="SECONDS", help="From 2 to 120.")] = 10.0,
+    intensity: Annotated[
+        float, typer.Option(metavar="SHARE", help="Of each drive's speed, acceleration and spare torque.")
+    ] = 0.5,
+    travel: Annotated[float, typer.Option(metavar="SHARE", help="Of each drive's range.")] = 0.8,
+    force: ForceOption = False,
+) -> None:
+    """Write a motion for identification that stays well inside the rig's limits. Nothing is moved."""
+    import numpy as np
+
+    from rtkin import Rig
+    from rtkin.estimation.excitation import excitation, save_motion
+    from rtkin.files.text import check_free
+
+    machine = Rig.load(rig)
+    check_free(output, force)
+    with compile_progress():
+        trajectory = excitation(machine, duration, intensity=intensity, travel=travel)
+    save_motion(machine, trajectory, output, force)
+    q, qd, _ = trajectory.sample(trajectory.turning_times())
+    print(f"Wrote {output}. Make sure that nothing is in the way of this:")
+    for i, joint in enumerate(machine.mechanism.inputs):
+        low, high, speed = q[:, i].min(), q[:, i].max(), np.abs(qd[:, i]).max()
+        scale, unit = (180 / np.pi, "°") if joint.unit == "rad" else (1e3, " mm")
+        print(
+            f"  {joint.name}: {scale * low:.1f}{unit} to {scale * high:.1f}{unit}, at up to {scale * speed:.0f}{unit}/s"
+        )
+    print(f"Then: rtkin run {rig} --motion {output} --record run.mcap && rtkin identify {rig} run.mcap")

@@ -1,0 +1,72 @@
+"""rtkin identify"""
+
+import math
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from .output import FAILED, ForceOption, JsonOption, RigArgument, compile_progress, console, print_json, table
+
+if TYPE_CHECKING:
+    from rtkin import Identification
+
+
+def identify(
+    rig: RigArgument,
+    log: Annotated[
+        Path, typer.Argument(metavar="RECORDING", help="A recording, or a CSV log of positions and torques.")
+    ],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="RIG", help="Write a copy of the rig with the results.")
+    ] = None,
+    link: Annotated[str | None, typer.Option(metavar="NAME", help="The link to fit, if not the rig's payload.")] = None,
+    shafts: Annotated[
+        bool, typer.Option("--shafts", help="The CSV log is at the devices: apply each ratio, direction and zero.")
+    ] = False,
+    force: ForceOption = False,
+    json: JsonOption = False,
+) -> None:
+    """Fit the payload's mass properties and the drives' friction to a run."""
+    import rtkin
+    from rtkin.estimation.results import estimate_summary
+    from rtkin.files.text import check_free
+
+    machine = rtkin.Rig.load(rig)
+    if output:
+        check_free(output, force)
+    with compile_progress():
+        found = rtkin.identify(machine, log, link=link, shafts=shafts)
+    written = output if found.is_good else None
+    if written:
+        found.rig.save(written, overwrite=force)
+    if json:
+        result: dict[str, Any] = {"good": found.is_good, **estimate_summary(found)}
+        result |= {"drives": {name: fit._asdict() for name, fit in found.fits.items()}, "notes": found.notes}
+        result |= {"other_links": found.other_links, "torque_lag": found.torque_lag, "written": written}
+        print_json(result)
+    else:
+        _show(found, written)
+    if not found.is_good:
+        print(f"the model does not fit this log{'; nothing was written' if output else ''}", file=sys.stderr)
+        raise typer.Exit(FAILED)
+
+
+def _show(found: "Identification", written: Path | None) -> None:
+    out = console()
+    rows = [
+        [name, f"{value:.4g}", f"± {sigma:.2g}" if math.isfinite(sigma) else "not revealed", unit]
+        for name, (value, sigma, unit) in found.parameters.items()
+    ]
+    out.print(f"Link {found.link}, in its own axes and about its origin", soft_wrap=True)
+    out.print(table(["parameter", "value", "sigma", "unit"], rows))
+    moments = ", ".join(f"{moment:.4g}" for moment in found.principal_moments)
+    out.print(f"\nPrincipal moments about the centre of mass: {moments} kg*m^2\n", soft_wrap=True)
+    fits = [[name, f"{fit.seconds:.1f} s", *(f"{rms:.3g}" for rms in fit[1:])] for name, fit in found.fits.items()]
+    out.print(table(["drive", "moving", "torque RMS", "unexplained by the rig", "by the fit"], fits))
+    hidden = "what is not revealed acts not at all, or only together with other parameters: do not use it on its own"
+    for note in (*found.notes, *([hidden] if found.unrevealed else [])):
+        out.print(f"note: {note}", soft_wrap=True)
+    if written:
+        out.print(f"Wrote {written}", soft_wrap=True)

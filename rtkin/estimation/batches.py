@@ -1,0 +1,78 @@
+"""The loop's own kernels, run over arrays."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from rtkin.compiling import compiled, scratch
+from rtkin.mechanisms.contract import NO_MEMORY, Model, Solution
+from rtkin.mechanisms.dynamics import still_base
+from rtkin.mechanisms.results import Motion
+from rtkin.rig import Rig
+
+from .equations import Equations, next_equations
+from .live import Monitor
+from .loads import Readout, explained, split_loads
+from .logs import Block
+from .parameters import COUNT, Problem
+from .windows import add_sample
+
+SURPLUS, EFFORT = COUNT, COUNT + 1
+
+
+class Sums(NamedTuple):
+    """For each drive, the products of [regressor, surplus, effort] with itself, summed over its equations."""
+
+    products: np.ndarray
+    counts: np.ndarray
+
+
+@compiled
+def _gather(equations: Equations, model: Model, block: Block, sums: Sums, terms: np.ndarray) -> None:
+    for n in range(len(block.time)):
+        for i in range(model.drives):
+            add_sample(equations.windows, i, block.time[n, i], block.q[n, i], block.effort[n, i])
+        if not next_equations(equations, model):
+            continue
+        for i in range(model.drives):
+            if equations.rows[i].is_new:
+                equation = equations.rows[i].equation
+                for j in range(COUNT):
+                    terms[j] = equation.regressor[j]
+                terms[SURPLUS], terms[EFFORT] = equation.surplus, equation.effort
+                sums.counts[i] += 1.0
+                for j in range(len(terms)):
+                    for k in range(len(terms)):
+                        sums.products[i, j, k] += terms[j] * terms[k]
+
+
+def gather(rig: Rig, equations: Equations, blocks: Iterable[Block]) -> Sums:
+    drives, size = len(rig.drives), EFFORT + 1
+    sums = Sums(np.zeros((drives, size, size)), np.zeros(drives))
+    equations.windows.data["bases"] = still_base(rig.model)
+    for block in blocks:
+        _gather(equations, rig.model, Block(*map(np.ascontiguousarray, block)), sums, np.empty(size))
+    return sums
+
+
+@compiled
+def _needed(problem: Problem, model: Model, motion: Motion, out: np.ndarray) -> None:
+    observers, solution, readout = scratch(Monitor).observers, scratch(Solution), scratch(Readout)
+    solution.memory = NO_MEMORY
+    for n in range(len(out)):
+        for i in range(3):
+            observer, present = observers[i], i < model.drives
+            observer.position = motion.position[n, i] if present else 0.0
+            observer.speed = motion.velocity[n, i] if present else 0.0
+            observer.acceleration = motion.acceleration[n, i] if present else 0.0
+        split_loads(problem, model, observers, still_base(model), solution, readout)
+        for i in range(model.drives):
+            out[n, i] = explained(readout, i)
+
+
+def needed_efforts(rig: Rig, problem: Problem, motion: Motion) -> np.ndarray:
+    """By the rig's model, with a column for each drive. NaN where the mechanism cannot be solved."""
+    out = np.empty(motion.position.shape)
+    _needed(problem, rig.model, Motion(*map(np.ascontiguousarray, motion)), out)
+    return out

@@ -1,0 +1,173 @@
+"""A motion that reveals a rig's parameters, well inside its limits.
+
+Each drive follows a sum of sines that fades in and out. Many such motions are drawn, each is shrunk and slowed
+until it is safe, and the one that would leave the least uncertainty (the largest determinant) is kept.
+"""
+
+import csv
+import io
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rtkin.errors import InputError, LimitError
+from rtkin.files.text import PathLike, write_text
+from rtkin.mechanisms.results import Motion
+from rtkin.motion.trajectory import Trajectory
+from rtkin.rig import Rig
+
+from .batches import gather, needed_efforts
+from .equations import OVERLAP, new_equations
+from .logs import Block
+from .parameters import COUNT, effort_limits, new_problem
+from .windows import new_windows
+
+_DURATIONS = (2.0, 120.0)
+_STEP = 0.005
+_CANDIDATES = 48
+_SINES = 3
+_REACH = {"rad": math.pi, "m": 0.05}
+"""To either side of home, for a drive without limits."""
+_SPARE_MARGIN = 0.15
+_ASSUMED_NOISE = 2e-3
+"""Of each drive's limit, after smoothing."""
+
+
+class _Waves(NamedTuple):
+    """Each has a row for each drive, and a column for each sine."""
+
+    amplitudes: np.ndarray
+    frequencies: np.ndarray
+    phases: np.ndarray
+
+
+class _Designer:
+    def __init__(self, rig: Rig, duration: float, intensity: float, travel: float) -> None:
+        self.rig, self.intensity, self.problem = rig, intensity, new_problem(rig, _STEP)
+        self.times = np.linspace(0, duration, round(duration / _STEP) + 1)
+        self.limits = np.array(effort_limits(rig))
+        self.centre, reach = self._room()
+        self.reach = travel * reach
+        spare = min(_SPARE_MARGIN, (self._margin(self.centre[None]) - rig.control.min_margin) / 2)
+        self.least_margin = rig.control.min_margin + spare
+        self.holding = np.abs(self._efforts(Motion(self.centre[None], *np.zeros((2, 1, len(reach)))))[0])
+        if not spare > 0:
+            raise LimitError("the middle of the drives' travel is too near a singularity; narrow their position limits")
+        if (weak := self.holding > 0.9 * self.limits).any():
+            name = rig.mechanism.inputs[weak.argmax()].name
+            raise LimitError(f"drive {name} can hardly hold the machine still; lighten it, or correct the rig")
+
+    def _each(self, setting: str) -> np.ndarray:
+        return np.array([getattr(drive, setting) for drive in self.rig.drives])
+
+    def _margin(self, q: np.ndarray) -> float:
+        return float(np.min(np.nan_to_num(self.rig.mechanism.margin(q if q.shape[1] > 1 else q[:, 0]), nan=-1.0)))
+
+    def _efforts(self, motion: Motion) -> np.ndarray:
+        return needed_efforts(self.rig, self.problem, motion)
+
+    def _room(self) -> tuple[np.ndarray, np.ndarray]:
+        """The centre of the motion, and the distance from there to the nearer limit."""
+        low, high, mechanism = self._each("min_position"), self._each("max_position"), self.rig.mechanism
+        home, free = np.clip(mechanism.home, low, high), np.array([_REACH[joint.unit] for joint in mechanism.inputs])
+        low, high = np.where(np.isfinite(low), low, home - free), np.where(np.isfinite(high), high, home + free)
+        middle = (low + high) / 2
+        centre = middle if self._margin(np.linspace(home, middle)) >= self._margin(home[None]) / 2 else home
+        return centre, np.minimum(centre - low, high - centre)
+
+    def draw(self, random: np.random.Generator) -> _Waves:
+        """A slow, wide sine for gravity, and faster, smaller ones for inertia."""
+        shape = (len(self.reach), _SINES)
+        fastest = np.minimum(self._each("bandwidth"), self.rig.control.rate / 8)[:, None] / 8
+        fastest = math.tau * np.minimum(fastest, 5.0)
+        frequencies = fastest * np.array([0.1, 0.35, 0.75]) * random.uniform(0.6, 1.4, shape)
+        shares = random.uniform(0.4, 1.0, shape) * frequencies ** -random.uniform(0.4, 1.4)
+        amplitudes = self.reach[:, None] * shares / shares.sum(axis=1, keepdims=True)
+        return _Waves(amplitudes, frequencies, random.uniform(0, math.tau, shape))
+
+    def motion(self, waves: _Waves) -> Motion:
+        edge = np.minimum(self.times, self.times[-1] - self.times) / min(self.times[-1] / 4, 1.0)
+        edge = np.minimum(edge, 1.0)[:, None]
+        fade = edge**4 * (35 - 84 * edge + 70 * edge**2 - 20 * edge**3)
+        sines = waves.amplitudes * np.sin(self.times[:, None, None] * waves.frequencies + waves.phases)
+        q = self.centre + fade * sines.sum(axis=2)
+        qd = np.gradient(q, self.times[1], axis=0)
+        return Motion(q, qd, np.gradient(qd, self.times[1], axis=0))
+
+    def _haste(self, motion: Motion) -> float:
+        """How many times too fast the motion is."""
+        rates = (motion.velocity, motion.acceleration, np.diff(motion.acceleration, axis=0) / self.times[1])
+        limits = map(self._each, ("max_speed", "max_acceleration", "jerk"))
+        shares = [(np.abs(rate) / limit).max() / self.intensity for rate, limit in zip(rates, limits, strict=True)]
+        return max(share ** (1 / order) for order, share in enumerate(shares, start=1))
+
+    def _is_light(self, motion: Motion) -> bool:
+        """Whether the drives have torque to spare at every speed, and could keep this up."""
+        efforts = np.abs(self._efforts(motion))
+        for i, (drive, motor) in enumerate(zip(self.rig.drives, self.rig.motors, strict=True)):
+            spent = np.abs(motion.velocity[:, i]) * drive.reduction / (motor.no_load_speed or math.inf)
+            stall = motor.stall_torque * drive.reduction if motor.stall_torque else self.limits[i]
+            available, holding = np.minimum(self.limits[i], stall * (1 - spent)), self.holding[i]
+            lasting = max((motor.rated_torque or math.inf) * drive.reduction, 1.1 * holding)
+            within = (efforts[:, i] <= holding + self.intensity * (available - holding)).all()
+            if not (within and np.mean(efforts[:, i] ** 2) <= lasting**2):
+                return False
+        return True
+
+    def tamed(self, waves: _Waves) -> Motion | None:
+        for _ in range(60):
+            motion = self.motion(waves)
+            if self._margin(motion.position) < self.least_margin:
+                size, pace = 0.9, 1.0
+            elif (haste := self._haste(motion)) > 1:
+                size, pace = 0.97, 1 / haste
+            elif not self._is_light(motion):
+                size, pace = 0.93, 0.9
+            else:
+                return motion
+            waves = _Waves(size * waves.amplitudes, pace * waves.frequencies, waves.phases)
+        return None
+
+    def merit(self, motion: Motion) -> float:
+        windows = new_windows(self.rig, _STEP, np.abs(motion.velocity).max(axis=0))
+        times = np.broadcast_to(self.times[:, None], motion.position.shape)
+        block = Block(times, motion.position, self._efforts(motion))
+        sums = gather(self.rig, new_equations(self.problem, windows), [block])
+        information = np.tensordot(1 / (OVERLAP * (_ASSUMED_NOISE * self.limits) ** 2), sums.products, 1)
+        return np.linalg.slogdet(np.eye(COUNT) + information[:COUNT, :COUNT]).logabsdet
+
+
+def excitation(rig: Rig, duration: float = 10.0, *, intensity: float = 0.5, travel: float = 0.8) -> Trajectory:
+    """A motion for identification, from rest to rest. The same arguments always give the same one.
+
+    It uses at most the share `intensity` of each drive's speed, acceleration, jerk and spare torque, and the share
+    `travel` of its range. It knows only the rig's limits and masses, and nothing of obstacles.
+    """
+    if not isinstance(rig, Rig):
+        raise InputError(f"the first argument must be a Rig, not {type(rig).__name__}; use Rig.load(path)")
+    if not _DURATIONS[0] <= duration <= _DURATIONS[1]:
+        raise InputError(f"the duration is {duration:g} s; it must be from {_DURATIONS[0]:g} to {_DURATIONS[1]:g} s")
+    for name, share in (("intensity", intensity), ("travel", travel)):
+        if not 0.01 <= share <= 0.95:
+            raise InputError(f"{name} is {share:g}; it must be a share from 0.01 to 0.95")
+    designer, random = _Designer(rig, duration, intensity, travel), np.random.default_rng(0)
+    candidates = (designer.tamed(designer.draw(random)) for _ in range(round(_CANDIDATES * min(10 / duration, 1))))
+    best = max(filter(None, candidates), key=designer.merit, default=None)
+    if best is None:
+        raise LimitError("no motion stays within this share of the drives' torque; raise the intensity")
+    trajectory = Trajectory.from_drives(rig, designer.times, best.position)
+    trajectory.check(rig)
+    return trajectory
+
+
+def save_motion(rig: Rig, trajectory: Trajectory, path: PathLike, overwrite: bool) -> None:
+    """As a motion file of drive positions."""
+    times = np.linspace(trajectory.start, trajectory.end, round(trajectory.duration / _STEP) + 1)
+    units = [("deg", 180 / math.pi) if joint.unit == "rad" else ("mm", 1e3) for joint in rig.mechanism.inputs]
+    headers = [f"{joint.name} [{unit}]" for joint, (unit, _) in zip(rig.mechanism.inputs, units, strict=True)]
+    rows = np.column_stack([times - times[0], trajectory.sample(times).position * [factor for _, factor in units]])
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(["time [s]", *headers])
+    np.savetxt(text, rows.round(7) + 0.0, "%.12g", ",")
+    write_text(path, text.getvalue(), overwrite)

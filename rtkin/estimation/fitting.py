@@ -1,0 +1,186 @@
+"""A fit to a whole log, held to bodies that can exist and to friction that is not negative."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rtkin.errors import FileError, InputError
+from rtkin.files.text import PathLike
+from rtkin.mechanisms.body import Body
+from rtkin.rig import Rig
+from rtkin.rig.mechanisms import body_table
+
+from .batches import EFFORT, SURPLUS, Sums, gather
+from .equations import OVERLAP, new_equations
+from .logs import open_log, survey
+from .parameters import (
+    COUNT,
+    FRICTION,
+    LAG,
+    MASS,
+    MOMENTS,
+    OFFSET,
+    OTHER_LINKS,
+    PAYLOAD,
+    REVEALED,
+    VISCOUS,
+    Problem,
+    inertia_matrix,
+    new_problem,
+    pack,
+    parallel_axis,
+    payload_link,
+)
+from .recursive import LEAST_NOISE, MODEL_ERROR
+from .results import FRICTION_UNITS, POOR_FIT, Fit, Identification, named_parameters
+from .windows import new_windows
+
+_LEAST_EQUATIONS = 5 * OVERLAP
+_CLEARLY = 3.0
+"""Standard deviations."""
+_THICKNESS = 1e-4
+"""Keeps a body clear of the edge of the possible, so that it still exists once its figures are rounded."""
+_LOWER = np.tril_indices(4)
+
+
+def _mean_squares(sums: Sums, departure: np.ndarray) -> np.ndarray:
+    """Of each drive's residuals."""
+    weights = np.append(-departure, [1.0, 0.0])
+    return np.maximum(sums.products @ weights @ weights, 0.0) / np.maximum(sums.counts, 1)
+
+
+def _least_squares(sums: Sums, problem: Problem, fixed: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The best departure and its information, with each drive weighted by its own residuals."""
+    efforts = sums.products[:, EFFORT, EFFORT] / np.maximum(sums.counts, 1)
+    floors = (LEAST_NOISE * problem.data["effort_limits"][: len(efforts)]) ** 2 + MODEL_ERROR**2 * efforts
+    departure = np.zeros(COUNT)
+    for _ in range(8):
+        total = np.tensordot(1 / (OVERLAP * (_mean_squares(sums, departure) + floors)), sums.products, 1)
+        total[fixed, fixed] += 1e12
+        information = np.eye(COUNT) + total[:COUNT, :COUNT]
+        departure = np.linalg.solve(information, total[:COUNT, SURPLUS])
+    return departure, information
+
+
+def _pseudo_inertia(payload: np.ndarray) -> np.ndarray:
+    """∫ (1, r) (1, r)ᵀ dm, which is positive definite for exactly the bodies that can exist."""
+    inertia, matrix = inertia_matrix(payload), np.empty((4, 4))
+    matrix[0] = matrix[:, 0] = payload[:MOMENTS]
+    matrix[1:, 1:] = np.trace(inertia) / 2 * np.eye(3) - inertia
+    return matrix
+
+
+def _consistent(problem: Problem, departure: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """The likeliest departure that is physically possible, sought over the pseudo-inertia's Cholesky factor."""
+    from scipy.optimize import least_squares
+
+    prior, spread = problem.data["prior"], problem.data["spread"]
+    sizes = np.sqrt(spread[[MASS, MOMENTS, MOMENTS, MOMENTS]])
+    units = np.outer(sizes, sizes)
+    lowest = np.full(COUNT, -np.inf)
+    lowest[FRICTION:] = -prior[FRICTION:] / np.where(spread[FRICTION:], spread[FRICTION:], 1.0)
+    masses, axes = np.linalg.eigh(_pseudo_inertia(prior + departure * spread) / units)
+    if masses[0] >= _THICKNESS and (departure >= lowest).all():
+        return departure
+
+    def as_departure(unknowns: np.ndarray) -> np.ndarray:
+        factor = np.zeros((4, 4))
+        factor[_LOWER] = unknowns[:PAYLOAD]
+        matrix = (factor @ factor.T + _THICKNESS * np.eye(4)) * units
+        payload = pack(matrix[0, 0], matrix[0, 1:], np.trace(matrix[1:, 1:]) * np.eye(3) - matrix[1:, 1:])
+        return np.append((payload - prior[:PAYLOAD]) / spread[:PAYLOAD], unknowns[PAYLOAD:])
+
+    start, root = np.maximum(departure, lowest + 1e-6), np.linalg.cholesky(information).T
+    start[:PAYLOAD] = np.linalg.cholesky(axes * np.maximum(masses, 0.01) @ axes.T)[_LOWER]
+    best = least_squares(lambda unknowns: root @ (as_departure(unknowns) - departure), start, bounds=(lowest, np.inf))
+    return as_departure(best.x)
+
+
+def _rounded(values: Any) -> Any:
+    """To seven digits of the largest."""
+    return np.round(values, 6 - math.floor(math.log10(np.abs(values).max() or 1.0)))
+
+
+def _edited(rig: Rig, values: np.ndarray, moved: np.ndarray) -> Rig:
+    mass, link = values[MASS], payload_link(rig)
+    com, factor = values[OFFSET:MOMENTS] / mass, values[OTHER_LINKS]
+    others = rig.mechanism.bodies.items() if factor != 1 else ()
+    bodies = {name: Body(_rounded(b.mass * factor), b.com, _rounded(b.inertia * factor)) for name, b in others}
+    bodies[link] = Body(_rounded(mass), _rounded(com), _rounded(inertia_matrix(values) - parallel_axis(mass, com)))
+    changes = {f"bodies.{name}.{key}": item for name, body in bodies.items() for key, item in body_table(body).items()}
+    for i in np.flatnonzero(moved):
+        joint = rig.mechanism.inputs[i]
+        dry, viscous = FRICTION_UNITS[joint.unit]
+        changes[f"drives.{joint.name}.friction"] = f"{max(values[FRICTION + i], 0):.4g} {dry}"
+        changes[f"drives.{joint.name}.viscous_friction"] = f"{max(values[VISCOUS + i], 0):.4g} {viscous}"
+    return rig.edited(changes)
+
+
+def _fits(rig: Rig, sums: Sums, departure: np.ndarray, hop: float) -> dict[str, Fit]:
+    torque = np.sqrt(sums.products[:, EFFORT, EFFORT] / np.maximum(sums.counts, 1))
+    before, after = (np.sqrt(_mean_squares(sums, x)) for x in (np.zeros(COUNT), departure))
+    rows = np.column_stack([sums.counts * hop, torque, before, after]).tolist()
+    return {joint.name: Fit(*row) for joint, row in zip(rig.mechanism.inputs, rows, strict=True)}
+
+
+def _notes(fits: dict[str, Fit], has_effort: np.ndarray, other_links: float) -> tuple[str, ...]:
+    notes = []
+    for (name, fit), reported in zip(fits.items(), has_effort, strict=True):
+        if not fit.seconds:
+            notes.append(f"drive {name} {'hardly moves' if reported else 'reports no torque'}, so it adds nothing")
+        if fit.residual > POOR_FIT * fit.torque:
+            notes.append(
+                f"{fit.residual / fit.torque:.0%} of the torque of drive {name} is unexplained; check the signs, "
+                "ratios and zeros, and that nothing touched the machine, or move it faster"
+            )
+    if other_links != 1:
+        notes.append(f"the other links behave as if {other_links:.3f} times as heavy, and are scaled so in the copy")
+    return tuple(notes)
+
+
+def identify(rig: Rig, path: PathLike, *, link: str | None = None, shafts: bool = False) -> Identification:
+    """Fit one link's mass properties and the drives' friction to a recording or a CSV log.
+
+    `link` overrides the rig's `estimation.link`. With `shafts`, a CSV log is as the devices report it, and
+    each drive's ratio, direction and zero are applied.
+    """
+    if not isinstance(rig, Rig):
+        raise InputError(f"the first argument must be a Rig, not {type(rig).__name__}; use Rig.load(path)")
+    rig, drives = rig.edited({"estimation.link": link}) if link else rig, len(rig.drives)
+    log = open_log(rig, path, shafts)
+    found = survey(log, drives)
+    if not found.has_effort.any():
+        raise FileError(f"{path}: no drive reports a torque while it is on; identification needs torque or current")
+    problem, windows = new_problem(rig, found.period), new_windows(rig, found.period, found.speeds)
+    problem.resolutions[:drives] = found.resolutions
+    sums = gather(rig, new_equations(problem, windows), log())
+    if sums.counts.max() < _LEAST_EQUATIONS:
+        raise FileError(
+            f"{path}: there is too little unbroken motion within the mechanism's reach; "
+            "check the units of the positions, or record the motion from `rtkin excite`"
+        )
+    few = sums.counts < _LEAST_EQUATIONS
+    sums.products[few], sums.counts[few] = 0.0, 0.0
+
+    # The other links' doubt counts in every sigma, but they are changed only if the data leave no doubt.
+    departure, information = _least_squares(sums, problem, [])
+    sigma = np.sqrt(np.diag(np.linalg.inv(information)))
+    prior, spread = problem.data["prior"], problem.data["spread"]
+    rescale = abs(departure[OTHER_LINKS]) > _CLEARLY * sigma[OTHER_LINKS]
+    rescale &= 0.5 < 1 + departure[OTHER_LINKS] * spread[OTHER_LINKS] < 2
+    departure = _consistent(problem, *_least_squares(sums, problem, [] if rescale else [OTHER_LINKS]))
+    values, sigma = prior + departure * spread, np.where(sigma < REVEALED, sigma * spread, np.inf)
+    values[OTHER_LINKS] = other_links = max(float(values[OTHER_LINKS]), 0.0) if rescale else 1.0
+
+    shown = np.r_[:PAYLOAD, FRICTION : FRICTION + drives, VISCOUS : VISCOUS + drives]
+    fits = _fits(rig, sums, departure, windows.hop)
+    return Identification(
+        link=payload_link(rig),
+        parameters=named_parameters(rig, values[shown], sigma[shown]),
+        rig=_edited(rig, values, ~few),
+        fits=fits,
+        other_links=other_links,
+        torque_lag=float(values[LAG]),
+        notes=_notes(fits, found.has_effort, other_links),
+    )
