@@ -19,6 +19,8 @@ PHI14, B14, PHI34, B34, PHI23, B23 = range(6)
 
 LEAST_MARGIN = 1e-6
 """Below this, rounding decides the rates. A limit position is then about 1e-12 rad away."""
+END_MARGIN = 3e-6
+"""Ranges end here, so that their ends can still be taken."""
 
 
 class Variables(NamedTuple):
@@ -169,8 +171,9 @@ def compliance(chain: Chain, at: Layout, unknown: Indices) -> Compliance:
     a, b, c = at.columns[unknown[0]], at.columns[unknown[1]], at.columns[unknown[2]]
     determinant = dot(a, cross(b, c))
     k = 1.0 / determinant
-    pushed = select((unknown[1] == PHI23) | (unknown[2] == PHI23), at.foot, at.ball)
-    lever34 = max(norm((pushed[0] - chain.a4, pushed[1], 0.0)), 0.02 * chain.size)
+    to_foot, to_ball = norm((at.foot[0] - chain.a4, at.foot[1], 0.0)), norm(at.columns[PHI34])
+    through_foot = (unknown[1] == PHI23) & (unknown[2] == B23)  # a free C pair passes only forces through its foot
+    lever34 = max(to_foot, select(through_foot, 0.0, to_ball), 0.02 * chain.size)
     least = 1e-4 * chain.size
     levers = picked(Variables(max(abs(chain.a1), least), 1.0, lever34, 1.0, max(abs(chain.a2), least), 1.0), unknown)
     inverse = (scale(k, cross(b, c)), scale(k, cross(c, a)), scale(k, cross(a, b)))

@@ -9,7 +9,7 @@ from ..batches import padded
 from ..contract import NO_MEMORY, OK
 from .chain import REST, compliance, lay_out
 from .chain_kernels import Geometry, assemble, variable_rates
-from .following import Linkage, flood, follow, radiate
+from .following import Linkage, flood, march, proceed, radiate
 from .roots import Roots, find_roots
 
 
@@ -38,7 +38,7 @@ def linearise(linkage: Linkage, poses: np.ndarray, out: np.ndarray, margins: np.
 def follow_path(linkage: Linkage, poses: np.ndarray, inputs: np.ndarray, steps: int, least: float) -> int:
     """Go from the first pose through the inputs, filling in the poses after it, and tell how many were reached."""
     for i in range(len(inputs)):
-        arrived, v = follow(linkage, fetch(poses, i, REST), fetch(inputs, i, ZERO), steps, least)
+        arrived, v = proceed(linkage, fetch(poses, i, REST), fetch(inputs, i, ZERO), steps, least)
         put(poses, i + 1, v)
         if not arrived:
             return i
@@ -47,7 +47,10 @@ def follow_path(linkage: Linkage, poses: np.ndarray, inputs: np.ndarray, steps: 
 
 @compiled
 def fill_atlas(linkage: Linkage, queue: np.ndarray, least: float) -> None:
-    flood(linkage, queue, least)
+    if linkage.freedoms == 1:
+        march(linkage)
+    else:
+        flood(linkage, queue, least)
     if linkage.tangled:
         radiate(linkage, least)
 

@@ -1,5 +1,6 @@
 """The Python side of every mechanism that the CSCC chain models."""
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -15,9 +16,9 @@ from ..body import Body
 from ..mechanism import Errors
 from ..results import Coordinate, Motion
 from . import chain_batches
-from .chain import LEAST_MARGIN
+from .chain import END_MARGIN
 from .chain_kernels import CHAIN, Geometry
-from .linkage import LINKS, SpatialLinkage
+from .linkage import LINKS, Interval, SpatialLinkage
 from .span import span
 from .survey import NAMES, TURNS, Survey, indices, listed
 
@@ -71,7 +72,9 @@ class ChainLinkage(SpatialLinkage):
         linkage.outputs = indices(outputs)  # type: ignore[assignment]
         linkage.unknown_in_inverse = [i for i in survey.free if i not in outputs]  # type: ignore[assignment]
         low, high = sorted(self._driven(np.array(linkage.limits[:2])).tolist())
-        self._limits, self._period = span(low, high, inputs[0].unit == "rad"), linkage.axes[0].period
+        self._limits, self.period = span(low, high, inputs[0].unit == "rad"), linkage.axes[0].period
+        if not (len(inputs) == 1 and self.full_turn):
+            self.period = math.tau
         self._chain = Geometry(linkage.address, int(phase is not None), phase or 0.0)
         self.output = tuple(NAMES[i] for i in outputs) if len(outputs) > 1 else NAMES[outputs[0]]
         self.assembly = {drive.name: x for drive, x in zip(inputs, q.tolist(), strict=True)}
@@ -104,7 +107,7 @@ class ChainLinkage(SpatialLinkage):
         if not len(poses):
             raise UnreachableError(f"assembly: the links do not close at {self._show(q)}; give an input where they do")
         home = poses[np.argmin(survey.separation(poses, hint).round(9))]
-        if abs(survey.margins(home[None])[0]) < 2 * LEAST_MARGIN:
+        if abs(survey.margins(home[None])[0]) < 2 * END_MARGIN:
             raise SingularityError(f"assembly: {self._show(q)} is a limit position; give a pose away from it")
         return home + np.where(TURNS, math.tau * np.round(np.nan_to_num(hint - home) / math.tau), 0.0)
 
@@ -153,26 +156,44 @@ class ChainLinkage(SpatialLinkage):
         self, q: ArrayLike, qd: ArrayLike = 0, qdd: ArrayLike = 0, *, errors: Errors = "raise"
     ) -> dict[str, Motion]:
         """The six variables on this assembly, each with its velocity and acceleration."""
-        self.forward_motion(q, qd, qdd, errors=errors)
         shape, (positions, speeds, accelerations) = self._motion_rows(q, qd, qdd)
         out = np.full((*shape, 3, 6), np.nan)
         chain_batches.variable_motion(self._chain, positions, speeds, accelerations, out.reshape(-1, 18))
+        if not np.isfinite(out).all():
+            self.forward_motion(q, qd, qdd, errors=errors)
         return {name: Motion(*(out[..., row, i][()] for row in range(3))) for i, name in enumerate(NAMES)}
 
-    def drive_ranges(self, q: ArrayLike | None = None) -> dict[str, tuple[float, float]]:
+    def ranges_around(self, q: ArrayLike | None = None) -> dict[str, Interval]:
         """How far each drive can go from q, by default from `home`, while the others stand still."""
         values = self._one_input(self.home if q is None else q)
         pose = np.array([motion.position for motion in self.variables(self._trim(values)).values()])
         ends = (self._driven(np.array(self._survey.reach(pose, i)[:2])) for i in range(len(self.inputs)))
         return {drive.name: (float(min(pair)), float(max(pair))) for drive, pair in zip(self.inputs, ends, strict=True)}
 
-    def _output_at_limit(self, end: float) -> float:
-        beyond = end + math.copysign(1e-3 * self._scale(self.inputs[0].unit), end - self.home)
-        _, last = self._survey.follow(np.array(self._survey.linkage.home), self._driven(np.array([[beyond]])))
-        value = float(last[self._survey.linkage.outputs[0]])
-        return (
-            math.copysign(math.inf, value) if self.outputs[0].unit == "m" and abs(value) > 1e3 * self._size else value
-        )
+    @functools.cached_property
+    def input_ranges(self) -> tuple[Interval, ...]:
+        """The range of a single drive on each assembly, this one's first. Equal ranges are listed once."""
+        found, drive = [self.input_range], self.inputs[0]
+        for ends in sorted(np.sort(self._driven(self._survey.all_ranges())).tolist()):
+            if drive.unit == "rad" and math.isfinite(ends[0]):
+                ends = np.subtract(ends, math.tau * round(sum(ends) / 2 / math.tau)).tolist()
+            with np.errstate(invalid="ignore"):
+                offsets = np.nan_to_num(np.subtract(found, ends)).clip(-1e15, 1e15) / self._scale(drive.unit)
+            if drive.unit == "rad" and math.isfinite(ends[0]):
+                offsets -= math.tau * np.round(offsets[:, :1].clip(-100, 100) / math.tau)
+            if np.abs(offsets).max(axis=1).min() > 1e-4:
+                found.append((ends[0], ends[1]))
+        return tuple(found)
+
+    @functools.cached_property
+    def change_points(self) -> tuple[float, ...]:
+        """Inputs at which two assemblies cross. The linkage keeps to the one that continues smoothly."""
+
+        def signed_margin(q: ArrayLike) -> np.ndarray:
+            poses = np.column_stack([motion.position for motion in self.variables(q, errors="nan").values()])
+            return self._survey.margins(poses).reshape(np.shape(q))
+
+        return self._zeros(signed_margin)
 
     def _strokes(self) -> np.ndarray:
         """For drawing: the least and greatest of each variable, over poses near home and clear of singularities."""

@@ -11,6 +11,7 @@ from ..algebra import ZERO, Mat3, Vec3, add, finite, norm, scale, sub
 from ..contract import OK, SINGULAR, UNREACHABLE
 from ..trig import TAU
 from .chain import (
+    END_MARGIN,
     LEAST_MARGIN,
     PHI34,
     REST,
@@ -32,9 +33,11 @@ from .span import Span, overshoot, whole_turns
 
 MAX_NODES = 4096
 LOCAL_STEPS = 300
-"""The most steps from a node of the atlas, or from the last pose of a motion."""
+"""The most steps from the last pose of a motion, or from a node of an atlas of several drives."""
 DISTANT_STEPS = 10_000
-"""The most steps from home, where the atlas does not serve."""
+"""The most steps of any other move. So many are needed only where the margin is a few thousandths."""
+_HOP = 1e-4
+_MOST_CROSSINGS = 8
 
 
 class Axis(NamedTuple):
@@ -57,7 +60,7 @@ class Linkage(Struct):
     unknown_in_inverse: Indices
     home: Variables
     sense: float
-    """The sign of the margin on this assembly, or 0 until one is chosen."""
+    """With several drives, the sign of the margin on this assembly. If 0, a motion keeps the sign it starts with."""
     limits: Span
     axes: tuple[Axis, Axis, Axis]
     windings: Annotated[list[Variables], 3]
@@ -129,6 +132,32 @@ def follow(linkage: Linkage, v: Variables, q: Vec3, steps: int, least: float) ->
     return False, last
 
 
+@routine
+def _across(linkage: Linkage, v: Variables, direction: float) -> tuple[bool, Variables]:
+    """From beside a singularity to the smooth continuation beyond it, which only a change point has."""
+    hop = direction * _HOP * select(linkage.drives[0] & 1 == 0, 1.0, linkage.chain.size)
+    q = picked(v, linkage.drives)[0]
+    backed, before = follow(linkage, v, (q - hop, 0.0, 0.0), LOCAL_STEPS, LEAST_MARGIN)
+    guess = moved(v, 1.0, moved(v, -1.0, before))
+    closed, after = follow(linkage, guess, (q + hop, 0.0, 0.0), LOCAL_STEPS, LEAST_MARGIN)
+    smooth = separation(linkage.chain, after, guess) < 0.05 * separation(linkage.chain, v, before) < 0.005
+    return backed and closed and smooth, after
+
+
+@routine
+def proceed(linkage: Linkage, v: Variables, q: Vec3, steps: int, least: float) -> tuple[bool, Variables]:
+    """As `follow`, except that a single drive goes on through change points."""
+    for _ in range(_MOST_CROSSINGS):
+        arrived, v = follow(linkage, v, q, steps, least)
+        if arrived or linkage.freedoms > 1 or least > END_MARGIN:
+            return arrived, v
+        crossed, after = _across(linkage, v, np.sign(q[0] - picked(v, linkage.drives)[0]))
+        if not crossed:
+            break
+        v = after
+    return False, v
+
+
 @kernel
 def _coordinate(axis: Axis, size: float, offset: float) -> float:
     """Where an offset from home lies along an axis, counted in nodes."""
@@ -181,7 +210,7 @@ def _from_node(linkage: Linkage, u: Vec3, q: Vec3) -> tuple[bool, Variables]:
     if math.isnan(node.phi14) or (linkage.tangled and laps != ZERO):
         return False, node
     within = sub(q, (laps[0] * a.period, laps[1] * b.period, laps[2] * c.period))
-    arrived, v = follow(linkage, node, within, LOCAL_STEPS, LEAST_MARGIN)
+    arrived, v = follow(linkage, node, within, DISTANT_STEPS if linkage.freedoms == 1 else LOCAL_STEPS, LEAST_MARGIN)
     for drive in range(3):
         v = moved(v, laps[drive], linkage.windings[drive])
     return arrived, assigned(v, linkage.drives, q)
@@ -189,7 +218,7 @@ def _from_node(linkage: Linkage, u: Vec3, q: Vec3) -> tuple[bool, Variables]:
 
 @routine
 def _from_atlas(linkage: Linkage, q: Vec3) -> tuple[bool, Variables]:
-    """Start from the nearest node, or else from another corner of the cell, or else from home."""
+    """Start from the nearest node, or else from another corner of the cell, or with several drives from home."""
     u = _coordinates(linkage, q)
     nearest = _rounded(u)
     across = np.sign(u[0] - nearest[0]), np.sign(u[1] - nearest[1]), np.sign(u[2] - nearest[2])
@@ -198,6 +227,8 @@ def _from_atlas(linkage: Linkage, q: Vec3) -> tuple[bool, Variables]:
         arrived, v = _from_node(linkage, add(nearest, shift), q)
         if arrived:
             return True, v
+    if linkage.freedoms == 1:
+        return False, linkage.home
     return follow(linkage, linkage.home, q, DISTANT_STEPS, LEAST_MARGIN)
 
 
@@ -221,10 +252,36 @@ def locate(linkage: Linkage, q: Vec3, memory: Vec3) -> tuple[int, Variables, Vec
 
 
 @routine
+def march(linkage: Linkage) -> None:
+    """Fill the empty atlas of a single drive, both ways from home."""
+    axis = linkage.axes[0]
+    endless = axis.period > 0.0 and linkage.limits.high == math.inf
+    linkage.nodes[0] = linkage.home
+    for side in range(1 if endless else 2):
+        v, direction = linkage.home, 1.0 - 2.0 * side
+        for i in range(1, (axis.nodes if axis.period > 0.0 else axis.nodes // 2) + 1):
+            u = (direction * i, 0.0, 0.0)
+            q = _input_at(linkage, u)
+            if overshoot(linkage.limits, q[0]) > 0.0:
+                break
+            arrived, there = proceed(linkage, v, q, DISTANT_STEPS, END_MARGIN)
+            if arrived and i == axis.nodes:
+                linkage.windings[0] = _whole_turns(moved(there, -1.0, linkage.home))
+            elif arrived:
+                linkage.nodes[_index(linkage, u)] = v = there
+
+
+@kernel
+def _whole_turns(d: Variables) -> Variables:
+    turns = scale(TAU, _rounded(scale(1.0 / TAU, (d.phi14, d.phi34, d.phi23))))
+    return Variables(turns[0], 0.0, turns[1], 0.0, turns[2], 0.0)
+
+
+@routine
 def _visit(linkage: Linkage, start: Variables, u: Vec3, least: float) -> bool:
     """Go from one node to the next: whether that is new. If it is not, learn from how the two poses differ."""
     index, q = _index(linkage, u), _input_at(linkage, u)
-    arrived, v = follow(linkage, start, q, DISTANT_STEPS if linkage.freedoms == 1 else LOCAL_STEPS, least)
+    arrived, v = follow(linkage, start, q, LOCAL_STEPS, least)
     known = linkage.nodes[index]
     if arrived and math.isnan(known.phi14):
         linkage.nodes[index] = v
@@ -232,18 +289,16 @@ def _visit(linkage: Linkage, start: Variables, u: Vec3, least: float) -> bool:
     if arrived and separation(linkage.chain, v, known) > 1e-6:
         linkage.tangled = 1
     elif arrived:
-        laps, d = _periods(linkage, sub(q, picked(known, linkage.drives))), moved(v, -1.0, known)
-        turns = _rounded(scale(1.0 / TAU, (d.phi14, d.phi34, d.phi23)))
+        laps = _periods(linkage, sub(q, picked(known, linkage.drives)))
         for drive in range(3):
             if abs(laps[drive]) == norm(laps) == 1.0:
-                whole = Variables(turns[0], 0.0, turns[1], 0.0, turns[2], 0.0)
-                linkage.windings[drive] = moved(REST, TAU * laps[drive], whole)
+                linkage.windings[drive] = moved(REST, laps[drive], _whole_turns(moved(v, -1.0, known)))
     return False
 
 
 @routine
 def flood(linkage: Linkage, queue: np.ndarray, least: float) -> None:
-    """Fill the empty atlas outwards from home, and find out whether the assembly is tangled."""
+    """Fill the empty atlas of several drives outwards from home, and find out whether the assembly is tangled."""
     linkage.nodes[0], queue[0] = linkage.home, 0
     done, queued = 0, 1
     while done < queued and not linkage.tangled:

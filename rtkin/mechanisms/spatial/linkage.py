@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,55 +14,55 @@ from ..mechanism import Errors, Mechanism
 from .span import Span
 
 LINKS = ("crank", "coupler", "rocker")
-
-
-class LimitPosition(NamedTuple):
-    kind: Literal["drive", "output"]
-    """Which of the two can go no further. The other one passes through, unless assemblies cross there."""
-    q: float
-    output: float
+Interval = tuple[float, float]
 
 
 class SpatialLinkage(Mechanism):
+    """A linkage that keeps to the assembly through `home`. The ranges and limits are for one with a single drive."""
+
+    period: float = math.tau
+    """If the drive turns without end, the angle after which the motion repeats."""
     _limits: Span
-    _period: float = math.tau
-    """For a drive that turns without end, the angle after which the pose recurs."""
     _size: float
 
     @property
-    def drive_range(self) -> tuple[float, float]:
-        """The limits of a single drive on this assembly. They are infinite where it can go on for ever."""
+    def input_range(self) -> Interval:
+        """The inputs that can be reached from `home`. An end is infinite where the drive can go on for ever."""
         if len(self.inputs) > 1:
-            raise InputError("with several drives, each one's range depends on the others; use drive_ranges(q)")
+            raise InputError("with several drives, each one's range depends on the others; use ranges_around(q)")
         return self._limits.low, self._limits.high
 
-    @functools.cached_property
-    def limit_positions(self) -> tuple[LimitPosition, ...]:
-        """Where a single drive's range ends, and where the output turns back, in order of the drive."""
-        from scipy.optimize import brentq
+    @property
+    def full_turn(self) -> bool:
+        return self.inputs[0].unit == "rad" and math.isinf(self.input_range[1])
 
-        q = self._sweep(1441)
-        slopes = self.jacobian(q, errors="nan") * self._scale(self.inputs[0].unit) / self._scale(self.outputs[0].unit)
-        q, slopes = q[np.abs(slopes) > 1e-12], slopes[np.abs(slopes) > 1e-12]
-        tolerance, reversals = 1e-14 * self._scale(self.inputs[0].unit), np.flatnonzero(slopes[:-1] * slopes[1:] < 0)
-        turning = [brentq(self.jacobian, q[i], q[i + 1], xtol=tolerance) for i in reversals]
-        found = [LimitPosition("output", x, self.forward(x)) for x in turning]
-        found += [
-            LimitPosition("drive", end, self._output_at_limit(end)) for end in self.drive_range if np.isfinite(end)
-        ]
-        return tuple(sorted(found, key=lambda position: position.q))
+    @property
+    def dead_points(self) -> tuple[float, ...]:
+        """The inputs at which the drive loses control: the ends of its range, and any change points."""
+        return tuple(sorted([*filter(math.isfinite, self.input_range), *self.change_points]))
+
+    @property
+    def change_points(self) -> tuple[float, ...]:
+        """Inputs within the range, or within one period, at which the linkage passes through another assembly."""
+        return ()
 
     @functools.cached_property
-    def output_range(self) -> tuple[float, float]:
-        """The least and the greatest output of a single drive. They are infinite for one that never turns back."""
-        values = [self.forward(self.home), *(position.output for position in self.limit_positions)]
-        for end in filter(math.isinf, self.drive_range):
-            if self.inputs[0].unit == "rad":
-                near, far = self.forward([self.home, self.home + math.copysign(self._period, end)])
-            else:
-                near, far = self.forward(self.home + np.copysign([100, 900], end) * self._size, errors="nan")
-            endless = abs(far - near) > self._scale(self.outputs[0].unit)
-            values.append(math.copysign(math.inf, far - near) if endless else far)
+    def reversals(self) -> tuple[float, ...]:
+        """Inputs within the range, or within one period, at which the output stops and turns back."""
+        ratio = self._scale(self.inputs[0].unit) / self._scale(self.outputs[0].unit)
+        return self._zeros(lambda q: ratio * self.jacobian(q, errors="nan"))
+
+    @functools.cached_property
+    def output_range(self) -> Interval:
+        """The least and the greatest output. They are infinite for one that never turns back."""
+        scale, aside = self._scale(self.outputs[0].unit), np.array([0, -2e-5, 2e-5]) * self._scale(self.inputs[0].unit)
+        extremes = np.array([self.home, *self.reversals, *filter(math.isfinite, self.input_range)])
+        values = self.forward(np.add.outer(extremes, aside), errors="nan").ravel().tolist()  # some may be singular
+        for end in filter(math.isinf, self.input_range):
+            steps = [0, self.period] if self.full_turn else [100 * self._size, 900 * self._size]
+            near, far = self.forward(self.home + np.copysign(steps, end), errors="nan")
+            values.append(math.copysign(math.inf, far - near) if abs(far - near) > scale else far)
+        values = [math.copysign(math.inf, x) if abs(x) > 1e4 * scale else x for x in values]
         return float(np.nanmin(values)), float(np.nanmax(values))
 
     def coupler_angles(self, q: ArrayLike, *, errors: Errors = "raise") -> np.ndarray:
@@ -75,26 +76,36 @@ class SpatialLinkage(Mechanism):
         node = np.cos(precession)[..., None] * r[..., 0, :] + np.sin(precession)[..., None] * r[..., 1, :]
         return np.stack([precession, np.arctan2(tilt, r[..., 2, 2]), np.arctan2(-node[..., 1], node[..., 0])], axis=-1)
 
-    def _output_at_limit(self, end: float) -> float:
-        raise NotImplementedError
+    def _zeros(self, function: Callable[[Any], Any]) -> tuple[float, ...]:
+        """Where a function of the input, free of scale and NaN at singularities, changes its sign."""
+        from scipy.optimize import brentq
+
+        q = self._sweep(1441)
+        values = function(q)
+        q, values = q[np.abs(values) > 1e-9], values[np.abs(values) > 1e-9]
+        tolerance, changes = 1e-14 * self._scale(self.inputs[0].unit), np.flatnonzero(values[:-1] * values[1:] < 0)
+        return tuple(brentq(lambda x: np.nan_to_num(function(x)), q[i], q[i + 1], xtol=tolerance) for i in changes)
 
     def _scale(self, unit: str) -> float:
         return 1.0 if unit == "rad" else self._size
 
     def _sweep(self, count: int) -> np.ndarray:
         """Inputs across the range: dense at its ends, and for a slide near home too."""
-        low, high = self.drive_range
+        low, high = self.input_range
         if self.inputs[0].unit == "rad" and math.isinf(high):
-            return self.home - 0.01 + np.linspace(0, self._period, count)
+            return -0.0123 + np.linspace(0, self.period, count)
         scale = self._scale(self.inputs[0].unit)
         first, last = np.arcsinh(np.clip((np.array([low, high]) - self.home) / scale, -900, 900))
         return self.home + scale * np.sinh(first + (last - first) * np.sin(np.linspace(0, math.pi / 2, count)) ** 2)
 
     def _drive_range(self) -> str:
         if len(self.inputs) > 1:
-            return "this assembly does not reach it from home; see drive_ranges(q), and assemblies(q) for the others"
-        low, high = map(self.inputs[0].show, self.drive_range)
-        return f"on this assembly it must lie between {low} and {high}; assemblies(q) lists any others"
+            return "this assembly does not reach it from home; see ranges_around(q), and assemblies(q) for the others"
+        low, high = map(self.inputs[0].show, self.input_range)
+        valid = "any turn will do" if self.full_turn else f"on this assembly it must lie between {low} and {high}"
+        if self.change_points:
+            valid += f", except for the change points at {', '.join(map(self.inputs[0].show, self.change_points))}"
+        return f"{valid}; assemblies(q) lists all that there are"
 
     def _output_range(self) -> str:
         if len(self.inputs) > 1:

@@ -14,7 +14,7 @@ from ..arguments import as_array
 from ..body import Body
 from ..mechanism import GRAVITY
 from ..results import GROUND, Coordinate, Joint
-from .chain import LEAST_MARGIN
+from .chain import END_MARGIN
 from .linkage import LINKS, SpatialLinkage
 from .rssr_kernels import RSSR_KERNELS, Arm, Geometry
 from .span import UNLIMITED, Span, span
@@ -58,18 +58,18 @@ class RSSR(SpatialLinkage):
             raise InputError("crank_pin and rocker_pin coincide; the coupler needs a length")
         self._closure = _closure(crank, rocker, rod)
         a, b, _ = self._closure @ (1, 0, 1)
-        if abs(b) < 10 * LEAST_MARGIN:
+        if abs(b) < 2 * END_MARGIN:
             raise SingularityError(
                 "in the given pose the coupler cannot turn the rocker, so the assembly is undecided; give another pose"
             )
         self._sense, self._limits = -math.copysign(1.0, b), _limits(self._closure)
         winding, bearing = _mean_root(self._closure)
         at_zero = bearing + math.remainder(math.atan2(b, a) - bearing, math.tau) + self._sense * math.atan2(abs(b), a)
-        self._trend = winding, bearing - math.tau * round(at_zero / math.tau)
+        bearing -= math.tau * round(at_zero / math.tau)
         self.home, self.inputs = 0.0, (Coordinate("crank"),)
         self.upright = self._upright(crank, rocker, rod)
         closure = tuple(map(tuple, self._closure))
-        self._shape = Geometry(crank, rocker, rod, closure, self._sense, self._limits, *self._trend, self.upright)  # type: ignore[arg-type]
+        self._shape = Geometry(crank, rocker, rod, closure, self._sense, self._limits, winding, bearing, self.upright)  # type: ignore[arg-type]
         outputs = [Coordinate("rocker")]
         super().__init__(
             RSSR_KERNELS, self._shape, links=LINKS, inputs=self.inputs, outputs=outputs, bodies=bodies, gravity=gravity
@@ -102,11 +102,6 @@ class RSSR(SpatialLinkage):
             )
         offsets = [offset, -offset] if square > 1e-13 else [offset] if square > -1e-13 else []
         return [{"crank": angle.item(), "rocker": math.remainder(mean + x, math.tau)} for x in offsets]
-
-    def _output_at_limit(self, end: float) -> float:
-        mean, offset, _ = self._roots(end - math.copysign(1e-13, end))
-        trend = self._trend[0] * end + self._trend[1]
-        return float(trend + math.remainder(mean - trend, math.tau) + offset)
 
     def joints(self) -> list[Joint]:
         return [
@@ -171,7 +166,7 @@ def _limits(closure: np.ndarray) -> Span:
 
     def excess(q: float) -> float:
         a, b, k = closure @ _circle(q)
-        return float(a * a + b * b - k * k) - LEAST_MARGIN**2
+        return float(a * a + b * b - k * k) - END_MARGIN**2
 
     a, b, k = closure @ _POWERS
     slope = (np.convolve(a, a) + np.convolve(b, b) - np.convolve(k, k)) * np.arange(2, -3, -1)

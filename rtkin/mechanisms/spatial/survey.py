@@ -10,7 +10,7 @@ import numpy as np
 from rtkin.errors import InputError, SingularityError
 
 from . import chain_batches
-from .chain import LEAST_MARGIN, NONE, Chain, Variables
+from .chain import END_MARGIN, NONE, Chain, Variables
 from .following import MAX_NODES, Axis, Linkage
 from .roots import CLOSED, MAX_ROOTS
 from .span import UNLIMITED, span
@@ -23,7 +23,7 @@ _MOST_LAPS = 4
 """There are four assemblies at most, so a crank that makes this many turns goes on for ever."""
 _FAR = 1e3
 """A slide that travels this many sizes of the chain counts as unlimited."""
-_NODES = {1: (1024, 1023), 2: (48, 47), 3: (16, 15)}
+_NODES = {1: (512, 511), 2: (48, 47), 3: (16, 15)}
 """For each number of drives, the nodes along a turn and along a slide."""
 
 
@@ -138,7 +138,7 @@ class Survey:
         )
 
     def follow(
-        self, start: np.ndarray, inputs: np.ndarray, steps: int = _TRACING_STEPS, least: float = LEAST_MARGIN
+        self, start: np.ndarray, inputs: np.ndarray, steps: int = _TRACING_STEPS, least: float = END_MARGIN
     ) -> tuple[np.ndarray, np.ndarray]:
         """The poses at as many rows of inputs as can be reached in turn from a start, and the last pose of all."""
         poses, padded = np.empty((len(inputs) + 1, 6)), np.zeros((len(inputs), 3))
@@ -167,7 +167,8 @@ class Survey:
         poses = self._regular_poses()
         margins = self.margins(poses)
         if len(self.drives) == 1:
-            widths = self._widths(poses, np.abs(margins))
+            ends = self._ranges(poses) / self.units[self.drives]
+            widths = np.ptp(ends, axis=1).clip(max=math.tau) if TURNS[self.drives] else np.ptp(np.arctan(ends), axis=1)
             poses, margins = poses[widths > 0.999 * widths.max()], margins[widths > 0.999 * widths.max()]
         if (self._open_sense * margins).max() > 0.5 * min(np.abs(margins).max(), 1.0):
             margins = np.maximum(self._open_sense * margins, 0.0)
@@ -176,32 +177,33 @@ class Survey:
         keys = (*np.abs(poses / self.units).T, -inputs.sum(axis=1), np.linalg.norm(inputs, axis=1))
         return poses[np.lexsort(np.round(keys, 6))[0]]
 
-    def _widths(self, poses: np.ndarray, margins: np.ndarray) -> np.ndarray:
+    def all_ranges(self) -> np.ndarray:
+        """Rows with the ends of a single drive's range, for every assembly and often more than once."""
+        return self._ranges(self._regular_poses(thorough=True))
+
+    def _ranges(self, poses: np.ndarray) -> np.ndarray:
         """The range of each pose's assembly. Each is traced once, from its best pose."""
-        widths, (drive,) = np.full(len(poses), np.nan), self.drives
-        while np.isnan(widths).any():
-            best = int(np.argmax(np.where(np.isnan(widths), margins, -1.0)))
-            low, high, _ = self.reach(poses[best])
-            width = min(high - low, math.tau) if TURNS[drive] else np.ptp(np.arctan(np.divide([low, high], self.size)))
-            widths[best] = width
-            ahead = poses[:, drive] - poses[best, drive]
+        ends, margins, (drive,) = np.full((len(poses), 2), np.nan), np.abs(self.margins(poses)), self.drives
+        while (untraced := np.isnan(ends[:, 0])).any():
+            best = int(np.argmax(np.where(untraced, margins, -1.0)))
+            ends[best], ahead = self.reach(poses[best])[:2], poses[untraced, drive] - poses[best, drive]
             for sign in (-1, 1):
                 distances = np.unique((sign * ahead) % math.tau if TURNS[drive] else np.maximum(sign * ahead, 0))
                 met, _ = self.follow(poses[best], (poses[best, drive] + sign * distances)[:, None])
-                widths[(self.separation(met[:, None], poses) < 1e-6).any(axis=0)] = width
-        return widths
+                ends[(self.separation(met[:, None], poses) < 1e-6).any(axis=0)] = ends[best]
+        return ends
 
-    def _regular_poses(self) -> np.ndarray:
+    def _regular_poses(self, thorough: bool = False) -> np.ndarray:
         """Poses on a grid of inputs, or else wherever the loop can be closed, or else the reason why there are none."""
         count = {1: 36, 2: 12, 3: 8}[len(self.drives)]
         grid = np.linspace(math.pi, -math.pi, count, endpoint=False).round(15)
         values = [grid if TURNS[i] else np.sinh(grid) * self.size / 3 for i in self.drives]
         poses, _ = self.roots(np.array(list(itertools.product(*values))))
-        if not (np.abs(self.margins(poses)) > 0.05).any():
+        if thorough or not (np.abs(self.margins(poses)) > 0.05).any():
             poses = np.vstack([poses, self._closed(self._scattered(self.rest, self.free, 96), self.free)])
         if not len(poses):
             raise InputError("the links cannot be assembled at any input; check the lengths and the fixed variables")
-        regular = np.abs(self.margins(poses)) > 30 * LEAST_MARGIN
+        regular = np.abs(self.margins(poses)) > 10 * END_MARGIN
         if not regular.any():
             raise self._indeterminacy(poses)
         return poses[regular]
@@ -256,9 +258,8 @@ class Survey:
         linkage.home, linkage.limits, linkage.axes = Variables(*home), limits, axes  # type: ignore[assignment]
         shape = [axis.nodes for axis in axes]
         self._nodes = self._nodes[: math.prod(shape)]
-        linkage.sense, self._nodes[:] = np.sign(margin), np.nan
-        least = LEAST_MARGIN if len(self.drives) == 1 else min(0.01, abs(margin) / 2)
-        chain_batches.fill_atlas(linkage, np.empty(MAX_NODES, np.int64), least)
+        linkage.sense, self._nodes[:] = np.sign(margin) * (len(self.drives) > 1), np.nan
+        chain_batches.fill_atlas(linkage, np.empty(MAX_NODES, np.int64), min(0.01, abs(margin) / 2))
         if linkage.tangled:
             _erode(self._nodes.reshape(*shape, 6))
 

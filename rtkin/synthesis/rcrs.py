@@ -1,0 +1,231 @@
+"""RCRS linkages that guide a plane through prescribed directions, each checked by running it."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field
+
+from rtkin.errors import InputError
+from rtkin.mechanisms.arguments import as_array
+from rtkin.mechanisms.spatial.chain_linkage import number
+from rtkin.mechanisms.spatial.rcrs import RCRS
+from rtkin.mechanisms.spatial.survey import listed, wrap
+from rtkin.units import Angle, Length
+
+from .design import Defect, Design, Designs
+from .rcrs_equations import Candidates, Positions, every_solution
+from .rcrs_search import Demands, Search, in_order, link_ratio
+from .spec import Spec
+from .sphere import unit_rows
+
+MIN_TRANSMISSION = math.radians(10)
+MAX_LINK_RATIO = 20.0
+_SAMPLES = 721
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RCRSDesign(Design):
+    """`transmission_angle` is the arcsine of the least margin, and `link_ratio` counts the slide as a link."""
+
+    normals: np.ndarray
+    slides: np.ndarray
+    """The C pair's slide at each position."""
+    errors: np.ndarray
+    """The angle between each normal and the one that the mechanism gave, or NaN where the crank cannot go."""
+
+    @property
+    def length(self) -> float:
+        return self.mechanism.length
+
+    @property
+    def centre(self) -> np.ndarray:
+        return np.array(self.mechanism.centre)
+
+    @property
+    def radius(self) -> float:
+        return self.mechanism.radius
+
+    def figures(self) -> dict[str, float]:
+        m = self.mechanism
+        lengths = {"h": m.h, "b": m.b, "length": m.length, "radius": m.radius}
+        lengths |= {f"centre_{axis}": x for axis, x in zip("xyz", m.centre, strict=True)}
+        angles = {"beta": m.beta, "phi": m.phi, "stroke": np.ptp(self.drive_positions), "error": np.nanmax(self.errors)}
+        return {
+            **{f"{name}_mm": 1e3 * value for name, value in lengths.items()},
+            **{f"{name}_deg": math.degrees(value) for name, value in angles.items()},
+            **super().figures(),
+        }
+
+
+def rcrs_from_normals(
+    normals: ArrayLike,
+    h: float | None = None,
+    b: float | None = None,
+    beta: float | None = None,
+    phi: float | None = None,
+    *,
+    size: float | None = None,
+    min_transmission: float = MIN_TRANSMISSION,
+    max_link_ratio: float = MAX_LINK_RATIO,
+    full_turn: bool = False,
+) -> Designs[RCRSDesign]:
+    """RCRS linkages whose plane takes two to five normals, in their order and with their signs. The best is first.
+
+    With five normals and all of `h`, `b`, `beta` and `phi` given, these are all the real solutions, for either
+    sign of `b` and of `phi`. Otherwise the spare freedom is searched for compact linkages that transmit force well.
+    If neither `h` nor `b` sets the scale, `size` is the rocker's radius, by default 1.
+    """
+    wanted = _checked_normals(normals)
+    given = {"h": h, "b": b, "beta": beta, "phi": phi}
+    shape = np.array([np.nan if value is None else number(name, value) for name, value in given.items()])
+    _check_angles(wanted, *shape[2:])
+    if not (0 <= min_transmission < math.pi / 2 and max_link_ratio >= 1):
+        raise InputError("min_transmission must lie from 0 up to 90°, and max_link_ratio must be at least 1")
+    unit = float(np.nan_to_num(np.abs(shape[:2])).max())
+    if size is not None and (unit or number("size", size) <= 0):
+        raise InputError("size must be positive, and be given only where neither h nor b sets the scale")
+    shape[:2] /= unit or 1.0
+    demands = Demands(min_transmission, max_link_ratio, full_turn)
+    determined = len(wanted) == 5 and not np.isnan(shape).any()
+    found = every_solution(wanted, shape) if determined else Search(wanted, shape, demands).best()
+    scales = unit or (size or 1.0) / found.rocker[:, 4:]
+    found.shape[:, :2] *= scales
+    found.shape[:, :2] = np.where(
+        np.isnan(shape[:2]), found.shape[:, :2], np.copysign([h or 0, b or 0], found.shape[:, :2])
+    )
+    found.rocker[:] *= scales
+    designs = (_run(wanted, found.rows(np.array([i])), demands) for i in range(len(found.shape)))
+    return Designs(
+        filter(None, designs),
+        cost=lambda design: -math.sin(design.transmission_angle) / math.sqrt(design.link_ratio),
+        if_empty="no RCRS of these dimensions takes the normals; leave some of h, b, beta and phi open",
+    )
+
+
+def _checked_normals(normals: ArrayLike) -> np.ndarray:
+    rows = as_array(normals, "normals", (3,))
+    if rows.ndim != 2 or not 2 <= len(rows) <= 5:
+        raise InputError(f"normals has the shape {rows.shape}; give two to five rows of three numbers")
+    rows = unit_rows("normals", rows)
+    for i, row in enumerate(rows):
+        if math.hypot(row[0], row[2]) < 1e-6:
+            raise InputError(f"normals[{i}] lies along Y, the crank's axis, and so fixes no crank angle; turn the axes")
+        if len(same := np.flatnonzero(np.linalg.norm(rows[:i] - row, axis=1) < 1e-6)):
+            raise InputError(f"normals[{i}] repeats normals[{same[0]}]; leave one of them out")
+    return rows
+
+
+def _check_angles(normals: np.ndarray, beta: float, phi: float) -> None:
+    steepest = int(np.argmax(np.abs(normals[:, 1])))
+    least = math.asin(abs(normals[steepest, 1]))
+    if abs(math.sin(beta)) < max(math.sin(least) - 1e-14, 1e-6):
+        raise InputError(
+            f"beta is {math.degrees(beta):.6g}°, so u is never square to normals[{steepest}]; "
+            f"it must lie between {math.degrees(least):.6g}° and {180 - math.degrees(least):.6g}°"
+        )
+    if abs(math.cos(phi)) < 1e-4:
+        raise InputError("phi is 90°, at which the hinge does not set the slide; choose another, or leave it open")
+
+
+def _run(normals: np.ndarray, one: Candidates, demands: Demands) -> RCRSDesign | None:
+    """Assemble a solution at its first position and turn the crank. None if it cannot move from there."""
+    poses = {name: values[0] for name, values in Positions(normals, one).variables(one.rocker).items()}
+    poses["crank"] = wrap(poses["crank"])
+    (h, b, beta, phi), (length, x, y, z, radius) = one.shape[0].tolist(), one.rocker[0].tolist()
+    try:
+        first = {name: float(values[0]) for name, values in poses.items()}
+        mechanism = RCRS(h, b, beta, phi, length, (x, y, z), radius, assembly=first)  # type: ignore[arg-type]
+    except InputError:
+        return None
+    q, met = _visits(mechanism, poses)
+    low, high = mechanism.input_range
+    whole = demands.full_turn and math.isinf(high)
+    ends = (q[0], q[0] + math.tau) if whole else (q[met].min(initial=q[0]), q[met].max(initial=q[0]))
+    stroke = np.linspace(*ends, _SAMPLES if met.all() else _SAMPLES // 8)
+    transmission = math.asin(np.nan_to_num(mechanism.margin(stroke)).min())
+    slides = np.nan_to_num(mechanism.variables(stroke, errors="nan")["b34"].position)
+    ratio = link_ratio(one, np.append(poses["b34"], slides)[None]).item()
+    reached = mechanism.normal(q, errors="nan")
+    return RCRSDesign(
+        mechanism=mechanism,
+        drive_positions=q,
+        drive_range=(low, high),
+        transmission_angle=transmission,
+        link_ratio=ratio,
+        defects=(*_motion_defects(mechanism, q, met, demands), *_missed_bounds(transmission, ratio, demands)),
+        normals=normals,
+        slides=poses["b34"],
+        errors=np.arctan2(np.linalg.norm(np.cross(reached, normals), axis=1), np.vecdot(reached, normals)),
+    )
+
+
+def _visits(mechanism: RCRS, poses: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The crank angle at which the assembly takes each pose, unwrapped, and whether it takes it at all."""
+    (low, high), crank = mechanism.input_range, poses["crank"]
+    tries = (crank[0] + wrap(crank - crank[0]))[:, None] + math.tau * np.array([0, 1, -1, 2, -2])
+    taken = (low < tries) & (tries < high)
+    for name, motion in mechanism.variables(tries, errors="nan").items():
+        if name in poses:
+            miss = motion.position - poses[name][:, None]
+            taken &= np.abs(miss / (mechanism.radius + np.abs(motion.position)) if name == "b34" else wrap(miss)) < 1e-6
+    q = tries[np.arange(len(crank)), taken.argmax(axis=1)]
+    if math.isinf(high):
+        ways = [in_order(q, direction, mechanism.period) for direction in (1, -1)]
+        q = min(filter(_monotonic, ways), key=np.ptp, default=q)
+    return q, taken.any(axis=1)
+
+
+def _monotonic(q: np.ndarray) -> bool:
+    return bool((np.diff(q) > 0).all() or (np.diff(q) < 0).all())
+
+
+def _motion_defects(mechanism: RCRS, q: np.ndarray, met: np.ndarray, demands: Demands) -> list[Defect]:
+    defects, (low, high) = [], np.degrees(mechanism.input_range)
+    span = "turns fully" if math.isinf(high) else f"turns from {low:.1f}° to {high:.1f}°"
+    if not met.all():
+        others = listed([str(i + 1) for i in np.flatnonzero(~met)])
+        message = f"the assembly through position 1, whose crank {span}, misses {others}"
+        defects.append(Defect("branch", message, 10 + float(np.mean(~met))))
+    if not _monotonic(q[met]):
+        met_in = ", ".join(str(i + 1) for i in np.argsort(q) if met[i])
+        defects.append(Defect("order", f"the crank meets the positions in the order {met_in}", 10))
+    if demands.full_turn and (math.isfinite(high) or mechanism.period > 1.5 * math.tau):
+        why = f"the crank {span}, not fully" if math.isfinite(high) else "the motion does not recur after one turn"
+        defects.append(Defect("rotation", why))
+    return defects
+
+
+def _missed_bounds(transmission: float, ratio: float, demands: Demands) -> list[Defect]:
+    defects, least, most = [], demands.min_transmission, demands.max_link_ratio
+    if transmission < least:
+        message = f"the worst angle is {math.degrees(transmission):.3g}°, below {math.degrees(least):.3g}°"
+        defects.append(Defect("transmission", message, 1 - transmission / least))
+    if ratio > most:
+        defects.append(Defect("link_ratio", f"it is {ratio:.3g}, above {most:.3g}", 1 - most / ratio))
+    return defects
+
+
+class RCRSSpec(Spec):
+    """The keys are the arguments of `rcrs_from_normals`."""
+
+    normals: list[Annotated[list[Annotated[float, Field(strict=True)]], Field(min_length=3, max_length=3)]] = Field(
+        min_length=2, max_length=5
+    )
+    h: Length | None = None
+    b: Length | None = None
+    beta: Angle | None = None
+    phi: Angle | None = None
+    size: Length | None = None
+    min_transmission: Angle = MIN_TRANSMISSION
+    max_link_ratio: Annotated[float, Field(ge=1, strict=True)] = MAX_LINK_RATIO
+    full_turn: Annotated[bool, Field(strict=True)] = False
+
+    def solve(self) -> Designs[RCRSDesign]:
+        if not (self.h or self.b or self.size):
+            raise InputError('nothing sets the scale; give h, b, or the rocker\'s radius as size = "100 mm"')
+        return rcrs_from_normals(
+            **{key: getattr(self, key) for key in RCRSSpec.model_fields.keys() - Spec.model_fields}
+        )

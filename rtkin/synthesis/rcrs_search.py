@@ -1,0 +1,135 @@
+"""The search among the RCRS linkages that take given normals, where some freedom is left. It is seeded."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rtkin.mechanisms.spatial.chain import B34
+from rtkin.mechanisms.spatial.rcrs import rcrs_chain
+from rtkin.mechanisms.spatial.survey import NAMES
+
+from .rcrs_equations import BETA, PHI, B, Candidates, H, Positions, corrected, unlike
+
+_STARTS = 6000
+_GENERATIONS = 16
+_ELITE = 12
+_OFFSPRING = 30
+_MOST_RUNS = 150
+"""In each generation. Candidates are run in the order of their promise."""
+_STEEPEST = math.radians(85)
+"""An open φ stays below this, since the slide grows without bound at 90°."""
+
+
+class Demands(NamedTuple):
+    min_transmission: float
+    max_link_ratio: float
+    full_turn: bool
+
+    def merit(self, margin: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+        """Above 0 within the bounds, where a linkage twice as bulky must transmit about 40% better to be as good."""
+        shortfall = np.maximum(math.sin(self.min_transmission) - margin, 0)
+        shortfall += np.maximum(1 - self.max_link_ratio / ratio, 0)
+        return np.where(shortfall > 0, -shortfall, margin / np.sqrt(ratio))
+
+
+def link_ratio(candidates: Candidates, slides: np.ndarray) -> np.ndarray:
+    """The greatest of h, b, l, R, |K| and the slide, over the least of h, b and R that is not zero."""
+    (length, *centre, radius), offsets = np.abs(candidates.rocker.T), np.abs(candidates.shape[:, :2].T)
+    longest = np.max([*offsets, length, radius, np.linalg.norm(centre, axis=0), np.abs(slides).max(axis=1)], axis=0)
+    return longest / np.min([*np.where(offsets > 0, offsets, np.inf), radius], axis=0)
+
+
+def in_order(crank: np.ndarray, direction: int, period: float = math.tau) -> np.ndarray:
+    """Rows of crank angles as they are met in one period of turning one way from the first."""
+    return crank[..., :1] + direction * ((direction * (crank - crank[..., :1])) % period)
+
+
+class Search:
+    """`shape` is h, b, β and φ, with NaN for those that are open. Lengths are near 1."""
+
+    def __init__(self, normals: np.ndarray, shape: np.ndarray, demands: Demands) -> None:
+        self._normals, self._shape, self._demands = normals, shape, demands
+        self._least_beta = math.asin(np.abs(normals[:, 1]).max())
+        self._random = np.random.default_rng(0)
+
+    def best(self) -> Candidates:
+        """Some different linkages that run, or else some that take the normals on different assemblies."""
+        first = corrected(self._normals, self._scattered(_STARTS), 14)
+        elite, merits = self._ranked(first, -math.inf)
+        if not len(merits):
+            ratios = link_ratio(first, Positions(self._normals, first).variables(first.rocker)["b34"])
+            compact = first.rows(np.argsort(ratios)[: 20 * _ELITE])
+            return compact.rows(unlike(self._normals, compact, 0.15)[:_ELITE])
+        for spread in np.geomspace(0.3, 0.01, _GENERATIONS):
+            elite, merits = self._selected(elite, merits)
+            offspring = corrected(self._normals, self._varied(elite, spread), 7)
+            found, their_merits = self._ranked(offspring, merits[-1] if len(merits) == _ELITE else -math.inf)
+            elite, merits = Candidates.joined(elite, found), np.append(merits, their_merits)
+        return self._selected(elite, merits)[0]
+
+    def _selected(self, candidates: Candidates, merits: np.ndarray) -> tuple[Candidates, np.ndarray]:
+        order = np.argsort(-merits, kind="stable")
+        kept = order[unlike(self._normals, candidates.rows(order), 0.15)[:_ELITE]]
+        return candidates.rows(kept), merits[kept]
+
+    def _scattered(self, count: int) -> Candidates:
+        random, positions = self._random, len(self._normals)
+        h, b = np.exp(random.uniform(-1.5, 1.0, (2, count)))
+        beta = random.uniform(self._least_beta, math.pi / 2, count)  # the supplements give mirror images
+        shapes = self._allowed(np.column_stack([h, b, beta, random.uniform(0, _STEEPEST, count)]))
+        shapes[:, [B, PHI]] *= random.choice([1, -1], (count, 2))
+        roots = random.choice([1, -1], (count, positions))
+        roots[::2] = roots[::2, :1]  # sound linkages mostly keep to one root
+        rocker = random.normal(size=(count, 5)) * np.exp(random.uniform(-1, 1, (count, 1)))
+        return Candidates(shapes, roots, np.column_stack([rocker[:, :4], np.abs(rocker[:, 4])]))
+
+    def _varied(self, parents: Candidates, spread: float) -> Candidates:
+        shapes, roots, rocker = parents.rows(np.repeat(np.arange(len(parents.shape)), _OFFSPRING))
+        noise = spread * self._random.normal(size=(len(shapes), 9)) * self._random.uniform(0.1, 1, (len(shapes), 1))
+        shapes = np.hstack([shapes[:, :2] * np.exp(noise[:, :2]), shapes[:, 2:] + noise[:, 2:4]])
+        return Candidates(self._allowed(shapes), roots, rocker + noise[:, 4:] * rocker[:, 4:])
+
+    def _allowed(self, shapes: np.ndarray) -> np.ndarray:
+        """Shapes with the given dimensions put in, under their own signs, and the open ones within bounds."""
+        shapes[:, BETA] = np.clip(shapes[:, BETA], self._least_beta, math.pi / 2)
+        shapes[:, PHI] = np.clip(shapes[:, PHI], -_STEEPEST, _STEEPEST)
+        given = np.copysign(self._shape, shapes)
+        given[:, [H, BETA]] = self._shape[[H, BETA]]
+        return np.where(np.isnan(self._shape), shapes, given)
+
+    def _ranked(self, candidates: Candidates, floor: float) -> tuple[Candidates, np.ndarray]:
+        """Those that run and beat the floor, with their merits. Their positions alone give a bound on the merit."""
+        positions = Positions(self._normals, candidates)
+        margins, poses = positions.margins(candidates.rocker), positions.variables(candidates.rocker)
+        least = np.maximum(margins.min(axis=1), -margins.max(axis=1))
+        promise = self._demands.merit(least, link_ratio(candidates, poses["b34"]))
+        ways = np.stack([in_order(positions.crank, 1), in_order(positions.crank, -1)], axis=1)
+        ordered = (np.diff(ways) * [[1], [-1]] > 0).all(axis=2)
+        hopeful = np.flatnonzero((least > 0) & ordered.any(axis=1) & (promise > floor))
+        merits = np.full(len(promise), -math.inf)
+        for i in hopeful[np.argsort(-promise[hopeful])][: _MOST_RUNS * (1 if floor > -math.inf else 8)]:
+            pose = {name: values[i] for name, values in poses.items()}
+            merits[i] = max(self._run(candidates.rows(np.array([i])), pose, crank) for crank in ways[i, ordered[i]])
+        return candidates.rows(merits > floor), merits[merits > floor]
+
+    def _run(self, one: Candidates, poses: dict[str, np.ndarray], crank: np.ndarray) -> float:
+        """The merit of a linkage that is turned through these angles, if it meets each pose."""
+        length, *centre, radius = one.rocker[0].tolist()
+        survey, phase = rcrs_chain(*one.shape[0].tolist(), length, centre, radius)  # type: ignore[call-arg]
+        wanted = np.tile(survey.rest, (len(crank), 1))
+        for name, values in {**poses, "phi14": phase - crank}.items():
+            if name in NAMES:
+                wanted[:, NAMES.index(name)] = values
+        stops = wanted[:, 0]
+        if self._demands.full_turn:
+            stops = np.append(stops, stops[0] + math.copysign(math.tau, stops[1] - stops[0]))
+        steps = np.linspace(stops[:-1], stops[1:], 25, axis=1)[:, 1:]
+        path, _ = survey.follow(wanted[0], steps.reshape(-1, 1), steps=100, least=1e-3)
+        if len(path) < steps.size:
+            return -math.inf
+        met = path[steps.shape[1] - 1 :: steps.shape[1]]
+        if survey.separation(met, wanted[np.arange(1, len(stops)) % len(crank)]).max() > 1e-6:
+            return -math.inf
+        path = np.vstack([wanted[:1], path])
+        return self._demands.merit(np.abs(survey.margins(path)).min(), link_ratio(one, path[None, :, B34])).item()
