@@ -3,5 +3,6 @@
 from .pictures import save_picture
 from .run_page import write_run_report
 from .sizing_page import write_sizing_report
+from .solid import save_mechanism
 
-__all__ = ["save_picture", "write_run_report", "write_sizing_report"]
+__all__ = ["save_mechanism", "save_picture", "write_run_report", "write_sizing_report"]

@@ -23,6 +23,7 @@ _FRAMES = 60
 
 _SCENES: dict[str, str] = {
     "PlanarDesign": "planar",
+    "RCRSDesign": "rcrs",
 }
 """For each class of design, the module here whose `draw(figure, design)` draws it and returns a `Poser`."""
 
@@ -36,20 +37,29 @@ def picture_format(path: PathLike) -> str:
 
 def save_picture(design: Design, path: PathLike, *, title: str = "", overwrite: bool = False) -> None:
     """Draw a design with what was asked of it: still in a PNG, SVG or PDF file, or moving in a GIF."""
+    scene = next(_SCENES[cls.__name__] for cls in type(design).__mro__ if cls.__name__ in _SCENES)
+    draw = importlib.import_module(f"{__package__}.{scene}").draw
+    first = float(design.drive_positions[0])
+    save_scene(lambda figure: draw(figure, design), first, _cycle(design), path, title, overwrite)
+
+
+def save_scene(
+    draw: Callable[["Figure"], Poser], still: Any, cycle: np.ndarray, path: PathLike, title: str, overwrite: bool
+) -> None:
+    """Write what `draw` draws, posed at `still` or, in a GIF, at each position of `cycle`."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
     kind = picture_format(path)
     figure = Figure(figsize=(11, 5.5), dpi=80 if kind == "gif" else 120, layout="constrained")
     FigureCanvasAgg(figure)
-    scene = next(_SCENES[cls.__name__] for cls in type(design).__mro__ if cls.__name__ in _SCENES)
-    pose: Poser = importlib.import_module(f"{__package__}.{scene}").draw(figure, design)
+    pose = draw(figure)
     if title:
         figure.suptitle(" ".join(title.split())[:100], parse_math=False)
-    moving = pose(float(design.drive_positions[0]))
+    moving = pose(still)
     with new_file(path, overwrite) as file:
         if kind == "gif":
-            _animate(figure, pose, moving, _cycle(design), file)
+            _animate(figure, pose, moving, cycle, file)
         else:
             figure.savefig(file, format=kind)
 
@@ -76,7 +86,7 @@ def _animate(figure: "Figure", pose: Poser, moving: list[Any], angles: np.ndarra
     background, frames = canvas.copy_from_bbox(figure.bbox), []
     for angle in angles:
         canvas.restore_region(background)
-        for artist in pose(float(angle)):
+        for artist in pose(angle):
             figure.draw_artist(artist)
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
     palette = frames[0].quantize(255)

@@ -16,8 +16,10 @@ _MODULES = {
     "four_bar_guidance": "guidance",
     "four_bar_path": "path",
     "load_spec": "spec",
+    "rcrs_from_normals": "rcrs",
     "rig_for": "rigs",
     "slider_crank_function": "function",
+    "sphere_points": "sphere",
 }
 __all__ = sorted(_MODULES)
 
@@ -31,10 +33,12 @@ if TYPE_CHECKING:
     from .function import slider_crank_function as slider_crank_function
     from .guidance import four_bar_guidance as four_bar_guidance
     from .path import four_bar_path as four_bar_path
+    from .rcrs import rcrs_from_normals as rcrs_from_normals
     from .regions import PivotRegions as PivotRegions
     from .regions import dwell_circle as dwell_circle
     from .rigs import rig_for as rig_for
     from .spec import load_spec as load_spec
+    from .sphere import sphere_points as sphere_points
 
 
 def __getattr__(name: str) -> Any:

@@ -156,6 +156,7 @@ def _run(normals: np.ndarray, one: Candidates, demands: Demands) -> RCRSDesign |
         transmission_angle=transmission,
         link_ratio=ratio,
         defects=(*_motion_defects(mechanism, q, met, demands), *_missed_bounds(transmission, ratio, demands)),
+        stroke_only=not demands.full_turn,
         normals=normals,
         slides=poses["b34"],
         errors=np.arctan2(np.linalg.norm(np.cross(reached, normals), axis=1), np.vecdot(reached, normals)),

@@ -23,6 +23,7 @@ _KINDS: dict[str, str] = {
     "four_bar_guidance": "planar_specs:GuidanceSpec",
     "four_bar_path": "planar_specs:PathSpec",
     "dwell_six_bar": "planar_specs:DwellSpec",
+    "rcrs": "rcrs:RCRSSpec",
 }
 """For each `kind`, the module here and the subclass of `Spec` that has its keys."""
 

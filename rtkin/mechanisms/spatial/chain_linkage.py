@@ -199,7 +199,8 @@ class ChainLinkage(SpatialLinkage):
         """For drawing: the least and greatest of each variable, over poses near home and clear of singularities."""
         survey = self._survey
         home, poses = np.array(survey.linkage.home), survey.atlas()
-        near = (np.abs(poses - home)[:, ~TURNS] < 1.5 * self._size).all(axis=1)
+        reach = self._size * (1.5 if len(self.inputs) == 1 else 0.5)
+        near = (np.abs(poses - home)[:, ~TURNS] < reach).all(axis=1)
         poses = np.vstack([home, poses[near & (np.abs(survey.margins(poses)) > 0.1)]])
         return np.array([poses.min(axis=0), poses.max(axis=0)]).T
 
