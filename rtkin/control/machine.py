@@ -87,7 +87,7 @@ def enable(loop: Loop) -> None:
 def _ramp_down(loop: Loop, from_measurement: bool) -> None:
     if from_measurement or loop.mode == Mode.TORQUE:
         servo_from_here(loop)
-    halt(loop.reference)
+    halt(loop.reference, loop.reference.waiting.serial)
     loop.phase = Phase.STOPPING.value
 
 

@@ -7,7 +7,7 @@ from firmware_bridge.compiled import Mode, clock_now, clock_sleep_until, fence, 
 from rtkin.compiling import address_of, compiled, kernel, routine
 from rtkin.mechanisms.algebra import dot, unapply
 from rtkin.motion.profile import Axis
-from rtkin.motion.reference import Activity, lapse, step_reference, submit
+from rtkin.motion.reference import Activity, halt, lapse, step_reference, submit
 
 from .commanding import command, describe_reference, send
 from .faults import FaultCode, Phase
@@ -62,6 +62,8 @@ def _take_targets(loop: Loop, dt: float) -> None:
     is_new, request = _collect(loop.inbox.requests)
     has_override, override = _collect(loop.inbox.overrides)
     if loop.phase != Phase.ENABLED:
+        if is_new:
+            halt(loop.reference, request.serial)
         return
     loop.override_age += dt
     if has_override:

@@ -64,9 +64,8 @@ def submit(reference: Reference, request: Request) -> None:
 
 
 @routine
-def halt(reference: Reference) -> None:
-    """Drop whatever was asked for, and come to rest."""
-    serial = reference.waiting.serial
+def halt(reference: Reference, serial: int) -> None:
+    """Drop whatever was asked for up to the request with this serial, and come to rest."""
     submit(reference, Request(serial, Activity.HOLD.value, ZERO, NAN, 0, 1.0, math.inf, 0, 0))
 
 
@@ -79,7 +78,7 @@ def restart(reference: Reference, model: Model, q: Vec3, qd: Vec3, memory: Vec3)
     governor.memory, governor.margin = memory, 0.0
     accept(governor, model)
     reference.activity = Activity.HOLD.value
-    halt(reference)
+    halt(reference, reference.waiting.serial)
 
 
 @routine

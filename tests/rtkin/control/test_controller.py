@@ -9,7 +9,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 import hil
 from firmware_bridge import PortError
 from hil import events
-from rtkin import Activity, ControlLaw, Controller, Fault, FaultCode, FileError, InputError, Phase, StateError
+from rtkin import (
+    Activity,
+    Body,
+    ControlLaw,
+    Controller,
+    Fault,
+    FaultCode,
+    FileError,
+    FourBar,
+    InputError,
+    Phase,
+    Rig,
+    StateError,
+)
 from tests.support import rigs
 
 TILTED = np.radians([25, -30, 15])
@@ -233,3 +246,40 @@ def test_what_cannot_work_is_refused_before_enabling(tmp_path):
         Controller(rig, "sim").open()
     with pytest.raises(FileError, match="did you mean 'native'"):
         Controller(rigs.gimbal(buses__main__protocol="nativ")).open()
+
+
+def test_a_command_that_a_fault_swallowed_does_not_keep_a_later_wait_waiting(start):
+    machine, _ = start()
+    machine.emergency_stop()
+    machine.move(TILTED, drives=True)
+    machine.recover()
+    assert np.abs(machine.wait(timeout=1).q).max() < 1e-3
+
+
+def test_a_crank_that_has_made_a_million_turns_moves_as_at_first(start):
+    limits = {"max_speed": "10 rad/s", "max_acceleration": "50 rad/s^2"}
+    linkage = FourBar(0.1, 0.04, 0.12, 0.08, bodies={"coupler": Body(0.2, (0.06, 0, 0), (1e-5, 2e-4, 2e-4))})
+    motors, errors = {"m": {"peak_torque": "2 N*m", "rotor_inertia": "1 kg*cm^2"}}, []
+    for turns in (0, 1_000_000):
+        simulated = {"drives": {"all": {"start": f"{turns} turn", "encoder": "multi_turn"}}}
+        machine, simulator = start(
+            Rig.from_mechanism(linkage, motors=motors, drives={"all": limits}, simulation=simulated)
+        )
+        machine.move(turns * 2 * np.pi + 15, drives=True)
+        state = machine.wait()
+        assert simulator.truth.q - turns * 2 * np.pi == pytest.approx(15, abs=1e-3)
+        assert state.output_ref == pytest.approx(linkage.forward(15), abs=1e-8)
+        errors.append(machine.status.error_rms)
+    assert errors[1] == pytest.approx(errors[0], rel=0.1)
+
+
+def test_a_turning_output_takes_the_short_way_across_180_degrees(start):
+    drag_link = FourBar(0.02, 0.06, 0.07, 0.08)
+    motors = {"m": {"peak_torque": "2 N*m", "rotor_inertia": "1 kg*cm^2"}}
+    limits = {"max_speed": "10 rad/s", "max_acceleration": "50 rad/s^2"}
+    machine, _ = start(Rig.from_mechanism(drag_link, motors=motors, drives={"all": limits}))
+    machine.move(np.radians(170))
+    before = machine.wait()
+    machine.move(np.radians(-170))
+    assert np.degrees(machine.wait().output_ref - before.output_ref) == pytest.approx(20)
+    rigs.assert_within_limits(machine.rig, machine.history())
