@@ -47,6 +47,8 @@ class Duty:
     """Complete once the blocks have been read."""
     share: float | None = None
     """If the samples are a worst case rather than a cycle: the share of the time spent at it."""
+    clipped: bool = False
+    """Set as the blocks are read, if a drive was saturated and so the measured torque is too low."""
 
 
 def motion_duty(rig: Rig, trajectory: Trajectory, start: float, end: float) -> Duty:
@@ -90,11 +92,12 @@ def recorded_duty(rig: Rig, recording: Recording, start: float, end: float, meas
     notes += [f"the run had a fault at {fault['time']:.3f} s: {fault['message']}" for fault in recording.faults[:3]]
     basis = "measured torque" if measured else "reference, on the rig's model"
     count = round(min(len(recording), (end - max(start, 0)) * recording.rig.control.rate))
-    blocks = _replayed(recording, start, end, measured, notes)
-    return Duty(str(recording.path), f"{Path(recording.path).name} ({basis})", count, blocks, notes)
+    duty = Duty(str(recording.path), f"{Path(recording.path).name} ({basis})", count, iter(()), notes)
+    duty.blocks = _replayed(recording, start, end, measured, duty)
+    return duty
 
 
-def _replayed(recording: Recording, start: float, end: float, measured: bool, notes: list[str]) -> Iterator[States]:
+def _replayed(recording: Recording, start: float, end: float, measured: bool, duty: Duty) -> Iterator[States]:
     rig, used, saturated = recording.rig, 0, 0
     rotors = np.array([drive_train(*pair).rotor_inertia for pair in zip(rig.drives, rig.motors, strict=True)])
     vectors = ["q_ref", "qd", "qdd_ref", "torque"] if measured else ["q_ref", "qd_ref", "qdd_ref"]
@@ -113,6 +116,5 @@ def _replayed(recording: Recording, start: float, end: float, measured: bool, no
             raise FileError(f"{recording.path}: no enabled drive reported its torque{within}; size it on the model")
         raise FileError(f"{recording.path}: the drives were never enabled{within}, so there is nothing to size")
     if saturated and measured:
-        notes.append(
-            f"a drive was at its torque limit for {saturated} ticks, so the motion needs more than was measured"
-        )
+        duty.clipped = True
+        duty.notes.append(f"a drive was at its torque limit for {saturated} ticks, so more was needed than measured")

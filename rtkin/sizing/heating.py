@@ -61,7 +61,7 @@ class CycleHeating:
             hottest = math.sqrt((cold + start * np.exp(-time / time_constant)).max())
             return Heat(rms, hottest, hottest)
         window = min(max(WINDOW, dt.max()), duration)
-        time, integral = np.cumsum([0, *dt]), np.append(0, np.cumsum(squares))
+        time, integral = np.append(0, np.cumsum(dt)), np.append(0, np.cumsum(squares))
         earlier = np.interp(time - window, np.append(time - duration, time), np.append(integral - total, integral))
         return Heat(rms, math.sqrt((integral - earlier).max() / window), 0.0 if self._once else rms)
 

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TypeVar
 
 from rtkin.errors import InputError
 from rtkin.files.text import PathLike
@@ -11,12 +13,13 @@ from rtkin.rig import Motor, Rig
 
 from .demand import Demand
 from .duties import Duty, motion_duty, recorded_duty
-from .results import Sizing
+from .results import Assessment, Check, DriveSizing, Sizing
 from .tallies import BearingTally, DriveTally
 from .workspace import Workspace, workspace_duty
 
 Source = Trajectory | Recording | Workspace
 MAX_RATIOS = 100
+_AssessmentT = TypeVar("_AssessmentT", bound=Assessment)
 
 
 def open_source(rig: Rig, source: Source | PathLike) -> Source:
@@ -63,6 +66,7 @@ def size(
             drive.add(states, parts)
 
     results = [drive.result(duration, margin, catalogue or {}, ratios) for drive in drives]
+    results = list(map(_doubted_drive, results)) if duty.clipped else results
     notes = list(duty.notes)
     if not (rig.mechanism.bodies or measured):
         notes.append("the rig has no [bodies], so its links are taken to be massless")
@@ -87,3 +91,15 @@ def _duty(rig: Rig, source: Source, start: float, end: float, measured: bool, on
     if once or math.isfinite(start) or math.isfinite(end):
         raise InputError("a workspace has no time, so it has no start or end and cannot run once; give it a duty")
     return workspace_duty(rig, source)
+
+
+def _doubted(assessment: _AssessmentT) -> _AssessmentT:
+    """Torque that was measured on a saturated drive is too low: enough to fail a motor, but not to pass one."""
+    peak = assessment.checks["peak_torque"]
+    peak = Check(peak.usage, "unknown", ("unsaturated torque",)) if peak.verdict == "pass" else peak
+    return replace(assessment, checks={**assessment.checks, "peak_torque": peak})
+
+
+def _doubted_drive(drive: DriveSizing) -> DriveSizing:
+    best = drive.best and _doubted(drive.best)
+    return replace(_doubted(drive), best=best, ranking=tuple(map(_doubted, drive.ranking)))

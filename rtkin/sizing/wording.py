@@ -33,7 +33,7 @@ def reason(assessment: Assessment) -> str:
     """Why the verdict is what it is."""
     limit = CHECKS.get(assessment.limited_by or "")
     if assessment.verdict == "unknown":
-        return f"the motor has no {' or '.join(assessment.missing)}"
+        return f"no {' or '.join(assessment.missing)} is known"
     if assessment.margin < 0:
         return f"{limit} is {percent(-assessment.margin)} over its limit"
     only = "only " if assessment.verdict == "fail" else ""

@@ -37,5 +37,6 @@ def show(browser, page, width=1200, height=900, scale=1, **media):
     features = [{"name": name.replace("_", "-"), "value": value} for name, value in media.items()]
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
     browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"features": features})
+    browser.get_log("browser")  # empties it
     browser.get(page.resolve().as_uri())
     browser.execute_async_script("requestAnimationFrame(() => requestAnimationFrame(arguments[0]))")

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+from pytest import approx
+
+from rtkin import Recording
+from rtkin.sizing import size
+from tests.support.duties import four_bar_case, gimbal_case, rscr_case, rssr_case, simulate
+
+
+@pytest.mark.parametrize("case", [gimbal_case, four_bar_case, rssr_case, rscr_case])
+def test_predicted_torques_are_within_three_percent_of_the_simulators(case):
+    rig, motion = case()
+    truth, fault = simulate(rig, motion)
+    torque, drives = truth.torque.reshape(len(truth.time), -1), size(rig, motion).drives.values()
+    assert fault is None
+    assert [drive.rms_torque for drive in drives] == approx(np.sqrt((torque**2).mean(axis=0)), rel=0.03)
+    assert [drive.peak_torque for drive in drives] == approx(np.abs(torque).max(axis=0), rel=0.03)
+
+
+def with_usage(rig, motion, check, usage):
+    """The rig with one rating scaled, so that this share of it is used."""
+    factor = size(rig, motion).drives["crank"].checks[check].usage / usage
+    ratings = {
+        "peak_torque": {"peak_torque": "N*m"},
+        "torque_at_speed": {"stall_torque": "N*m", "no_load_speed": "rad/s"},
+        "heating": {"rated_torque": "N*m"},
+    }[check]
+    return rig.edited({f"motors.m.{k}": f"{getattr(rig.motors[0], k) * factor} {unit}" for k, unit in ratings.items()})
+
+
+@pytest.mark.parametrize("check", ["peak_torque", "torque_at_speed"])
+@pytest.mark.parametrize(("usage", "verdict"), [(0.95, "pass"), (1.05, "fail")])
+def test_a_drive_saturates_if_and_only_if_it_is_rejected(check, usage, verdict):
+    rig, motion = four_bar_case()
+    rig = with_usage(rig, motion, check, usage)
+    drive, motor, (truth, _) = size(rig, motion).drives["crank"], rig.motors[0], simulate(rig, motion)
+    supply = truth.torque / motor.stall_torque + 10 * truth.qd / motor.no_load_speed
+    saturated = max(np.abs(truth.torque).max() / motor.peak_torque, np.abs(supply).max()) > 0.995
+    assert (drive.verdict, drive.limited_by, saturated) == (verdict, check, verdict == "fail")
+
+
+@pytest.mark.parametrize("usage", [0.95, 1.05])
+def test_a_drive_overheats_when_predicted_if_and_only_if_it_is_rejected(usage):
+    rig, motion = four_bar_case()
+    rig = with_usage(rig.edited({"motors.m.thermal_time_constant": "4 s"}), motion, "heating", usage)
+    drive, (truth, fault) = size(rig, motion).drives["crank"], simulate(rig, motion, cycles=8)
+    if usage < 1:
+        assert (drive.verdict, fault) == ("pass", None)
+        assert drive.peak_temperature == approx(truth.temperature.max(), rel=0.03)
+    else:
+        assert (drive.verdict, truth.temperature.max()) == ("fail", approx(125, abs=1))
+        assert drive.overheats_after == approx(fault.time - 0.3, abs=0.15)
+
+
+def test_a_recording_is_sized_on_the_model_or_on_what_was_measured(tmp_path):
+    rig, motion = gimbal_case()
+    heavy = rig.edited({"simulation.mass_scale": 1.3})
+    truth, _ = simulate(heavy, motion, record=tmp_path / "run.mcap")
+    recording = Recording(tmp_path / "run.mcap")
+    start = recording["time"][np.isfinite(recording["motion_time"])][0]
+    planned, modelled, measured = (
+        np.array([drive.rms_torque for drive in size(rig, source, **options).drives.values()])
+        for source, options in (
+            (motion, {}),
+            (recording, {"start": start}),
+            (recording, {"start": start, "measured": True}),
+        )
+    )
+    assert modelled == approx(planned, rel=0.01)
+    assert measured == approx(np.sqrt((truth.torque**2).mean(axis=0)), rel=0.02)
+    assert (measured > 1.2 * modelled).all()

@@ -1,0 +1,70 @@
+import math
+
+import pytest
+from pytest import approx
+
+from rtkin import FileError, Rig
+from rtkin.sizing import load_catalogue, size
+from tests.support.duties import EXAMPLES
+
+PRESS = Rig.load(EXAMPLES / "press.toml")
+
+
+def read(tmp_path, text):
+    (tmp_path / "motors.csv").write_text(text)
+    return load_catalogue(tmp_path / "motors.csv")
+
+
+def test_datasheet_names_and_units_are_converted(tmp_path):
+    header = "Model;Nominal torque (mNm);Stall torque (oz-in);No load speed (rpm);Rotor inertia (gcm²);Price"
+    motor = read(tmp_path, f"{header}\nA;91,1;130;6250;135;80\nB;n/a;1;2;-;\n")
+    assert (motor["A"].rated_torque, motor["A"].stall_torque) == approx((0.0911, 0.918), rel=1e-3)
+    assert (motor["A"].no_load_speed, motor["A"].rotor_inertia) == approx((6250 * math.tau / 60, 1.35e-5))
+    assert motor["B"].rated_torque is motor["B"].rotor_inertia is motor["B"].peak_torque is None
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("name,rated_torque\nA,1", "has no unit"),
+        ("name,rated_torque [rpm]\nA,1", "does not convert"),
+        ("name,ratd torque [Nm],stall torque [Nm]\nA,1,2", "did you mean 'rated_torque'"),
+        ("name,rated_torque [Nm],stall_torque [Nm]\nA,2,2", "row 2: rated_torque reaches the stall"),
+        ("name,rated_torque [Nm]\nA,1\nA,2", "row 3: the name 'A' is empty or taken"),
+        ("name,rated_torque [Nm]\nA,-1", "make it positive"),
+        ("name,rated_torque [Nm],nominal_torque [Nm]\nA,1,1", "two columns"),
+        ("name,price\nA,1", "no column gives a rating"),
+        pytest.param("name,rated_torque [Nm]\n" + "A,1\n" * 1001, "over 1,000", id="long"),
+    ],
+)
+def test_a_doubtful_catalogue_is_refused(tmp_path, text, message):
+    with pytest.raises(FileError, match=message):
+        read(tmp_path, text)
+
+
+def test_the_smallest_motor_that_passes_is_ranked_first_and_an_unrated_one_never_passes():
+    ranking = (
+        size(PRESS, EXAMPLES / "press.csv", catalogue=load_catalogue(EXAMPLES / "motors.csv")).drives["crank"].ranking
+    )
+    assert [(choice.motor, choice.verdict) for choice in ranking] == [
+        *((f"servo {watts} W", "pass") for watts in (100, 200, 400)),
+        ("hobby motor", "unknown"),
+        *((f"servo {watts} W", "fail") for watts in (60, 30)),
+    ]
+
+
+def test_a_ranked_motor_has_its_margin_when_it_is_put_in_the_rig():
+    catalogue = load_catalogue(EXAMPLES / "motors.csv")
+    for choice in size(PRESS, EXAMPLES / "press.csv", catalogue=catalogue).drives["crank"].ranking:
+        motor = catalogue[choice.motor].model_dump(mode="json", exclude_none=True)
+        rig = PRESS.edited({"motors.servo": motor, "drives.crank.ratio": choice.ratio})
+        drive = size(rig, EXAMPLES / "press.csv").drives["crank"]
+        assert drive.verdict == choice.verdict
+        assert choice.margin - 1e-9 <= drive.margin < choice.margin + 0.01
+
+
+def test_built_in_servos_with_only_a_stall_torque_are_unknown():
+    rig = Rig.load(EXAMPLES / "gimbal.toml")
+    ranking = size(rig, EXAMPLES / "scan.csv", catalogue=load_catalogue()).drives["z"].ranking
+    assert {choice.verdict for choice in ranking if "maxon" in choice.motor} == {"pass"}
+    assert {choice.verdict for choice in ranking if "maxon" not in choice.motor} == {"unknown"}
