@@ -98,6 +98,10 @@ class FeetechLink(GearedLink):
         servo.counts_turns = bool(_PHASE.of(table) & _COUNTS_TURNS)
         return AxisInfo(id, _model(table), TICK)
 
+    def _configure(self, axes: Sequence[AxisSettings], settings: LinkSettings) -> None:
+        self._driver.watchdog, self._driver.deadline = round(settings.watchdog * 1e9), 0
+        super()._configure(axes, settings)
+
     def _set_up(self, index: int, axis: AxisSettings, settings: LinkSettings) -> None:
         servo, table = self._driver.servos[index], self._get(axis.id, 0, _EEPROM_SIZE)
         if _MODE.of(table) != 0:

@@ -51,11 +51,18 @@ static void put_head(uint8_t *packet, uint8_t id, int length)
     memcpy(packet, (uint8_t[]){0xFF, 0xFF, 0xFD, 0, id, (uint8_t)length, (uint8_t)(length >> 8), STATUS}, HEAD + 1);
 }
 
-static bool ends_like_header(const uint8_t *body, int size) { return size >= 3 && memcmp(body + size - 3, "\xFF\xFF\xFD", 3) == 0; }
-static uint8_t error_byte(const hil_dynamixel_servo *servo, int error) { return (uint8_t)(error | (servo->table[HARDWARE_ERROR] ? 0x80 : 0)); }
+static bool ends_like_header(const uint8_t *body, int size)
+{
+    return size >= 3 && memcmp(body + size - 3, "\xFF\xFF\xFD", 3) == 0;
+}
+static uint8_t error_byte(const hil_dynamixel_servo *servo, int error)
+{
+    return (uint8_t)(error | (servo->table[HARDWARE_ERROR] ? 0x80 : 0));
+}
 static int64_t return_delay(const hil_dynamixel_servo *servo) { return servo->table[RETURN_DELAY] * 2000; }
 
-static void answer(request *asked, const hil_dynamixel_servo *servo, uint8_t id, int error, const uint8_t *data, int size)
+static void answer(request *asked, const hil_dynamixel_servo *servo, uint8_t id, int error, const uint8_t *data,
+                   int size)
 {
     uint8_t packet[2 * HIL_DYNAMIXEL_TABLE], *body = packet + HEAD;
     int length = 2;
@@ -67,7 +74,8 @@ static void answer(request *asked, const hil_dynamixel_servo *servo, uint8_t id,
             body[length++] = 0xFD;
     }
     put_head(packet, id, length + 2);
-    hil_reply_in_turn(&asked->chain->device, &asked->elapsed, return_delay(servo), packet, append_crc(packet, HEAD + length));
+    hil_reply_in_turn(&asked->chain->device, &asked->elapsed, return_delay(servo), packet,
+                      append_crc(packet, HEAD + length));
 }
 
 static hil_dynamixel_servo *find(const request *asked, int id)
@@ -82,7 +90,8 @@ static hil_dynamixel_servo *find(const request *asked, int id)
 
 static int fetch(const request *asked, hil_dynamixel_servo *servo, int address, int size, uint8_t *data)
 {
-    return size > HIL_DYNAMIXEL_TABLE ? HIL_DYNAMIXEL_NO_ACCESS : hil_dynamixel_read(servo, asked->now, address, size, data);
+    return size > HIL_DYNAMIXEL_TABLE ? HIL_DYNAMIXEL_NO_ACCESS
+                                      : hil_dynamixel_read(servo, asked->now, address, size, data);
 }
 
 static int store(hil_dynamixel_servo *servo, const uint8_t *parameters, int size)
@@ -180,7 +189,8 @@ static void read_in_turn(request *asked, const share *shares, int count)
 {
     uint8_t data[HIL_DYNAMIXEL_TABLE];
     for (const share *part = shares; part < shares + count && part->servo && part->servo->table[REPLY_LEVEL]; part++)
-        answer(asked, part->servo, part->servo->table[ID], fetch(asked, part->servo, part->address, part->size, data), data, part->size);
+        answer(asked, part->servo, part->servo->table[ID], fetch(asked, part->servo, part->address, part->size, data),
+               data, part->size);
 }
 
 static void read_as_one(request *asked, const share *shares, int count)

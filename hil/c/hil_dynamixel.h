@@ -1,4 +1,5 @@
-/* A chain of Dynamixel X-series servos, written from the e-Manual's control table. It shares no code with the driver. */
+/* A chain of Dynamixel X-series servos, written from the e-Manual's control table. It shares no code with the driver.
+ */
 #ifndef HIL_DYNAMIXEL_H
 #define HIL_DYNAMIXEL_H
 

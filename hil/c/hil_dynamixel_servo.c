@@ -43,7 +43,10 @@ static const struct item {
     [MOVING_STATUS] = {1}, [PWM] = {2}, [CURRENT] = {2}, [VELOCITY] = {4}, [POSITION] = {4},
     [VELOCITY_TRAJECTORY] = {4}, [POSITION_TRAJECTORY] = {4}, [VOLTAGE] = {2}, [TEMPERATURE] = {1}};
 
-int hil_dynamixel_item_size(int address) { return address >= 0 && address < INDIRECT_ADDRESS ? ITEMS[address].size : 0; }
+int hil_dynamixel_item_size(int address)
+{
+    return address >= 0 && address < INDIRECT_ADDRESS ? ITEMS[address].size : 0;
+}
 
 static int32_t get(const uint8_t *table, int address)
 {
@@ -64,7 +67,10 @@ static void set(hil_dynamixel_servo *servo, int address, double value)
 static int sense(const hil_dynamixel_servo *servo) { return servo->table[DRIVE_MODE] & REVERSE ? -1 : 1; }
 static bool tripped(const hil_dynamixel_servo *servo) { return servo->table[WATCHDOG] == 0xFF; }
 static int64_t count(const hil_dynamixel_servo *servo) { return sense(servo) * hil_ticks(servo->axis); }
-static double velocity(const hil_dynamixel_servo *servo) { return sense(servo) * servo->axis->speed * HIL_TICKS / (2 * M_PI); }
+static double velocity(const hil_dynamixel_servo *servo)
+{
+    return sense(servo) * servo->axis->speed * HIL_TICKS / (2 * M_PI);
+}
 static void fold(hil_dynamixel_servo *servo) { servo->turns = hil_whole_turns(count(servo)); }
 
 static double position(const hil_dynamixel_servo *servo)
@@ -259,10 +265,12 @@ static void supervise(hil_dynamixel_servo *servo, int64_t now, double dt)
     servo->motor.strained_for = strained ? servo->motor.strained_for + dt : 0;
     table[HARDWARE_ERROR] |= bits[servo->axis->fault];
     table[HARDWARE_ERROR] |= bits[servo->motor.strained_for > OVERLOAD_TIME ? FB_FAULT_OVERLOAD : FB_FAULT_NONE];
-    table[HARDWARE_ERROR] |= bits[servo->axis->temperature > table[TEMPERATURE_LIMIT] ? FB_FAULT_OVERHEATED : FB_FAULT_NONE];
+    table[HARDWARE_ERROR] |=
+        bits[servo->axis->temperature > table[TEMPERATURE_LIMIT] ? FB_FAULT_OVERHEATED : FB_FAULT_NONE];
     if (table[HARDWARE_ERROR] & table[SHUTDOWN])
         table[TORQUE_ENABLE] = 0;
-    if (table[TORQUE_ENABLE] && table[WATCHDOG] && !tripped(servo) && now - servo->heard_at > table[WATCHDOG] * INT64_C(20000000)) {
+    if (table[TORQUE_ENABLE] && table[WATCHDOG] && !tripped(servo) &&
+        now - servo->heard_at > table[WATCHDOG] * INT64_C(20000000)) {
         table[WATCHDOG] = 0xFF;
         set(servo, GOAL_POSITION, position(servo));
         set(servo, GOAL_VELOCITY, 0);
@@ -293,10 +301,12 @@ static double control(hil_dynamixel_servo *servo, double dt)
         return get(table, GOAL_CURRENT);
     case BY_VELOCITY:
         motor->target_speed += servo->acceleration > 0 ? hil_clamp(change, servo->acceleration * dt) : change;
-        return pid(servo, (motor->target_speed - velocity(servo)) / SPEED_UNIT, get(table, VELOCITY_P), get(table, VELOCITY_I), 0);
+        return pid(servo, (motor->target_speed - velocity(servo)) / SPEED_UNIT, get(table, VELOCITY_P),
+                   get(table, VELOCITY_I), 0);
     default:
         hil_gearmotor_profile(motor, get(table, GOAL_POSITION), servo->speed, servo->acceleration, dt);
-        return pid(servo, motor->target - position(servo), get(table, POSITION_P), get(table, POSITION_I), get(table, POSITION_D));
+        return pid(servo, motor->target - position(servo), get(table, POSITION_P), get(table, POSITION_I),
+                   get(table, POSITION_D));
     }
 }
 
@@ -304,7 +314,8 @@ static double control(hil_dynamixel_servo *servo, double dt)
 static double duty_for(const hil_dynamixel_servo *servo, double current)
 {
     const hil_gearmotor *motor = &servo->motor;
-    double level = sense(servo) * current * servo->torque_unit / motor->stall_torque + servo->axis->speed / motor->no_load_speed;
+    double level =
+        sense(servo) * current * servo->torque_unit / motor->stall_torque + servo->axis->speed / motor->no_load_speed;
     return level * motor->voltage / fmax(servo->axis->voltage, 0.1);
 }
 

@@ -21,7 +21,10 @@ enum { BY_POSITION, BY_SPEED, BY_PWM, RECENTRE = 128 };
 enum { FINE_SPEED = 0x04, ZERO_IS_FASTEST = 0x08, COUNTS_TURNS = 0x10 };
 enum { BAD_VOLTAGE = 0x01, BAD_SENSOR = 0x02, OVERHEATED = 0x04, OVERCURRENT = 0x08, OVERLOADED = 0x20 };
 
-static int word(const hil_feetech_servo *servo, int address) { return servo->table[address] | servo->table[address + 1] << 8; }
+static int word(const hil_feetech_servo *servo, int address)
+{
+    return servo->table[address] | servo->table[address + 1] << 8;
+}
 
 static int get_signed(const hil_feetech_servo *servo, int address, int sign_bit)
 {
@@ -37,7 +40,10 @@ static void set_signed(hil_feetech_servo *servo, int address, int sign_bit, doub
     servo->table[address + 1] = (uint8_t)(bits >> 8);
 }
 
-static bool is_unlimited(const hil_feetech_servo *servo) { return !word(servo, MIN_POSITION) && !word(servo, MAX_POSITION); }
+static bool is_unlimited(const hil_feetech_servo *servo)
+{
+    return !word(servo, MIN_POSITION) && !word(servo, MAX_POSITION);
+}
 static int64_t count(const hil_feetech_servo *servo) { return hil_ticks(servo->axis) - get_signed(servo, OFFSET, 11); }
 static double position(const hil_feetech_servo *servo) { return (double)(count(servo) - servo->turns); }
 static double speed_unit(const hil_feetech_servo *servo) { return servo->table[PHASE] & FINE_SPEED ? 1 : 50; }
@@ -55,10 +61,12 @@ static void update_readings(hil_feetech_servo *servo)
     const hil_axis *axis = servo->axis;
     double speed = 50 * round(axis->speed * HIL_TICKS / (2 * M_PI) / 50);
     bool counts_turns = servo->table[PHASE] & COUNTS_TURNS;
-    set_signed(servo, POSITION, 15, counts_turns ? position(servo) : (double)(count(servo) - hil_whole_turns(count(servo))));
+    set_signed(servo, POSITION, 15,
+               counts_turns ? position(servo) : (double)(count(servo) - hil_whole_turns(count(servo))));
     set_signed(servo, SPEED, 15, speed / speed_unit(servo));
     set_signed(servo, LOAD, 10, axis->enabled ? 1000 * servo->motor.duty : 0);
-    set_signed(servo, CURRENT, 15, fabs(axis->torque) / servo->motor.stall_torque * servo->stall_current / CURRENT_UNIT);
+    set_signed(servo, CURRENT, 15,
+               fabs(axis->torque) / servo->motor.stall_torque * servo->stall_current / CURRENT_UNIT);
     servo->table[VOLTAGE] = (uint8_t)fmin(round(axis->voltage * 10), 255);
     servo->table[TEMPERATURE] = (uint8_t)fmax(0, fmin(round(axis->temperature), 255));
     servo->table[MOVING] = speed != 0;
@@ -115,14 +123,16 @@ static void supervise(hil_feetech_servo *servo, double dt)
 static double control(hil_feetech_servo *servo, double dt)
 {
     hil_gearmotor *motor = &servo->motor;
-    double speed = get_signed(servo, GOAL_SPEED, 15) * speed_unit(servo), acceleration = 100.0 * servo->table[ACCELERATION];
+    double speed = get_signed(servo, GOAL_SPEED, 15) * speed_unit(servo),
+           acceleration = 100.0 * servo->table[ACCELERATION];
     double goal = get_signed(servo, GOAL_POSITION, 15), gain = DUTY_PER_TICK * servo->table[P_GAIN];
 
     if (servo->table[MODE] == BY_PWM)
         return get_signed(servo, GOAL_PWM, 10) / 1000.0;
     if (servo->table[MODE] == BY_SPEED) {
         motor->target_speed += hil_clamp(speed - motor->target_speed, acceleration > 0 ? acceleration * dt : INFINITY);
-        motor->target = position(servo) + hil_clamp(motor->target + motor->target_speed * dt - position(servo), 1 / gain);
+        motor->target =
+            position(servo) + hil_clamp(motor->target + motor->target_speed * dt - position(servo), 1 / gain);
     } else if (speed != 0 || (servo->table[PHASE] & ZERO_IS_FASTEST)) {
         if (!is_unlimited(servo))
             goal = fmax(word(servo, MIN_POSITION), fmin(goal, word(servo, MAX_POSITION)));
@@ -135,7 +145,8 @@ static void step(hil_device *device, int64_t now)
 {
     for (int i = 0; i < device->axis_count; i++) {
         hil_feetech_servo *servo = &((hil_feetech *)device)->servos[i];
-        double dt = fmax(1e-6, fmin((double)(now - servo->stepped_at) * 1e-9, 1e-3)), limit = fmin(word(servo, TORQUE_LIMIT) / 1000.0, 1);
+        double dt = fmax(1e-6, fmin((double)(now - servo->stepped_at) * 1e-9, 1e-3)),
+               limit = fmin(word(servo, TORQUE_LIMIT) / 1000.0, 1);
         servo->stepped_at = now;
         supervise(servo, dt);
         if (servo->table[STATUS] & OVERLOADED)

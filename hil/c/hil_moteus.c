@@ -120,7 +120,8 @@ static void read_registers(const hil_moteus_servo *servo, int64_t now, int opcod
 }
 
 /* Writing the mode starts a command afresh. */
-static void write_registers(hil_moteus_servo *servo, int opcode, frame *request, frame *reply, int *mode, hil_moteus_command *command)
+static void write_registers(hil_moteus_servo *servo, int opcode, frame *request, frame *reply, int *mode,
+                            hil_moteus_command *command)
 {
     int count = opcode & 3 ? opcode & 3 : take_varuint(request), first = take_varuint(request);
     for (int number = first; number < first + count; number++) {
@@ -139,7 +140,10 @@ static void write_registers(hil_moteus_servo *servo, int opcode, frame *request,
     }
 }
 
-static void discard(hil_moteus_text *text, int size) { memmove(text->bytes, text->bytes + size, (size_t)(text->size -= size)); }
+static void discard(hil_moteus_text *text, int size)
+{
+    memmove(text->bytes, text->bytes + size, (size_t)(text->size -= size));
+}
 
 /* A numbered packet is sent again until the host has quoted its number. */
 static void poll_console(hil_moteus_servo *servo, bool numbered, frame *request, frame *reply)
@@ -301,4 +305,7 @@ static void step(hil_device *device, int64_t now)
         hil_moteus_step(&((hil_moteus *)device)->servos[i], now);
 }
 
-void hil_moteus_init(hil_moteus *bus) { bus->device = (hil_device){.power_up = power_up, .receive = receive, .step = step}; }
+void hil_moteus_init(hil_moteus *bus)
+{
+    bus->device = (hil_device){.power_up = power_up, .receive = receive, .step = step};
+}

@@ -34,7 +34,8 @@ static void print_setting(hil_moteus_servo *servo, int setting, bool named)
 {
     char line[128];
     bool whole = setting == HIL_MOTEUS_ID || setting == HIL_MOTEUS_TIMEOUT_MODE;
-    snprintf(line, sizeof line, "%s%s%.*f", named ? NAMES[setting] : "", named ? " " : "", whole ? 0 : 6, servo->settings[setting]);
+    snprintf(line, sizeof line, "%s%s%.*f", named ? NAMES[setting] : "", named ? " " : "", whole ? 0 : 6,
+             servo->settings[setting]);
     print(servo, line);
 }
 

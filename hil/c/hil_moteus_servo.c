@@ -11,7 +11,10 @@
 enum { STOPPED = 0, FAULT = 1, BY_CURRENT = 9, BY_POSITION = 10, TIMEOUT = 11, ZERO_VELOCITY = 12, BRAKE = 15 };
 enum { OUTSIDE_BOUNDS = 39, TORQUE_LIMITED = 102, BOUND_LIMITED = 103, HOMED_TO_OUTPUT = 2 };
 
-static double position(const hil_moteus_servo *servo) { return round(servo->axis->angle / TURN * COUNTS) / COUNTS + servo->offset; }
+static double position(const hil_moteus_servo *servo)
+{
+    return round(servo->axis->angle / TURN * COUNTS) / COUNTS + servo->offset;
+}
 static double velocity(const hil_moteus_servo *servo) { return servo->axis->speed / TURN; }
 static double given(double value, double otherwise) { return isnan(value) ? otherwise : value; }
 
@@ -94,7 +97,8 @@ void hil_moteus_obey(hil_moteus_servo *servo, int64_t now, int mode, const hil_m
     bool entering = mode != servo->mode;
     if (mode == STOPPED)
         servo->mode = servo->fault = 0;
-    if (servo->mode == FAULT || servo->mode == TIMEOUT || (mode != BY_CURRENT && mode != BY_POSITION && mode != ZERO_VELOCITY && mode != BRAKE))
+    if (servo->mode == FAULT || servo->mode == TIMEOUT ||
+        (mode != BY_CURRENT && mode != BY_POSITION && mode != ZERO_VELOCITY && mode != BRAKE))
         return;
     servo->mode = mode;
     servo->command = *command;
@@ -127,13 +131,15 @@ static void advance(hil_moteus_servo *servo, double speed, double speed_limit, d
         gap = 0;
     } else {
         wanted = speed + (isinf(accel_limit) ? gap / dt : hil_clamp(gap / dt, sqrt(1.9 * accel_limit * fabs(gap))));
-        servo->control_velocity += hil_clamp(hil_clamp(wanted, speed_limit) - servo->control_velocity, accel_limit * dt);
+        servo->control_velocity +=
+            hil_clamp(hil_clamp(wanted, speed_limit) - servo->control_velocity, accel_limit * dt);
     }
     servo->control_position += servo->control_velocity * dt;
     servo->arrived = fabs(gap) < 1e-5 && fabs(servo->control_velocity - wanted) < 1e-3;
     if (is_outside(servo, servo->control_position)) {
         const double *settings = servo->settings;
-        servo->control_position = fmax(settings[HIL_MOTEUS_POSITION_MIN], fmin(servo->control_position, settings[HIL_MOTEUS_POSITION_MAX]));
+        servo->control_position =
+            fmax(settings[HIL_MOTEUS_POSITION_MIN], fmin(servo->control_position, settings[HIL_MOTEUS_POSITION_MAX]));
         servo->control_velocity = 0;
         servo->fault = BOUND_LIMITED;
     }
@@ -146,14 +152,16 @@ static double follow(hil_moteus_servo *servo, const hil_moteus_command *command,
     advance(servo, command->velocity, limit(command->velocity_limit, settings[HIL_MOTEUS_VELOCITY_LIMIT]),
             limit(command->accel_limit, settings[HIL_MOTEUS_ACCEL_LIMIT]), dt);
     error = servo->control_position - position(servo);
-    servo->integral = hil_clamp(servo->integral + settings[HIL_MOTEUS_KI] * error * dt, settings[HIL_MOTEUS_ILIMIT] * command->ilimit_scale);
+    servo->integral = hil_clamp(servo->integral + settings[HIL_MOTEUS_KI] * error * dt,
+                                settings[HIL_MOTEUS_ILIMIT] * command->ilimit_scale);
     return settings[HIL_MOTEUS_KP] * command->kp_scale * error + servo->integral + command->torque +
            settings[HIL_MOTEUS_KD] * command->kd_scale * (servo->control_velocity - velocity(servo));
 }
 
 static double control(hil_moteus_servo *servo, int mode, double dt)
 {
-    static const hil_moteus_command stop = {.kp_scale = 1, .kd_scale = 1, .ilimit_scale = 1, .velocity_limit = NAN, .accel_limit = NAN};
+    static const hil_moteus_command stop = {
+        .kp_scale = 1, .kd_scale = 1, .ilimit_scale = 1, .velocity_limit = NAN, .accel_limit = NAN};
     const double *settings = servo->settings;
     switch (mode) {
     case BY_CURRENT:

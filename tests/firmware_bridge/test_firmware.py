@@ -4,27 +4,23 @@ import contextlib
 import re
 import shlex
 import subprocess
-import sys
 import time
 
 import numpy as np
 import pytest
 
 import firmware_bridge as fb
+from tests.support.commands import rtkin
 from tests.support.tools import require
 
 PERIOD, WATCHDOG = 0.01, 1.5  # long enough for an emulator on a busy machine
-
-
-def copy_out(folder):
-    return subprocess.run([sys.executable, "-m", "rtkin", "firmware", folder], capture_output=True, text=True)
 
 
 @pytest.fixture(scope="module")
 def image(tmp_path_factory):
     require("make", "arm-none-eabi-gcc")
     folder = tmp_path_factory.mktemp("firmware")
-    assert copy_out(folder).returncode == 0
+    assert rtkin("firmware", folder).returncode == 0
     subprocess.run(["make", "-C", folder / "reference", "CC=arm-none-eabi-gcc -Werror"], check=True)
     return folder / "reference/firmware.elf"
 
@@ -38,7 +34,7 @@ def test_the_whole_firmware_with_its_stack_fits_in_16_kb_of_flash_and_2_kb_of_ra
 
 def test_the_sources_never_overwrite_anything(tmp_path):
     (tmp_path / "mine.c").write_text("int mine;")
-    result = copy_out(tmp_path)
+    result = rtkin("firmware", tmp_path)
     assert (result.returncode, [path.name for path in tmp_path.iterdir()]) == (2, ["mine.c"])
     assert "not an empty folder" in result.stderr
 

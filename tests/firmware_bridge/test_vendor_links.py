@@ -44,7 +44,7 @@ def test_a_whole_run_leaves_the_stored_settings_alone_and_only_moves_when_told(p
     assert not any(bus.link.statistics()[name] for name in ("crc_errors", "late_frames", "rejected", "resets"))
 
 
-@pytest.mark.parametrize(("protocol", "lag"), [("dynamixel", 0.045), ("feetech", 0.040)])
+@pytest.mark.parametrize(("protocol", "lag"), [("dynamixel", 0.027), ("feetech", 0.040)])
 def test_without_the_lead_a_servo_trails_by_its_time_constant(protocol, lag):
     assert lag_at_speed(Bus(example(protocol), {"lead": 0})) == pytest.approx(lag, abs=0.006)
 

@@ -109,8 +109,12 @@ static void run_host(void)
     for (int i = 0; i < FUZZ_AXES; i++) {
         const fb_feedback *feedback = &link->feedback[i];
         assert(feedback->sampled_at <= now && feedback->fault >= 0 && feedback->fault <= FB_FAULT_OTHER);
-        commands[i] = (fb_command){pick(20) ? FB_MODE_POSITION : (int64_t)pick(7) - 1, now, pick_number(feedback->position),
-                                   pick_number(0.5), pick_number(-2), pick_number(0.1)};
+        commands[i] = (fb_command){pick(20) ? FB_MODE_POSITION : (int64_t)pick(7) - 1,
+                                   now,
+                                   pick_number(feedback->position),
+                                   pick_number(0.5),
+                                   pick_number(-2),
+                                   pick_number(0.1)};
     }
     sent.size = 0;
     fb_link_send(link, now, commands);
@@ -156,7 +160,8 @@ int main(int count, char **arguments)
         state = strtoull(arguments[1], NULL, 10);
         for (int64_t left = atoll(arguments[2]); left > 0; left -= ROUNDS_PER_LIFE)
             live(ROUNDS_PER_LIFE, &total);
-        printf("%s %lld accepted %lld damaged\n", current->name, (long long)total.frames_received, (long long)total.crc_errors);
+        printf("%s %lld accepted %lld damaged\n", current->name, (long long)total.frames_received,
+               (long long)total.crc_errors);
         fflush(stdout);
     }
     return 0;

@@ -109,7 +109,12 @@ static void revive_polled(fb_link *link)
 
 static fb_goal_servo goal_servo(int index)
 {
-    return (fb_goal_servo){.high = 4095, .folds = index == 0, .lag = 0.04, .compliance = 0.1, .min_position = -INFINITY, .max_position = 6};
+    return (fb_goal_servo){.high = 4095,
+                           .folds = index == 0,
+                           .lag = 0.04,
+                           .compliance = 0.1,
+                           .min_position = -INFINITY,
+                           .max_position = 6};
 }
 
 /* ---- Dynamixel ---- */
@@ -132,9 +137,19 @@ static hil_device *new_dynamixel_device(void)
     hil_dynamixel *chain = calloc(1, sizeof *chain);
     hil_dynamixel_init(chain);
     for (uint8_t i = 0; i < FUZZ_AXES; i++) {
-        chain->servos[i] = (hil_dynamixel_servo){
-            .table = {[6] = 48, [7] = i + 1, [10] = (uint8_t)pick(14), [11] = ONE_OF(0, 1, 3, 4, 5, 16), [31] = 80, [37] = 3, [39] = 3, [49] = 15},
-            .motor = MOTOR, .torque_unit = 0.005, .senses_current = true, .p_gain = 800, .indirect_data = i ? 224 : 208};
+        chain->servos[i] = (hil_dynamixel_servo){.table = {[6] = 48,
+                                                           [7] = i + 1,
+                                                           [10] = (uint8_t)pick(14),
+                                                           [11] = ONE_OF(0, 1, 3, 4, 5, 16),
+                                                           [31] = 80,
+                                                           [37] = 3,
+                                                           [39] = 3,
+                                                           [49] = 15},
+                                                 .motor = MOTOR,
+                                                 .torque_unit = 0.005,
+                                                 .senses_current = true,
+                                                 .p_gain = 800,
+                                                 .indirect_data = i ? 224 : 208};
         memcpy(chain->servos[i].factory, chain->servos[i].table, HIL_DYNAMIXEL_EEPROM);
     }
     return &chain->device;
@@ -142,12 +157,14 @@ static hil_device *new_dynamixel_device(void)
 
 static void invent_dynamixel(message *made)
 {
-    uint8_t parameters[600], instruction = ONE_OF(1, 2, 2, 3, 3, 3, 3, 3, 4, 5, 0x10, 0x55, 0x82, 0x83, 0x8A, 0x92, 0x93, 0x9A);
+    uint8_t parameters[600],
+        instruction = ONE_OF(1, 2, 2, 3, 3, 3, 3, 3, 4, 5, 0x10, 0x55, 0x82, 0x83, 0x8A, 0x92, 0x93, 0x9A);
     int64_t size = fill(parameters, sizeof parameters);
     if (pick(4))
         parameters[0] = (uint8_t)pick(256), parameters[1] = parameters[3] = 0;
     instruction = pick(300) ? instruction : ONE_OF(6, 8);
-    made->size = fb_dynamixel_packet(made->bytes, instruction > 0x80 ? 0xFE : ONE_OF(1, 2, 3, 0xFE), instruction, parameters, size);
+    made->size = fb_dynamixel_packet(made->bytes, instruction > 0x80 ? 0xFE : ONE_OF(1, 2, 3, 0xFE), instruction,
+                                     parameters, size);
 }
 
 static void reseal_dynamixel(message *damaged)
@@ -181,9 +198,17 @@ static hil_device *new_feetech_device(void)
     hil_feetech *chain = calloc(1, sizeof *chain);
     hil_feetech_init(chain);
     for (uint8_t i = 0; i < FUZZ_AXES; i++)
-        chain->servos[i] = (hil_feetech_servo){
-            .eeprom = {[5] = i + 1, [8] = 1, [12] = i, [13] = 70, [16] = 0xE8, [17] = 3, [18] = pick_byte(), [21] = 32, [33] = ONE_OF(0, 0, 1, 2)},
-            .motor = MOTOR, .stall_current = 2};
+        chain->servos[i] = (hil_feetech_servo){.eeprom = {[5] = i + 1,
+                                                          [8] = 1,
+                                                          [12] = i,
+                                                          [13] = 70,
+                                                          [16] = 0xE8,
+                                                          [17] = 3,
+                                                          [18] = pick_byte(),
+                                                          [21] = 32,
+                                                          [33] = ONE_OF(0, 0, 1, 2)},
+                                               .motor = MOTOR,
+                                               .stall_current = 2};
     return &chain->device;
 }
 
@@ -192,7 +217,8 @@ static void invent_feetech(message *made)
     uint8_t parameters[253], instruction = ONE_OF(0, 1, 2, 2, 3, 3, 4, 5, 0x82, 0x83);
     int64_t size = fill(parameters, sizeof parameters);
     parameters[0] = pick(8) ? (uint8_t)(6 + pick(90)) : parameters[0];
-    made->size = fb_feetech_packet(made->bytes, instruction > 0x80 ? 0xFE : ONE_OF(1, 2, 3, 0xFE), instruction, parameters, size);
+    made->size = fb_feetech_packet(made->bytes, instruction > 0x80 ? 0xFE : ONE_OF(1, 2, 3, 0xFE), instruction,
+                                   parameters, size);
 }
 
 static void reseal_feetech(message *damaged)
@@ -229,17 +255,20 @@ static hil_device *new_moteus_device(void)
     hil_moteus_init(bus);
     bus->adapter = moteus_checksums ? ONE_OF(HIL_MOTEUS_OBLIGING, HIL_MOTEUS_UART) : HIL_MOTEUS_FDCANUSB;
     for (int i = 0; i < FUZZ_AXES; i++)
-        bus->servos[i] = (hil_moteus_servo){.flash = {i + 1, 4, 1, 0.05, 1, -1, 1, 2, 9, 0.003, 10, 5, 30, 1}, .torque_constant = 0.2, .home_state = 1};
+        bus->servos[i] = (hil_moteus_servo){
+            .flash = {i + 1, 4, 1, 0.05, 1, -1, 1, 2, 9, 0.003, 10, 5, 30, 1}, .torque_constant = 0.2, .home_state = 1};
     return &bus->device;
 }
 
 static int64_t put_subframe(uint8_t *bytes)
 {
-    static const char *const verbs[] = {"conf set", "conf get", "conf enumerate\n", "conf write\n", "conf load\n", "d stop\n", "tel stop\n"};
+    static const char *const verbs[] = {"conf set",    "conf get", "conf enumerate\n", "conf write\n",
+                                        "conf load\n", "d stop\n", "tel stop\n"};
     static const char *const values[] = {"1", "nan", "-inf", "1e38", "-7", "0", "x"};
     int64_t size = 2 + fill(bytes, 20);
     if (pick(5) == 0) {
-        size = snprintf((char *)bytes + 3, 61, "%s %s %s\n", verbs[pick(7)], hil_moteus_setting_name(1 + (int)pick(HIL_MOTEUS_SETTINGS - 1)), values[pick(7)]);
+        size = snprintf((char *)bytes + 3, 61, "%s %s %s\n", verbs[pick(7)],
+                        hil_moteus_setting_name(1 + (int)pick(HIL_MOTEUS_SETTINGS - 1)), values[pick(7)]);
         memcpy(bytes, (uint8_t[]){0x40, 1, (uint8_t)size}, 3);
         return 3 + size;
     }

@@ -135,14 +135,14 @@ def test_dynamixel_sdk_pings_configures_moves_and_reads_what_rtkin_sim_serves():
                 dynamixel_sdk.PacketHandler(2.0),
             )
             assert port.openPort()
-            eventually(lambda: handler.broadcastPing(port)[0] == {id: [1020, 48] for id in (1, 2, 3)})
+            eventually(lambda: handler.broadcastPing(port)[0] == {id: [1030, 48] for id in (1, 2, 3)})
             goals = dynamixel_sdk.GroupSyncWrite(port, handler, 116, 4)
             positions, bulk = (
                 dynamixel_sdk.GroupSyncRead(port, handler, 132, 4),
                 dynamixel_sdk.GroupBulkRead(port, handler),
             )
             for id in (1, 2, 3):
-                assert answered(handler.ping, port, id) == [1020]
+                assert answered(handler.ping, port, id) == [1030]
                 answered(handler.write1ByteTxRx, port, id, 11, 4)
                 answered(handler.write4ByteTxRx, port, id, 112, 100)
                 answered(handler.write1ByteTxRx, port, id, 64, 1)

@@ -8,7 +8,7 @@ from rtkin import Phase, Rig
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SCAN = EXAMPLES / "scan.csv"
-PROTOCOL_RIGS = {"native": "gimbal.toml"}
+PROTOCOL_RIGS = {"native": "gimbal.toml"} | {name: f"{name}.toml" for name in ("dynamixel", "feetech", "moteus")}
 """A gimbal for each protocol."""
 
 

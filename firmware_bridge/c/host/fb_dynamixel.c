@@ -98,7 +98,8 @@ void fb_dynamixel_take(fb_dynamixel *dynamixel, int index, const fb_dynamixel_re
                           report->hardware_error);
 }
 
-static void take_reply(fb_dynamixel *dynamixel, int64_t now, uint8_t id, uint8_t error, const uint8_t *data, int64_t size)
+static void take_reply(fb_dynamixel *dynamixel, int64_t now, uint8_t id, uint8_t error, const uint8_t *data,
+                       int64_t size)
 {
     static const fb_dynamixel_report blank;
     fb_polled *bus = &dynamixel->bus;

@@ -111,10 +111,14 @@ static uint8_t *put_commands(fb_feetech *feetech, uint8_t *end, int64_t now, con
     uint8_t starts[2 + (2 + GOALS_SIZE) * FB_LINK_AXES] = {TORQUE_ENABLE, 1 + GOALS_SIZE}, *start = starts + 2;
     uint8_t goals[2 + (1 + GOALS_SIZE) * FB_LINK_AXES] = {ACCELERATION, GOALS_SIZE}, *goal = goals + 2;
     uint8_t stops[2 + 2 * FB_LINK_AXES] = {TORQUE_ENABLE, 1}, *stop = stops + 2;
+    bool lapsed = feetech->deadline && now > feetech->deadline;
 
+    feetech->deadline = feetech->watchdog ? now + feetech->watchdog : 0;
     for (int i = 0; i < feetech->bus.link.axis_count; i++) {
         fb_feetech_servo *servo = &feetech->servos[i];
         int64_t id = feetech->bus.axes[i].id, ticks;
+        if (lapsed && feetech->bus.axes[i].running)
+            fb_polled_latch(&feetech->bus.axes[i], FB_FAULT_WATCHDOG, FB_HOST_WATCHDOG);
         switch (fb_goal_plan(&feetech->bus, i, &servo->goal, now, &commands[i], &ticks)) {
         case FB_ACTION_SWITCH_OFF:
             stop = fb_store(fb_store(stop, id, 1), 0, 1);

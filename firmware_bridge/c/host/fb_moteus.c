@@ -32,7 +32,8 @@ static int64_t kind_of(int32_t fault)
 /* The most negative integer stands for NaN. */
 static double scaled(const fb_moteus_reply *reply, int number, double unit)
 {
-    return reply->value[number] == (reply->width[number] == 1 ? INT8_MIN : INT32_MIN) ? NAN : reply->value[number] * unit;
+    return reply->value[number] == (reply->width[number] == 1 ? INT8_MIN : INT32_MIN) ? NAN
+                                                                                      : reply->value[number] * unit;
 }
 
 static bool is_report(const fb_moteus_reply *reply)
@@ -81,13 +82,17 @@ static void handle(fb_polled *bus, int64_t now, const uint8_t *line, int64_t siz
         statistics->rejected += kind == FB_MOTEUS_ERROR;
     } else if (frame.id >> 15 || !fb_moteus_parse_reply(&frame, &reply) || !is_report(&reply)) {
         statistics->late_frames++; /* an answer to something else */
-    } else if ((index = fb_polled_accept(bus, now, (int)(frame.id >> 8), (int)(frame.id & 0xFF) - FB_MOTEUS_FIRST_SOURCE)) >= 0) {
+    } else if ((index = fb_polled_accept(bus, now, (int)(frame.id >> 8),
+                                         (int)(frame.id & 0xFF) - FB_MOTEUS_FIRST_SOURCE)) >= 0) {
         statistics->rejected += reply.refused;
         take(moteus, index, &reply);
     }
 }
 
-static uint8_t *put_bytes(uint8_t *end, const uint8_t *bytes, size_t size) { return (uint8_t *)memcpy(end, bytes, size) + size; }
+static uint8_t *put_bytes(uint8_t *end, const uint8_t *bytes, size_t size)
+{
+    return (uint8_t *)memcpy(end, bytes, size) + size;
+}
 
 #define PUT(end, ...) put_bytes(end, (const uint8_t[]){__VA_ARGS__}, sizeof((const uint8_t[]){__VA_ARGS__}))
 

@@ -28,7 +28,10 @@ static uint8_t *put_hex(uint8_t *end, uint32_t value, int digits)
     return end;
 }
 
-static int64_t padded(int64_t size) { return size <= 8 ? size : size <= 24 ? (size + 3) / 4 * 4 : (size + 15) / 16 * 16; }
+static int64_t padded(int64_t size)
+{
+    return size <= 8 ? size : size <= 24 ? (size + 3) / 4 * 4 : (size + 15) / 16 * 16;
+}
 
 int64_t fb_moteus_line(uint8_t *line, const fb_moteus_frame *frame)
 {

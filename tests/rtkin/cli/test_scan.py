@@ -1,6 +1,4 @@
 import json
-import subprocess
-import sys
 import tomllib
 
 import pytest
@@ -8,13 +6,14 @@ import pytest
 import hil
 from firmware_bridge.scan import candidates, probe
 from rtkin import Rig
+from tests.support.commands import rtkin
 from tests.support.vendor_bench import EXAMPLES, example, served
 
-PROTOCOLS = {"native": "rtkin simulator", "dynamixel": "XM430-W350", "feetech": "STS3215", "moteus": "moteus"}
+PROTOCOLS = {"native": "rtkin simulator", "dynamixel": "XM430-W210", "feetech": "STS3215", "moteus": "moteus"}
 
 
 def scan(*arguments):
-    return subprocess.run([sys.executable, "-m", "rtkin", "scan", *arguments], capture_output=True, text=True)
+    return rtkin("scan", *arguments)
 
 
 @pytest.mark.parametrize(("protocol", "model"), PROTOCOLS.items())
@@ -44,7 +43,7 @@ def test_the_printed_section_has_the_servos_baud_rate_and_drops_into_a_rig():
     assert (wrong.returncode, json.loads(wrong.stdout)["found"]) == (1, [])
     assert "Nothing answers" in wrong.stderr
     assert result.returncode == 0
-    assert "XM430-W350, firmware 48" in result.stdout
+    assert "XM430-W210, firmware 48" in result.stdout
     section = tomllib.loads(result.stdout)
     pasted = Rig.load(EXAMPLES / "gimbal.toml").edited(
         {"buses": section["buses"]} | {f"drives.{name}": drive for name, drive in section["drives"].items()}
