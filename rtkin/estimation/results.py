@@ -52,11 +52,16 @@ class Estimate:
         return self._payload[OFFSET:MOMENTS]
 
     @property
+    def inertia(self) -> np.ndarray:
+        """The 3×3 matrix about the link's origin, which is a gimbal's pivot."""
+        return inertia_matrix(self._payload)
+
+    @property
     def principal_moments(self) -> np.ndarray:
         """About the centre of mass, ascending. Where the mass is not revealed, they rest on the rig's."""
         mass = self._payload[MASS]
         carried = parallel_axis(mass, self.mass_offset / mass) if mass > 0 else 0.0
-        return np.linalg.eigvalsh(inertia_matrix(self._payload) - carried)
+        return np.linalg.eigvalsh(self.inertia - carried)
 
     @property
     def _payload(self) -> np.ndarray:

@@ -1,0 +1,201 @@
+"""Offline identification: of MuJoCo's gimbal, of our own simulator's linkages, and from other people's logs."""
+
+import json
+import math
+
+import mujoco
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+import hil
+import rtkin
+from hil.events import Payload
+from rtkin import Body, FileError, Rig
+from tests.support import commands
+from tests.support.mechanics import random_bodies
+from tests.support.mujoco_gimbal import DRIVEN, gimbal_model
+from tests.support.payloads import errors, uncertain_gimbal
+from tests.support.rigs import EXAMPLES, gimbal
+
+TILT = Rotation.from_rotvec([0.3, -0.2, 0.4]).as_matrix()
+MOMENTS = np.array([1.6e-3, 2.1e-3, 2.9e-3])
+PAYLOAD = Body(0.7, [-0.006, 0.004, 0.012], TILT @ np.diag(MOMENTS) @ TILT.T)
+FRICTION, VISCOUS = [0.008, 0.012, 0.006], [0.002, 0.001, 0.003]
+HEADER = "time [s],q_x [rad],q_y [rad],q_z [rad],torque_x [N*m],torque_y [N*m],torque_z [N*m]"
+
+
+@pytest.fixture(scope="module")
+def motion():
+    return rtkin.excitation(gimbal())
+
+
+@pytest.fixture(scope="module")
+def log(motion):
+    """Rows of time, positions and torques from a PD controller on MuJoCo's own closed-chain simulation."""
+    rig = gimbal()
+    model = gimbal_model(rig.mechanism.replace(bodies={**rig.mechanism.bodies, "platform": PAYLOAD}))
+    model.opt.timestep, model.eq_solref[:], model.eq_solimp[:, :2] = 2.5e-4, (5e-4, 1), 0.9999
+    model.dof_armature[DRIVEN], model.dof_damping[DRIVEN] = rig.motors[0].rotor_inertia, VISCOUS
+    model.dof_frictionloss[DRIVEN] = FRICTION
+    data, times, rows = mujoco.MjData(model), np.arange(40_000) * 2.5e-4, []
+    for k, (q, qd, _) in enumerate(zip(*motion.sample(times), strict=True)):
+        data.qfrc_applied[DRIVEN] = torque = 10 * (q - data.qpos[DRIVEN]) + 0.2 * (qd - data.qvel[DRIVEN])
+        if k % 4 == 0:
+            rows.append([times[k], *data.qpos[DRIVEN], *torque])
+        mujoco.mj_step(model, data)
+    rows, step = np.array(rows), math.tau / 2**14
+    rows[:, 1:4] = np.round(rows[:, 1:4] / step) * step
+    rows[:, 4:] += np.random.default_rng(0).normal(0, 0.02 * rig.motors[0].rated_torque, rows[:, 4:].shape)
+    return rows
+
+
+def saved(folder, rows, header=HEADER):
+    np.savetxt(path := folder / "log.csv", rows, "%.9g", ",", header=header, comments="")
+    return path
+
+
+def assert_is_the_payload(found):
+    np.testing.assert_allclose(found.principal_moments, MOMENTS, rtol=0.03)
+    mass_offset = PAYLOAD.mass * PAYLOAD.com
+    assert np.linalg.norm(found.mass_offset - mass_offset) < 0.03 * np.linalg.norm(mass_offset)
+
+
+def weighed():
+    return gimbal(bodies__platform__mass=f"{PAYLOAD.mass} kg")
+
+
+def recorded(rig, plant, path, *events):
+    simulator = hil.Simulator(rig, plant, seed=1)
+    simulator.inject(*events)
+    with rtkin.Controller(rig, simulator, record=path) as machine:
+        machine.play(rtkin.excitation(rig))
+        machine.wait()
+        return machine.estimate
+
+
+def test_the_payload_and_friction_of_a_mujoco_gimbal_are_found(log, tmp_path):
+    found = rtkin.identify(weighed(), saved(tmp_path, log))
+    assert_is_the_payload(found)
+    assert (found.unrevealed, found.other_links, found.is_good) == (["mass"], 1, True)
+    body = found.rig.mechanism.bodies["platform"]
+    np.testing.assert_allclose(body.inertia, PAYLOAD.inertia, atol=0.03 * MOMENTS[0])
+    np.testing.assert_allclose([drive.friction for drive in found.rig.drives], FRICTION, atol=2e-3)
+    np.testing.assert_allclose([drive.viscous_friction for drive in found.rig.drives], VISCOUS, atol=1e-3)
+    assert found.rig.mechanism.bodies["distal_x"].mass == 0.04
+    assert "# Illustrative figures" in found.rig.text
+
+
+def test_a_payload_that_the_rig_knows_nothing_of_is_found(log, tmp_path):
+    found = rtkin.identify(gimbal(bodies__platform=None), saved(tmp_path, log))
+    arm = PAYLOAD.com
+    about_pivot = PAYLOAD.inertia + PAYLOAD.mass * (arm @ arm * np.eye(3) - np.outer(arm, arm))
+    np.testing.assert_allclose(found.inertia, about_pivot, atol=0.03 * MOMENTS[0])
+    assert "mass" in found.unrevealed
+
+
+def test_a_slow_uneven_log_with_holes_and_late_torques_serves_too(log, tmp_path):
+    rows = log.copy()
+    rows[2:, 4:] = log[:-2, 4:]
+    rows[3000:3100, 5] = np.nan
+    rows = np.delete(rows, slice(6000, 6200), axis=0)
+    rows = rows[np.cumsum(np.random.default_rng(1).integers(2, 5, 3000))]
+    found = rtkin.identify(weighed(), saved(tmp_path, rows))
+    assert_is_the_payload(found)
+    assert found.torque_lag == pytest.approx(2e-3, abs=1e-3)
+
+
+def test_a_log_of_wrapped_shaft_angles_and_currents_is_brought_to_the_joints(log, tmp_path):
+    rig = weighed().edited({"drives.y.direction": -1, "drives.x.zero": "10 deg"})
+    shafts = np.degrees(log[:, 1:4] * [1, -1, 1]) + np.array([10, 0, 0])
+    rows = np.column_stack([1e3 * log[:, 0], shafts % 360, log[:, 4:] * [1, -1, 1] / 0.25])
+    path = saved(tmp_path, rows, "t_ms,x_deg,y_deg,z_deg,current_x_A,current_y_A,current_z_A")
+    assert_is_the_payload(rtkin.identify(rig, path, shafts=True))
+
+
+def test_a_wrong_sign_gives_a_body_that_can_exist_a_failed_verdict_and_no_file(log, tmp_path):
+    path = saved(tmp_path, log * [1, 1, 1, 1, -1, -1, -1])
+    found = rtkin.identify(gimbal(), path)
+    least, middle, most = np.linalg.eigvalsh(found.rig.mechanism.bodies["platform"].inertia)
+    assert 0 < most < least + middle
+    assert min(drive.friction for drive in found.rig.drives) >= 0
+    result = commands.rtkin("identify", EXAMPLES / "gimbal.toml", path, "-o", tmp_path / "fitted.toml")
+    assert result.returncode == 1
+    assert "check the signs" in result.stdout
+    assert not (tmp_path / "fitted.toml").exists()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "header", "message"),
+    [
+        (lambda rows: rows[:, :4], HEADER.partition(",torque")[0], "drive x has no torque; add a column"),
+        (lambda rows: rows, HEADER.replace("q_y [rad]", "q_y"), "'q_y' has no unit"),
+        (lambda rows: rows, HEADER.replace("q_z", "yaw"), "drive z has no position"),
+        (lambda rows: rows * [1, 1, 1, 1, 1e3, 1, 1], HEADER, "torque_x is over five times"),
+        (lambda rows: rows * [1e3, 1, 1, 1, 1, 1, 1], HEADER, "check the unit of the time"),
+        (lambda rows: rows[::-1], HEADER, "row 3: the time .* is not after"),
+        (lambda rows: rows * [1, 0, 0, 0, 1, 1, 1], HEADER, "too little unbroken motion"),
+        (lambda rows: rows[:5], HEADER, "too little unbroken motion"),
+        (lambda rows: rows * [1, 1, 1, 1, *[np.nan] * 3], HEADER, "no drive reports a torque"),
+    ],
+)
+def test_a_useless_log_is_refused_with_the_reason(log, tmp_path, spoil, header, message):
+    with pytest.raises(FileError, match=message):
+        rtkin.identify(gimbal(), saved(tmp_path, spoil(log[2000:3000]), header))
+
+
+def test_from_excitation_to_a_fitted_rig_on_the_command_line(tmp_path):
+    (rig := uncertain_gimbal()).save(tmp_path / "rig.toml")
+
+    def run(line):
+        return commands.rtkin(*line.split(), cwd=tmp_path)
+
+    assert run("excite rig.toml -o shake.csv").returncode == 0
+    live = json.loads(run("run rig.toml --port lockstep --motion shake.csv --record run.mcap --json").stdout)
+    assert live["estimate"]["unrevealed"] == ["mass"]
+    fitted = json.loads(run("identify rig.toml run.mcap -o fitted.toml --json").stdout)
+    assert fitted["other_links"] == pytest.approx(1.1, abs=0.02)
+    assert fitted["parameters"]["mass"]["sigma"] is None
+    body = Rig.load(tmp_path / "fitted.toml").mechanism.bodies["platform"]
+    np.testing.assert_allclose(body.mass * body.com, fitted["mass_offset"], rtol=1e-4)
+    again = run("identify rig.toml run.mcap -o rig.toml")
+    assert (again.returncode, (tmp_path / "rig.toml").read_text()) == (2, rig.text)
+
+    recording = rtkin.Recording(tmp_path / "run.mcap")
+    assert recording["link_force"].shape[1:] == (7, 3)
+    np.testing.assert_allclose(recording["payload"][-1, 1:4], live["estimate"]["mass_offset"], rtol=1e-3)
+    recording.to_csv(tmp_path / "run.csv", ["time", "powered", "q", "q_sampled", "age", "torque", "torque_rms"])
+    exported = rtkin.identify(rig, tmp_path / "run.csv")
+    np.testing.assert_allclose(exported.mass_offset, fitted["mass_offset"], rtol=2e-3)
+    assert max(errors(exported, rig)) < 0.03
+    with pytest.raises(FileError, match="not of the mechanism"):
+        rtkin.identify(Rig.load(EXAMPLES / "press.toml"), tmp_path / "run.mcap")
+
+
+def test_a_geared_press_shows_the_mass_of_its_slider_and_no_inertia(tmp_path):
+    rig = Rig.load(EXAMPLES / "press.toml").edited({"loads": None, "simulation.drives.all.friction": "0.08 N*m"})
+    live = recorded(rig, None, tmp_path / "run.mcap", Payload("slider", 1.0))
+    for found in (live, rtkin.identify(rig, tmp_path / "run.mcap")):
+        assert found.link == "slider"
+        assert found.parameters["mass"].value == pytest.approx(3.5, rel=0.03)
+        assert found.parameters["friction_crank"].value == pytest.approx(0.08, rel=0.05)
+        assert "mass" not in found.unrevealed
+        assert "inertia_zz" in found.unrevealed
+
+
+def test_the_fitted_copy_of_a_spatial_linkage_predicts_its_true_torques(tmp_path):
+    linkage = rtkin.RSSR((0, 0, 0), (0, 0, 1), (0.03, 0, 0), (0.12, 0.02, -0.05), (0, 1, 0), (0.12, 0.02, 0.03))
+    bodies, link = random_bodies(linkage.links, size=0.03), linkage.links[-1]
+    truth = linkage.replace(bodies=bodies | {link: random_bodies([link], seed=5)[link]})
+    sections = {
+        "motors": {"only": {"peak_torque": "1 N*m", "rotor_inertia": "200 g*cm^2"}},
+        "drives": {"all": {"ratio": 8, "max_speed": "600 deg/s", "max_acceleration": "6000 deg/s^2"}},
+        "estimation": {"link": link},
+    }
+    rig = Rig.from_mechanism(linkage.replace(bodies=bodies), **sections)
+    recorded(rig, Rig.from_mechanism(truth, **sections), tmp_path / "run.mcap")
+    fitted = rtkin.identify(rig, tmp_path / "run.mcap").rig
+    states = np.random.default_rng(0).uniform(-1, 1, (3, 200)) * [[2], [5], [40]]
+    true, before, after = (m.loads(*states).drive for m in (truth, rig.mechanism, fitted.mechanism))
+    assert np.linalg.norm(before - true) > 0.15 * np.linalg.norm(true)
+    assert np.linalg.norm(after - true) < 0.02 * np.linalg.norm(true)
