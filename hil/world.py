@@ -9,6 +9,7 @@ from rtkin.errors import FileError, KinematicError, suggest
 from rtkin.mechanisms.contract import NO_MEMORY
 from rtkin.rig import Drive, Motor, Rig
 from rtkin.rig.drives import ScrewDrive
+from rtkin.rig.placement import from_angles
 
 from ._native import ffi, lib
 from .devices import DEVICES
@@ -37,7 +38,7 @@ class World:
         world.wire_random, world.sensor_random = np.random.SeedSequence(seed % 2**64).generate_state(2, "u8").tolist()
         world.brakes = _BRAKES[simulation.brakes]
         world.ambient, world.supply_resistance = simulation.ambient, simulation.supply_resistance
-        world.gravity, world.mounting = rig.mechanism.gravity, (1, 0, 0, 0)
+        world.gravity, world.mounting = rig.mechanism.gravity, _wxyz(rig.mounting)
         world.drive_count, world.bus_count = len(rig.drives), len(rig.buses)
         self._build_plant()
         for index in range(len(rig.drives)):
@@ -115,9 +116,16 @@ class World:
             self.c.imu = {
                 "period": round(1e9 / imu.rate),
                 "delay": round(imu.delay * 1e9),
+                "alignment": _wxyz(from_angles(*sensor.alignment) if (sensor := self.rig.base.attitude) else np.eye(3)),
                 "honest_timestamps": imu.timestamps,
                 **{name: getattr(imu, name) for name in ("noise", "bias", "rate_noise", "rate_bias")},
             }
+
+
+def _wxyz(rotation: np.ndarray) -> list[float]:
+    from scipy.spatial.transform import Rotation
+
+    return Rotation.from_matrix(rotation.copy()).as_quat(scalar_first=True).tolist()
 
 
 def _turn_per_travel(drive: Drive) -> float:

@@ -25,6 +25,7 @@ _MODULES = {
     "Phase": "control.faults",
     "RCRS": "mechanisms.spatial.rcrs",
     "RSSR": "mechanisms.spatial.rssr",
+    "Pointer": "control.pointer",
     "Recording": "recording.reader",
     "Rig": "rig",
     "RtkinError": "errors",
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from .control.faults import Phase as Phase
     from .control.faults import StateError as StateError
     from .control.laws import ControlLaw as ControlLaw
+    from .control.pointer import Pointer as Pointer
     from .control.sample import State as State
     from .control.status import Status as Status
     from .errors import FileError as FileError

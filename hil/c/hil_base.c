@@ -112,15 +112,17 @@ void hil_sample_imu(hil_world *world)
     hil_imu *imu = &world->imu;
     hil_imu_sample sample = {.time = world->now - (imu->honest_timestamps ? imu->delay : 0)};
     double acceleration[3], error[3];
-    quaternion rotation;
+    quaternion rotation, rate = {0, {0}};
+    quaternion alignment = {imu->alignment[0], {imu->alignment[1], imu->alignment[2], imu->alignment[3]}};
 
     if (imu->period == 0 || imu->lost || world->now < imu->due)
         return;
     imu->due += ((world->now - imu->due) / imu->period + 1) * imu->period;
-    rotation = sway_with_rates(world, world->now - imu->delay, sample.rate, acceleration);
+    rotation = product(sway_with_rates(world, world->now - imu->delay, rate.v, acceleration), alignment);
+    rate = product(product(inverse(alignment), rate), alignment);
     for (int i = 0; i < 3; i++) {
         error[i] = imu->bias[i] + hil_gaussian(&world->sensor_random, imu->noise);
-        sample.rate[i] += imu->rate_bias[i] + hil_gaussian(&world->sensor_random, imu->rate_noise);
+        sample.rate[i] = rate.v[i] + imu->rate_bias[i] + hil_gaussian(&world->sensor_random, imu->rate_noise);
     }
     mount(world, product(rotation, from_angles(error)), sample.wxyz);
     for (int i = 0; i < world->bus_count; i++) {

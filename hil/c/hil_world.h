@@ -72,6 +72,7 @@ typedef struct hil_imu {
     int64_t delay, due;
     bool honest_timestamps, lost;
     double noise, rate_noise, bias[3], rate_bias[3];
+    double alignment[4]; /* the sensor's axes in the base's: w, x, y, z */
 } hil_imu;
 
 struct hil_world {

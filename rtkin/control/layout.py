@@ -1,10 +1,11 @@
 """The loop's memory. Python fills it in before the first tick, and then writes only to `Inbox`."""
 
 import enum
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 from firmware_bridge import COMMAND, FEEDBACK
-from rtkin.compiling import Struct, at, kernel
+from firmware_bridge.compiled import fence, load_acquire
+from rtkin.compiling import Struct, address_of, at, kernel
 from rtkin.estimation.live import Monitor
 from rtkin.mechanisms.algebra import Vec3
 from rtkin.mechanisms.contract import MAX_DRIVES, Model, Solution
@@ -183,6 +184,9 @@ class Loop(Struct):
 
     inbox: Inbox
     published: Word
+    aiming_function: Word
+    """0 until an `Aimer` is attached, which may be while the loop runs."""
+    aiming_memory: int
 
     now: int
     phase: int
@@ -227,3 +231,17 @@ def ring_slot(loop: Loop, index: int) -> Slot:
 @kernel
 def seconds(loop: Loop, time: int) -> float:
     return (time - loop.origin) * 1e-9
+
+
+@kernel
+def collect(mailbox: Any) -> tuple[bool, Any]:
+    """A mailbox's latest entry, and whether it is new and was not being overwritten while it was read."""
+    count = load_acquire(address_of(mailbox.count))
+    entry = mailbox.slots[count % SLOTS]
+    if count == mailbox.taken:
+        return False, entry
+    fence()
+    whole = load_acquire(address_of(mailbox.count)) - count < SLOTS - 1
+    if whole:
+        mailbox.taken = count
+    return whole, entry

@@ -50,6 +50,10 @@ class Sample(Readout):
     finished: int
     blocked: int
     order: int
+    attitude: Mat3
+    """These are a `Sightline`'s base, attitude_age and miss."""
+    attitude_age: float
+    miss: float
 
 
 def _field(shape: str, unit: str = "", stored: str = "float32", kind: Any = None) -> Any:

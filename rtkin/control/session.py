@@ -14,6 +14,7 @@ from rtkin.mechanisms.contract import NO_MEMORY
 from rtkin.rig import Rig
 
 from . import preparation
+from .aiming import Aimer, compile_aiming
 from .exchange import Mailbox, Ring, store
 from .faults import EXPLANATIONS, Fault, FaultCode, Phase, StateError
 from .gains import servo_gains
@@ -38,6 +39,8 @@ def compile_loop(rig: Rig) -> None:
     mechanism.inverse(mechanism.forward(mechanism.home, errors="nan"), errors="nan")
     mechanism.inverse_motion(mechanism.forward(mechanism.home, errors="nan"), 0, errors="nan")
     mechanism.margin(mechanism.home)
+    if rig.aims:
+        compile_aiming(rig)
 
 
 class Session:
@@ -64,6 +67,7 @@ class Session:
             undo.callback(self.wiring.close)
             self.wiring.check_rate()
             preparation.connect(self.loop, self.wiring)
+            self.aimer = Aimer(rig, self.loop, self.wiring) if rig.aims else None
             virtual = self.wiring.clock.virtual
             self.runner = (
                 Lockstep(self.loop, self._keep_house) if virtual else RealTime(self.loop, rig.control, self._keep_house)

@@ -1,10 +1,9 @@
 """The fixed-rate loop. All of it is compiled: it never enters the interpreter, allocates or waits for Python."""
 
 import math
-from typing import Any
 
 from firmware_bridge.compiled import Mode, clock_now, clock_sleep_until, fence, load_acquire, store_release
-from rtkin.compiling import address_of, compiled, kernel, routine
+from rtkin.compiling import address_of, compiled, indirect, routine
 from rtkin.mechanisms.algebra import dot, unapply
 from rtkin.motion.profile import Axis
 from rtkin.motion.reference import Activity, halt, lapse, step_reference, submit
@@ -12,24 +11,15 @@ from rtkin.motion.reference import Activity, halt, lapse, step_reference, submit
 from .commanding import command, describe_reference, send
 from .faults import FaultCode, Phase
 from .guards import guard
-from .layout import BINS_PER_OCTAVE, LATENESS_BINS, SLOTS, Loop, Order, ring_slot, seconds
+from .layout import BINS_PER_OCTAVE, LATENESS_BINS, Loop, Order, collect, ring_slot, seconds
 from .machine import disable, enable, finish_stopping, servo_from_here, trip
 from .monitor import monitor
 from .sensing import describe, measure, receive
 
 
-@kernel
-def _collect(mailbox: Any) -> tuple[bool, Any]:
-    """The latest entry, and whether it is new and was not being overwritten while it was read."""
-    count = load_acquire(address_of(mailbox.count))
-    entry = mailbox.slots[count % SLOTS]
-    if count == mailbox.taken:
-        return False, entry
-    fence()
-    whole = load_acquire(address_of(mailbox.count)) - count < SLOTS - 1
-    if whole:
-        mailbox.taken = count
-    return whole, entry
+@indirect
+def _call_aiming(address: int, loop: Loop, dt: float) -> None:
+    raise NotImplementedError
 
 
 @routine
@@ -59,8 +49,8 @@ def _take_orders(loop: Loop) -> None:
 @routine
 def _take_targets(loop: Loop, dt: float) -> None:
     """What arrives while the loop is not enabled is dropped, so that it cannot act later."""
-    is_new, request = _collect(loop.inbox.requests)
-    has_override, override = _collect(loop.inbox.overrides)
+    is_new, request = collect(loop.inbox.requests)
+    has_override, override = collect(loop.inbox.overrides)
     if loop.phase != Phase.ENABLED:
         if is_new:
             halt(loop.reference, request.serial)
@@ -133,6 +123,9 @@ def _tick(loop: Loop, woke: int, missed: int) -> None:
     guard(loop, missed)
     _take_orders(loop)
     _take_targets(loop, dt)
+    aiming = load_acquire(address_of(loop.aiming_function))
+    if aiming:
+        _call_aiming(aiming, loop, dt)
     if loop.servo_since == restarted_at:
         _advance_reference(loop, dt)
     finish_stopping(loop)

@@ -47,6 +47,9 @@ class Limiting(enum.IntEnum):
     MARGIN = 4
     TORQUE = 5
     STREAM_TIMEOUT = 6
+    WORKSPACE = 7
+    """An aim is out of reach, and the nearest that is not stands in for it."""
+    STALE_ATTITUDE = 8
 
 
 class Limits(NamedTuple):

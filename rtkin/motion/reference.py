@@ -8,6 +8,7 @@ from rtkin.compiling import Struct, routine
 from rtkin.mechanisms.algebra import NAN, ZERO, Vec3, finite
 from rtkin.mechanisms.contract import Model
 
+from .chase import Chase, step_chase
 from .governor import Governor, Limiting, accept, at_rest, stop
 from .moves import Move, begin_move, step_move
 from .playback import Playback, can_leave, segment, step_playback
@@ -25,6 +26,8 @@ class Activity(enum.IntEnum):
     APPROACH = 4
     """Moving to the start of a trajectory."""
     PLAY = 5
+    AIM = 6
+    """Following a target in the world, for a `Pointer`."""
 
 
 class Request(NamedTuple):
@@ -56,6 +59,7 @@ class Reference(Struct):
     stream: Stream
     rate: Rate
     playback: Playback
+    chase: Chase
 
 
 @routine
@@ -94,7 +98,7 @@ def lapse(reference: Reference, model: Model, coast: float, gap: float) -> None:
         held = min(max(p, min(limits.lowest, state.position)), max(limits.highest, state.position))
         governor.next[i] = Axis(held, v if held == p and t == gap - coast else 0.0, 0.0)
     accept(governor, model)
-    reference.playback.on_path = 0
+    reference.playback.on_path, reference.chase.joined = 0, 0
     reference.playback.time += gap
     reference.age += gap
     reference.stream.age += gap
@@ -115,6 +119,8 @@ def _begin(reference: Reference, model: Model) -> None:
         rate = reference.rate
         if before != Activity.RATE or rate.velocity != request.velocity or rate.of_output != request.of_output:
             rate.velocity, rate.of_output, rate.previous = request.velocity, request.of_output, NAN
+    elif request.activity == Activity.AIM:
+        reference.chase.joined &= before == Activity.AIM
     elif request.activity == Activity.PLAY:
         playback = reference.playback
         playback.segments, playback.count, playback.index = request.segments, request.segment_count, 0
@@ -133,6 +139,17 @@ def _expire(reference: Reference, model: Model) -> None:
     elif activity == Activity.STREAM or activity == Activity.RATE:
         reference.activity = Activity.HOLD.value
         reference.governor.limiting = Limiting.STREAM_TIMEOUT.value
+
+
+@routine
+def _step_aim(reference: Reference, model: Model, dt: float) -> None:
+    """An aim stays in force once it has finished, which is when the drives have caught up with it."""
+    chase, governor = reference.chase, reference.governor
+    if not step_chase(chase, governor, model, reference.move.home, dt):
+        reference.activity, reference.blocked = Activity.HOLD.value, reference.request.serial
+    elif chase.caught and not chase.goes_on:
+        reference.finished = reference.request.serial
+    governor.limiting = chase.limiting if chase.limiting else governor.limiting
 
 
 @routine
@@ -160,6 +177,8 @@ def step_reference(reference: Reference, model: Model, dt: float) -> None:
     elif activity == Activity.PLAY:
         if step_playback(playback, governor, model, dt):
             reference.activity = Activity.HOLD.value
+    elif activity == Activity.AIM:
+        _step_aim(reference, model, dt)
     else:
         stop(governor, model, dt)
 

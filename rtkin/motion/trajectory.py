@@ -79,6 +79,28 @@ class Trajectory:
         bounds = [limits.bounds(drive) for drive in rig.drives]
         return cls(splines.through_states(times - times[0], (q, qd, qdd), bounds), len(rig.drives), source)
 
+    @staticmethod
+    def from_waypoints(
+        rig: Rig,
+        targets: Any,
+        *,
+        drives: bool = False,
+        dwell: ArrayLike = 0.0,
+        pace: float = 1.0,
+        torque_share: float = 0.8,
+    ) -> "Trajectory":
+        """Stop at each output, or drive position, for its dwell. Each leg is as quick as `fitted` allows."""
+        from .timing import through_stops
+
+        q = as_array(targets, "the waypoints", ()) if drives else np.asarray(rig.mechanism.inverse_path(targets))
+        return through_stops(rig, q[:, None] if q.ndim == len(rig.drives) == 1 else q, dwell, pace, torque_share)
+
+    def fitted(self, rig: Rig, torque_share: float = 0.8) -> "Trajectory":
+        """Slowed, if need be, to within the drives' speed, acceleration, jerk, and this share of their torque."""
+        from .timing import fitted
+
+        return fitted(rig, self, torque_share)
+
     @property
     def start(self) -> float:
         """The first row is at time 0, so this is negative if there is a run-up."""

@@ -16,6 +16,7 @@ from rtkin.mechanisms.mechanism import Mechanism
 from .drives import Drive, Motor, ScrewDrive
 from .loads import read_load
 from .mechanisms import body_table, mechanism_table, read_mechanism
+from .placement import BaseSection, InstrumentSection, mounted
 from .sections import Bus, Control, Estimation
 from .simulation import Simulation
 
@@ -29,6 +30,8 @@ class _Document(Section):
     mechanism: dict[str, Any]
     bodies: dict[str, Any] = Field(default_factory=dict)
     loads: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_EXTERNAL_LOADS)
+    base: BaseSection = Field(default_factory=BaseSection)
+    instrument: InstrumentSection | None = None
     control: Control = Field(default_factory=Control)
     estimation: Estimation = Field(default_factory=Estimation)
     buses: dict[str, Bus] = Field(default_factory=lambda: {"main": Bus()}, min_length=1, max_length=MAX_BUSES)
@@ -44,7 +47,16 @@ class Rig:
         self.text, self.source = text, source
         document = validate(_Document, parse_document(text, source, FORMAT), source)
         self.name = document.name or Path(source).stem
-        self.mechanism = read_mechanism(document.mechanism, document.bodies, source)
+        mechanism = read_mechanism(document.mechanism, document.bodies, source)
+        self.base, self.instrument = document.base, document.instrument or InstrumentSection()
+        self.mechanism, self.mounting = mounted(mechanism, "gravity" in document.mechanism, self.base, source)
+        self.mounting.flags.writeable = False
+        self.aims = bool(document.instrument or self.base.attitude)
+        """Whether a controller prepares for aiming before it enables."""
+        if document.instrument and not mechanism.orients:
+            raise FileError(f"{source}: instrument: only a gimbal can aim one; remove the section")
+        if self.base.attitude and self.base.attitude.bus:
+            self._choose("base.attitude.bus", self.base.attitude.bus, document.buses)
         self.control, self.simulation, self.buses = document.control, document.simulation, document.buses
         self.loads = tuple(
             read_load(table, self.mechanism, source, f"loads[{index}]") for index, table in enumerate(document.loads)

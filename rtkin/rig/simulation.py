@@ -59,7 +59,7 @@ class SimulatedScrewDrive(SimulatedDrive):
 
 
 class SimulatedImu(Section):
-    """An attitude sensor on the base, aligned with it and read by the first native bus."""
+    """An attitude sensor on the base, aligned as [base.attitude] says and read by the first native bus."""
 
     rate: Annotated[Frequency, Field(ge=50, le=10_000)] = 1000.0
     delay: Annotated[Time, Field(ge=0, le=0.02)] = 0.0

@@ -1,0 +1,148 @@
+"""Timing a path so that it keeps within the drives' speed, acceleration, jerk and torque. Serves every mechanism."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtkin.compiling import compiled, scratch
+from rtkin.errors import InputError, LimitError
+from rtkin.mechanisms.algebra import add
+from rtkin.mechanisms.arguments import as_array
+from rtkin.mechanisms.batches import padded
+from rtkin.mechanisms.contract import NO_MEMORY, OK, Model, Solution, solve
+from rtkin.mechanisms.dynamics import body_loads, external_loads, still_base
+from rtkin.mechanisms.results import Motion
+from rtkin.rig import Rig
+from rtkin.rig.drive_train import drive_train, losses
+
+from . import limits
+from .playback import Segment
+from .profile import Axis, Bounds, advance, ramp_time, ramp_to
+from .trajectory import MAX_DURATION, Trajectory
+
+TORQUE_SHARE = 0.8
+MAX_WAYPOINTS = 10_000
+_SLOWEST = 1e4
+_SAMPLES = 400
+_REST = Axis(0.0, 0.0, 0.0)
+
+
+@compiled
+def _efforts(model: Model, trains: Any, q: np.ndarray, qd: np.ndarray, qdd: np.ndarray, out: np.ndarray) -> None:
+    solution = scratch(Solution)
+    for row in range(len(q)):
+        solution.memory = NO_MEMORY
+        if solve(model, padded(q[row]), padded(qd[row]), padded(qdd[row]), solution) == OK:
+            links = add(body_loads(model, solution, still_base(model)), external_loads(model, solution))
+            for i in range(model.drives):
+                out[row, i] = links[i] + trains[i].rotor_inertia * qdd[row, i] + losses(trains[i], links[i], qd[row, i])
+
+
+def _torque_use(rig: Rig, motion: Motion, factor: float) -> np.ndarray:
+    """The share of its available torque that each drive needs for states of a motion, when that is slowed."""
+    q, qd, qdd = motion.position, motion.velocity / factor, motion.acceleration / factor**2
+    trains, efforts = tuple(map(drive_train, rig.drives, rig.motors)), np.zeros(q.shape)
+    _efforts(rig.model, (trains * 3)[:3], q.copy(), qd.copy(), qdd.copy(), efforts)
+    reduction = np.array([drive.reduction for drive in rig.drives])
+    stall = np.array([motor.stall_torque or math.inf for motor in rig.motors])
+    no_load = np.array([motor.no_load_speed or math.inf for motor in rig.motors])
+    left = np.maximum(1 - qd * np.sign(efforts) * reduction / no_load, 1e-12)
+    return np.abs(efforts) / reduction / np.minimum(rig.torque_limits, stall * left)
+
+
+def _torque_slowdown(rig: Rig, trajectory: Trajectory, factor: float, share: float) -> float:
+    times = np.union1d(trajectory.turning_times(), np.linspace(trajectory.start, trajectory.end, _SAMPLES))
+    states = trajectory.sample(times)
+    while (over := (_torque_use(rig, states, factor) > share).any(axis=1)).any():
+        worst, slow = Motion(*(values[over] for values in states)), max(_SLOWEST, 2 * factor)
+        if (still := _torque_use(rig, worst, slow)).max() > share:
+            row, drive = np.unravel_index(still.argmax(), still.shape)
+            raise LimitError(
+                f"{trajectory.locate(times[over][row])} needs {still.max():.0%} of the torque of drive "
+                f"{rig.mechanism.inputs[drive].name} however slowly it moves, and {share:.0%} is allowed; "
+                "lighten or balance the load, or raise torque_share"
+            )
+        while slow > 1.002 * factor:
+            middle = math.sqrt(slow * factor)
+            factor, slow = (middle, slow) if _torque_use(rig, worst, middle).max() > share else (factor, middle)
+        factor = slow
+    return factor
+
+
+def fitted(rig: Rig, trajectory: Trajectory, torque_share: float = TORQUE_SHARE) -> Trajectory:
+    """The trajectory, slowed as a whole by the least factor with which it fits."""
+    if not 0 < torque_share <= 1:
+        raise InputError(f"torque_share is {torque_share}; it must lie above 0 and be at most 1")
+    if trajectory.drives != len(rig.drives):
+        trajectory.check(rig)
+    jerks = np.abs(trajectory.segments["jerk"][:, : trajectory.drives]) / [drive.jerk for drive in rig.drives]
+    factor = max(1.0, limits.slowdown(rig, trajectory), float(np.cbrt(jerks.max())))
+    trajectory.slowed(factor).check(rig)
+    return trajectory.slowed(_torque_slowdown(rig, trajectory, factor, torque_share))
+
+
+def from_rest_to_rest(times: np.ndarray, q: np.ndarray, source: str) -> Trajectory:
+    """Through close samples of a smooth path that begins and ends at rest."""
+    from scipy.interpolate import make_interp_spline
+
+    knots = np.union1d(times, [times[:2].mean(), times[-2:].mean()])
+    rest = [(order, np.zeros(q.shape[1])) for order in (1, 2)]
+    spline = make_interp_spline(times, q, t=np.pad(knots, 3, "edge"), bc_type=(rest, rest))
+    segments = np.zeros(len(knots), Segment.dtype)
+    segments["start"], segments["position"][-1, : q.shape[1]] = knots, q[-1]
+    for order, name in enumerate(("position", "velocity", "acceleration", "jerk")):
+        segments[name][:-1, : q.shape[1]] = spline(knots[:-1], order)
+    return Trajectory(segments, q.shape[1], source)
+
+
+def _leg(rig: Rig, start: np.ndarray, end: np.ndarray, source: str) -> Trajectory:
+    """The quickest straight line of the drives that their speeds, accelerations and jerks allow."""
+    from scipy.optimize import brentq
+
+    distance = max(np.abs(end - start).max(), 1e-12)
+    way = (end - start) / distance
+    line = Bounds(*np.min([limits.bounds(drive) for drive in rig.drives] / np.maximum(abs(way), 1e-9)[:, None], axis=0))
+
+    def spare(speed: float) -> float:
+        return distance - speed * ramp_time(ramp_to(speed, _REST, line))
+
+    peak = line.speed if spare(line.speed) >= 0 else brentq(spare, 0, line.speed, xtol=1e-18, rtol=1e-14)
+    ramp = ramp_to(peak, _REST, line)
+    rise = [(ramp.build, line.jerk), (ramp.stay, 0.0), (ramp.fade, -line.jerk)]
+    phases = [*rise, (spare(peak) / peak, 0.0), *((duration, -jerk) for duration, jerk in rise)]
+    phases = [phase for phase in phases if phase[0] > 1e-12]
+    segments, state, drives = np.zeros(len(phases) + 1, Segment.dtype), _REST, len(start)
+    for row, (duration, jerk) in enumerate(phases):
+        for name, value in zip(("position", "velocity", "acceleration", "jerk"), (*state, jerk), strict=True):
+            segments[name][row, :drives] = value * way
+        segments["start"][row + 1], state = segments["start"][row] + duration, advance(state, jerk, duration)
+    segments["position"][:, :drives] += start
+    segments["position"][-1, :drives] = end
+    return Trajectory(segments, drives, source)
+
+
+def through_stops(rig: Rig, q: np.ndarray, dwell: ArrayLike, pace: float, torque_share: float) -> Trajectory:
+    """Rest at each row of q for its dwell, and go on to the next as quickly as the limits allow."""
+    if q.ndim != 2 or q.shape[1] != len(rig.drives) or not 2 <= len(q) <= MAX_WAYPOINTS:
+        raise InputError(f"the waypoints give the shape {q.shape}; give 2 to {MAX_WAYPOINTS:,} of them, one to a row")
+    dwells = as_array(dwell, "dwell", ())
+    if dwells.shape not in ((), (len(q),)) or not ((dwells >= 0) & (dwells * len(q) <= MAX_DURATION)).all():
+        raise InputError(f"dwell must be one time or {len(q)}, none negative, and under a week in all")
+    if not 1e-3 <= pace <= 1:
+        raise InputError(f"pace is {pace}; it must lie between 0.001 and 1")
+    limits.check_positions(rig, q, lambda row: f"waypoint {row}")
+    pieces, time = [], 0.0
+    for row, rest in enumerate(np.broadcast_to(dwells, len(q))):
+        stay = np.zeros(2, Segment.dtype)
+        stay["start"], stay["position"][:, : q.shape[1]] = (time, time + rest), q[row]
+        pieces.append(stay[: int(rest > 0)])
+        time += rest
+        if row + 1 < len(q):
+            leg = _leg(rig, q[row], q[row + 1], f"the way from waypoint {row} to {row + 1}")
+            leg = fitted(rig, leg.slowed(1 / pace), torque_share)
+            pieces.append(leg.segments[:-1].copy())
+            pieces[-1]["start"] += time
+            time += leg.duration
+    return Trajectory(np.concatenate([*pieces, stay[1:]]), q.shape[1], "the waypoints")

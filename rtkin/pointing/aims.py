@@ -1,0 +1,216 @@
+"""An aim in the world becomes a goal for the drives at each tick, with its velocity and acceleration."""
+
+import enum
+import math
+from typing import Annotated, NamedTuple
+
+from rtkin.compiling import Struct, kernel, routine
+from rtkin.mechanisms.algebra import IDENTITY, ZERO, Mat3, Vec3, X, Y, Z, add, apply, matmul, scale, transpose, unapply
+from rtkin.mechanisms.contract import Model
+from rtkin.motion.chase import Chase, follow
+from rtkin.motion.governor import Governor, Limiting, positions
+from rtkin.motion.playback import Playback, segment
+from rtkin.motion.profile import Axis, advance
+
+from .attitude import AttitudeFilter, predict
+from .reach import MISSED, TWIST_MISSED, Gimbal, Stance, Wish, cost, improve, miss, polished, stance_at, twist_miss
+from .rotations import roll_pitch_yaw, turned, unit
+from .twist import Twist, remember, wish_for
+
+_SPAN = 0.002
+"""The goal's rates are differences over this time to either side."""
+_ITERATIONS, _SCOUT_ITERATIONS, _SCOUT_TICKS = 10, 3, 100
+
+
+class Kind(enum.IntEnum):
+    NONE = 0
+    SIGHT = 1
+    HOLD = 2
+
+
+class Sight(NamedTuple):
+    """A direction or a point in the world's axes, which goes on at its velocity from `time` until `expiry`."""
+
+    target: Vec3 = Z
+    parallax: float = 0.0
+    velocity: Vec3 = ZERO
+    time: float = 0.0
+    expiry: float = math.inf
+    pole: float = 100.0
+    """With which one fix is blended into the next."""
+    rule: int = 0
+    angle: float = 0.0
+    up: Vec3 = Y
+
+
+class Hold(NamedTuple):
+    """The platform is kept as it would be on a base that had stayed at `carrier`, but for the axes that follow."""
+
+    carrier: Mat3 = IDENTITY
+    rotation: Mat3 = IDENTITY
+    """The platform on that base, unless there is a trajectory to play on it."""
+    follows: Vec3 = ZERO
+    lag: float = 0.0
+    segments: int = 0
+    segment_count: int = 0
+
+
+class Aim(NamedTuple):
+    kind: int = Kind.NONE.value
+    continues: int = 0
+    """Whether this is the next fix of the target that is being tracked."""
+    pace: float = 1.0
+    seed: Vec3 = ZERO
+    sight: Sight = Sight()
+    hold: Hold = Hold()
+
+
+class Aiming(Struct):
+    gimbal: Gimbal
+    tilt: Mat3
+    """The mounting without its yaw: the base's axes in those of what carries it."""
+    attitude: AttitudeFilter
+    aim: Aim
+    twist: Twist
+    smooth: Annotated[list[Axis], 3]
+    """The target's coordinates, or the angles that follow the carrier's."""
+    playback: Playback
+    started: int
+    stance: Stance
+    scout: Stance
+    """A second search, from home, for when the first is caught on the wrong side of the workspace."""
+    scout_age: int
+    miss: float
+
+
+@kernel
+def _ahead(axes: list[Axis], t: float) -> Vec3:
+    return advance(axes[0], 0.0, t).position, advance(axes[1], 0.0, t).position, advance(axes[2], 0.0, t).position
+
+
+@routine
+def _fix(sight: Sight, i: int, time: float) -> Axis:
+    position = sight.target[i] + sight.velocity[i] * (min(time, sight.expiry) - sight.time)
+    return Axis(position, sight.velocity[i] if time < sight.expiry else 0.0, 0.0)
+
+
+@routine
+def begin(aiming: Aiming, model: Model, chase: Chase, running: bool, before: float) -> None:
+    """Start on `aiming.aim`, as of the tick `before` this one."""
+    aim, twist, playback = aiming.aim, aiming.twist, aiming.playback
+    twist.angle = aim.sight.angle
+    if aim.continues and running:
+        return
+    chase.joined, chase.pace = 0, aim.pace
+    aiming.stance, aiming.scout_age, aiming.started = stance_at(model, aim.seed), 0, 0
+    twist.rule, twist.up, twist.to_level = aim.sight.rule, aim.sight.up, 0.0
+    twist.sight = unit(aim.sight.target)
+    playback.segments, playback.count, playback.index = aim.hold.segments, aim.hold.segment_count, 0
+    playback.time = segment(playback, 0).start if playback.count else 0.0
+    angles = roll_pitch_yaw(aim.hold.carrier)
+    for i in range(3):
+        aiming.smooth[i] = _fix(aim.sight, i, before) if aim.kind == Kind.SIGHT else Axis(angles[i], 0.0, 0.0)
+
+
+@routine
+def _carrier_angles(aiming: Aiming, base: Mat3) -> Vec3:
+    return roll_pitch_yaw(matmul(base, transpose(aiming.tilt)))
+
+
+@routine
+def _advance(aiming: Aiming, chase: Chase, time: float, dt: float) -> None:
+    aim, smooth, playback = aiming.aim, aiming.smooth, aiming.playback
+    if aim.kind == Kind.SIGHT:
+        for i in range(3):
+            smooth[i] = follow(smooth[i], _fix(aim.sight, i, time), aim.sight.pole, dt)
+        remember(aiming.twist, positions(smooth))
+        chase.goes_on = time < aim.sight.expiry + 10.0 / aim.sight.pole < math.inf
+        return
+    angles = _carrier_angles(aiming, predict(aiming.attitude, time).rotation)
+    for i in range(3):
+        if aim.hold.follows[i] and aim.hold.lag:
+            near = angles[i] + math.tau * math.floor((smooth[i].position - angles[i]) / math.tau + 0.5)
+            smooth[i] = follow(smooth[i], Axis(near, 0.0, 0.0), 3.0 / aim.hold.lag, dt)
+    aiming.started |= chase.caught & chase.joined
+    playback.time += dt * aiming.started
+    chase.goes_on = playback.count > 0 and playback.index + 1 < playback.count
+
+
+@routine
+def _played(playback: Playback, time: float) -> Vec3:
+    while playback.index > 0 and segment(playback, playback.index).start > time:
+        playback.index -= 1
+    while playback.index + 1 < playback.count and segment(playback, playback.index + 1).start <= time:
+        playback.index += 1
+    piece = segment(playback, playback.index)
+    t = max(time - piece.start, 0.0)
+    bend = add(scale(0.5, piece.acceleration), scale(t / 6.0, piece.jerk))
+    return add(piece.position, scale(t, add(piece.velocity, scale(t, bend))))
+
+
+@routine
+def _steady_carrier(aiming: Aiming, base: Mat3, ahead: float) -> Mat3:
+    hold = aiming.aim.hold
+    if hold.follows == ZERO:
+        return hold.carrier
+    own, real = _ahead(aiming.smooth, ahead), _carrier_angles(aiming, base)
+    result = IDENTITY
+    for i, axis in ((2, Z), (1, Y), (0, X)):
+        result = turned(result, scale(real[i] if hold.follows[i] and not hold.lag else own[i], axis))
+    return result
+
+
+@routine
+def _wish(aiming: Aiming, model: Model, time: float, ahead: float) -> Wish:
+    gimbal, aim, playback = aiming.gimbal, aiming.aim, aiming.playback
+    base = predict(aiming.attitude, time + ahead).rotation
+    if aim.kind == Kind.SIGHT:
+        return wish_for(gimbal, aiming.twist, base, _ahead(aiming.smooth, ahead), aim.sight.parallax)
+    rotation, carrier = aim.hold.rotation, _steady_carrier(aiming, base, ahead)
+    if playback.count:
+        rotation = stance_at(model, _played(playback, playback.time + ahead * aiming.started)).rotation
+    sight, up = (
+        apply(carrier, apply(aiming.tilt, apply(rotation, gimbal.boresight))),
+        apply(carrier, apply(aiming.tilt, apply(rotation, gimbal.up))),
+    )
+    return Wish(unapply(base, sight), 0.0, unapply(base, up) if model.drives == 3 else ZERO)
+
+
+@routine
+def _scout(aiming: Aiming, model: Model, wish: Wish) -> None:
+    gimbal = aiming.gimbal
+    start = aiming.scout if aiming.scout_age % _SCOUT_TICKS else stance_at(model, gimbal.home)
+    aiming.scout, found = improve(gimbal, model, wish, start, _SCOUT_ITERATIONS)
+    aiming.scout_age += 1
+    if found and cost(gimbal, model, wish, aiming.scout) < 0.8 * cost(gimbal, model, wish, aiming.stance):
+        aiming.stance = aiming.scout
+
+
+@routine
+def _solved(aiming: Aiming, model: Model, wish: Wish) -> tuple[Stance, Vec3, bool]:
+    stance, found = improve(aiming.gimbal, model, wish, aiming.stance, _ITERATIONS)
+    return stance, polished(aiming.gimbal, model, wish, stance).q, found
+
+
+@routine
+def set_goal(aiming: Aiming, model: Model, chase: Chase, governor: Governor, time: float, dt: float) -> None:
+    _advance(aiming, chase, time, dt)
+    wish, gimbal = _wish(aiming, model, time, 0.0), aiming.gimbal
+    aiming.stance, q, found = _solved(aiming, model, wish)
+    _, before, found_before = _solved(aiming, model, _wish(aiming, model, time, -_SPAN))
+    _, after, found_after = _solved(aiming, model, _wish(aiming, model, time, _SPAN))
+    for i in range(model.drives):
+        speed, hardest, _ = governor.limits[i].bounds
+        v, a = (after[i] - before[i]) / (2.0 * _SPAN), (after[i] - 2.0 * q[i] + before[i]) / (_SPAN * _SPAN)
+        a = min(max(a, -hardest), hardest) if found and found_before and found_after else 0.0
+        chase.goal[i] = Axis(q[i], min(max(v, -speed), speed), a)
+
+    aiming.miss = miss(gimbal, wish, aiming.stance)
+    chase.stands_in = aiming.miss > MISSED or twist_miss(gimbal, wish, aiming.stance) > TWIST_MISSED
+    if chase.stands_in:
+        chase.limiting = Limiting.WORKSPACE.value
+        _scout(aiming, model, wish)
+    else:
+        aiming.miss, aiming.scout_age = 0.0, 0
+        expired = aiming.aim.kind == Kind.SIGHT and time > aiming.aim.sight.expiry
+        chase.limiting = Limiting.STREAM_TIMEOUT.value if expired else Limiting.NONE.value

@@ -1,0 +1,64 @@
+"""The rules for the twist about a line of sight, which turn a target in the world into a `Wish`."""
+
+import enum
+import math
+
+from rtkin.compiling import Struct, routine
+from rtkin.mechanisms.algebra import ZERO, Mat3, Vec3, apply, cross, unapply
+
+from .reach import Gimbal, Wish
+from .rotations import carried, twisted, unit
+
+
+class Rule(enum.IntEnum):
+    FREE = 0
+    LEVEL = 1
+    GIVEN = 2
+
+
+class Twist(Struct):
+    """Level has no meaning at the vertical, and would spin near it. So in the inner half of the keyhole the top
+    is carried along as it was on the way in, and in the outer half it is eased back to level, either way up."""
+
+    rule: int
+    angle: float
+    """A given twist: from the shortest turn that takes the home position to the line of sight."""
+    keyhole: float
+    sight: Vec3
+    up: Vec3
+    """These two are in the world, from when the twist was last level."""
+    to_level: float
+    """The turn from the carried top to level at the last step, to keep its choice of half-turn."""
+
+
+@routine
+def _levelled(twist: Twist, sight: Vec3) -> tuple[Vec3, float, float]:
+    """The top in the world, the turn to level, and the share of that turn which the top has taken."""
+    top = carried(twist.up, twist.sight, sight)
+    to_level = math.atan2(cross(sight, top)[2], top[2])
+    to_level += math.pi * math.floor((twist.to_level - to_level) / math.pi + 0.5)
+    s = min(max(2.0 * math.acos(min(abs(sight[2]), 1.0)) / twist.keyhole - 1.0, 0.0), 1.0)
+    share = s * s * s * (10.0 + s * (6.0 * s - 15.0))
+    return twisted(top, sight, share * to_level), to_level, share
+
+
+@routine
+def remember(twist: Twist, target: Vec3) -> None:
+    """Call this at each step along a path."""
+    if twist.rule == Rule.LEVEL:
+        top, to_level, share = _levelled(twist, unit(target))
+        twist.to_level = to_level if 0.0 < share < 1.0 else 0.0
+        if share == 1.0:
+            twist.sight, twist.up = unit(target), top
+
+
+@routine
+def wish_for(gimbal: Gimbal, twist: Twist, base: Mat3, target: Vec3, parallax: float) -> Wish:
+    """`target` is in the world's axes, from the gimbal's centre."""
+    up, local = ZERO, unapply(base, target)
+    if twist.rule == Rule.LEVEL:
+        up = unapply(base, _levelled(twist, unit(target))[0])
+    elif twist.rule == Rule.GIVEN:
+        home, sight = gimbal.home_rotation, unit(local)
+        up = twisted(carried(apply(home, gimbal.up), apply(home, gimbal.boresight), sight), sight, twist.angle)
+    return Wish(local, parallax, up)

@@ -1,0 +1,61 @@
+"""Rigs that aim, and what the simulator knows of their lines of sight."""
+
+import contextlib
+from pathlib import Path
+
+import numpy as np
+
+import hil
+import rtkin
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+GIMBAL = rtkin.Rig.load(EXAMPLES / "gimbal.toml")
+TWO_DRIVES = {
+    "mechanism.type": "double_cardan",
+    **dict.fromkeys(["drives.z", "bodies.proximal_z", "bodies.distal_z"]),
+}
+FORWARD = {"mechanism.gravity": None, "base.mounting": ["90 deg", "0 deg", "180 deg"]}
+"""At home the instrument looks north, upright."""
+IMU = {
+    "base.attitude.source": "imu",
+    "simulation.imu": {
+        "delay": "2 ms",
+        "noise": "0.02 deg",
+        "rate_noise": "0.1 deg/s",
+        "rate_bias": ["0.3 deg/s", "-0.2 deg/s", "0.1 deg/s"],
+    },
+}
+
+
+@contextlib.contextmanager
+def aiming(changes=None, plant=None):
+    rig = GIMBAL.edited(changes or {})
+    simulator = hil.Simulator(rig, plant=plant, history=30)
+    with rtkin.Controller(rig, simulator) as machine:
+        yield rtkin.Pointer(machine), machine, simulator
+
+
+def recent(simulator, seconds):
+    """The times, the platform's true axes in the world, and the true line of sight."""
+    truth = simulator.history[-round(1000 * seconds) :]
+    orientation = truth.base @ truth.output
+    return truth.time, orientation, orientation @ simulator.plant.instrument.axes[0]
+
+
+def degrees_between(a, b):
+    return np.degrees(np.arctan2(np.linalg.norm(np.cross(a, b), axis=-1), np.sum(a * np.asarray(b), axis=-1)))
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def assert_within_limits(machine):
+    rig, history = machine.rig, machine.history()
+    drive = rig.drives[0]
+    assert np.abs(history["q_ref"]).max() <= drive.max_position + 1e-9
+    assert np.abs(history["qd_ref"]).max() <= drive.max_speed * 1.001
+    assert np.abs(history["qdd_ref"]).max() <= drive.max_acceleration * 1.001
+    assert np.abs(np.diff(history["qdd_ref"], axis=0)).max() <= drive.jerk * rig.control.period * 1.001
+    assert rig.mechanism.margin(history["q_ref"]).min() >= rig.control.min_margin
+    assert machine.fault is None
