@@ -29,6 +29,7 @@ _MODULES = {
     "Recording": "recording.reader",
     "Rig": "rig",
     "RtkinError": "errors",
+    "Sightline": "control.pointer",
     "SingularityError": "errors",
     "SliderCrank": "mechanisms.planar.four_link",
     "SpatialFourBar": "mechanisms.spatial.four_bar",
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from .control.faults import StateError as StateError
     from .control.laws import ControlLaw as ControlLaw
     from .control.pointer import Pointer as Pointer
+    from .control.pointer import Sightline as Sightline
     from .control.sample import State as State
     from .control.status import Status as Status
     from .errors import FileError as FileError

@@ -22,6 +22,8 @@ _COMMANDS: tuple[str, ...] = (
     "synth",
     "size",
     "report",
+    "workspace",
+    "calibrate",
 )
 """Each is a module here with a function of the same name."""
 

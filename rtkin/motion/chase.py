@@ -85,7 +85,9 @@ def _propose_locked(chase: Chase, governor: Governor, dt: float) -> bool:
         step = advance(state, _clip(jerk, 0.9 * own.jerk), dt)
         near = abs(goal.position - step.position) < (20.0 * _CAUGHT if chase.locked else _CAUGHT)
         smooth = abs(jerk) < (2.0 if chase.locked else 0.3) * own.jerk
-        if not (near and smooth and abs(step.acceleration) <= own.acceleration * (_STAND_IN if chase.stands_in else 1.0)):
+        if not (
+            near and smooth and abs(step.acceleration) <= own.acceleration * (_STAND_IN if chase.stands_in else 1.0)
+        ):
             return False
         propose_pursuit(governor, i, step, dt)
     return True

@@ -4,5 +4,6 @@ from .pictures import save_picture
 from .run_page import write_run_report
 from .sizing_page import write_sizing_report
 from .solid import save_mechanism
+from .workspace import save_workspace
 
-__all__ = ["save_mechanism", "save_picture", "write_run_report", "write_sizing_report"]
+__all__ = ["save_mechanism", "save_picture", "save_workspace", "write_run_report", "write_sizing_report"]
