@@ -1,7 +1,7 @@
 """The part of a link that all protocols share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -61,6 +61,11 @@ class Link(ABC):
     @abstractmethod
     def discover(self) -> list[Device]:
         """Everything that answers on this bus. Only reads, and needs no ids. Blocking."""
+
+    @classmethod
+    def planned_cycle(cls, baud: int, motors: int, encoders: int, options: Mapping[str, Any]) -> CycleTime | None:
+        """What `cycle_time` would be with devices as they leave the factory, if that is known without a port."""
+        return None
 
     def explain_fault(self, vendor_code: int) -> str:
         """A device's own fault number in words."""

@@ -16,6 +16,7 @@ _MODULES = {
     "FaultCode": "control.faults",
     "FileError": "errors",
     "FourBar": "mechanisms.planar.four_link",
+    "Homing": "commissioning.homing",
     "Identification": "estimation.results",
     "InputError": "errors",
     "KinematicError": "errors",
@@ -45,6 +46,7 @@ _MODULES = {
 __all__ = sorted(_MODULES)
 
 if TYPE_CHECKING:
+    from .commissioning.homing import Homing as Homing
     from .control.controller import Controller as Controller
     from .control.faults import Fault as Fault
     from .control.faults import FaultCode as FaultCode

@@ -1,6 +1,6 @@
 """One module for each protocol, beside its C driver in c/host."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from .._native import lib
 from ..clock import Clock
@@ -12,7 +12,7 @@ from .feetech import FeetechLink
 from .moteus import MoteusLink
 from .native import NativeLink
 
-PROTOCOLS: dict[str, Callable[[Port, Clock, Sequence[int]], Link]] = {
+PROTOCOLS: dict[str, type[NativeLink | DynamixelLink | FeetechLink | MoteusLink]] = {
     "native": NativeLink,
     "dynamixel": DynamixelLink,
     "feetech": FeetechLink,

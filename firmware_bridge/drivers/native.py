@@ -2,7 +2,8 @@
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from .._native import ffi, lib
 from ..clock import Clock
@@ -55,15 +56,11 @@ class NativeLink(Link):
         self._refresh()
 
     def cycle_time(self) -> CycleTime:
-        out = self._command_size()
-        back = lib.FB_FRAME_OVERHEAD + _STATE_HEAD_SIZE + _STATE_AXIS_SIZE * len(self.device_axes)
-        back += _ATTITUDE_SIZE * self.capabilities.imu
-        seconds = max(out, back) * 10 / self.port.baud
-        return CycleTime(
-            seconds,
-            f"{out} bytes out and {back} back at the same time, 10 bits each at {self.port.baud} baud, "
-            f"take {seconds * 1e3:.3g} ms",
-        )
+        return _cycle_time(self.port.baud, self._command_size(), len(self.device_axes), self.capabilities.imu)
+
+    @classmethod
+    def planned_cycle(cls, baud: int, motors: int, encoders: int, options: Mapping[str, Any]) -> CycleTime:
+        return _cycle_time(baud, _command_size(motors + encoders, motors), motors + encoders, imu=False)
 
     def discover(self) -> list[Device]:
         return [Device(axis.id, axis.model, "", self.port.baud) for axis in self.device_axes]
@@ -112,8 +109,7 @@ class NativeLink(Link):
         )
 
     def _command_size(self) -> int:
-        driven = sum(axis.has_motor for axis in self.axes)
-        return lib.FB_FRAME_OVERHEAD + 4 + len(self.device_axes) + _SETPOINT_SIZE * driven
+        return _command_size(len(self.device_axes), sum(axis.has_motor for axis in self.axes))
 
     def _greet(self) -> tuple[tuple[AxisInfo, ...], Capabilities]:
         reply = self._request(lib.FB_MSG_HELLO, lib.FB_MSG_INFO, bytes([lib.FB_PROTOCOL_VERSION]))
@@ -175,6 +171,19 @@ class NativeLink(Link):
             f"{self.port.name}: no native device answers at {self.port.baud} baud; "
             "check its power, the wiring, the baud rate and the protocol"
         )
+
+
+def _command_size(axes: int, driven: int) -> int:
+    return lib.FB_FRAME_OVERHEAD + 4 + axes + _SETPOINT_SIZE * driven
+
+
+def _cycle_time(baud: int, out: int, axes: int, imu: bool) -> CycleTime:
+    back = lib.FB_FRAME_OVERHEAD + _STATE_HEAD_SIZE + _STATE_AXIS_SIZE * axes + _ATTITUDE_SIZE * imu
+    seconds = max(out, back) * 10 / baud
+    return CycleTime(
+        seconds,
+        f"{out} bytes out and {back} back at the same time, 10 bits each at {baud} baud, take {seconds * 1e3:.3g} ms",
+    )
 
 
 def _axis_info(model: str, id: int, flags: int, counts_per_turn: int) -> AxisInfo:

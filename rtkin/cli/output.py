@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -27,14 +27,16 @@ def console(stderr: bool = False) -> "Console":
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=False)
 
 
-def table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> "Table":
+def table(
+    headers: Sequence[str], rows: Sequence[Sequence[str]], justify: Literal["left", "right"] = "right"
+) -> "Table":
     """A plain table whose first column names the rows."""
     from rich.table import Table
     from rich.text import Text
 
     result = Table(box=None, pad_edge=False)
     for index, header in enumerate(headers):
-        result.add_column(Text(header), justify="right" if index else "left", overflow="fold")
+        result.add_column(Text(header), justify=justify if index else "left", overflow="fold")
     for row in rows:
         result.add_row(*map(Text, row))
     return result

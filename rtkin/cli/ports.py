@@ -18,6 +18,10 @@ PortOption = Annotated[
         "With several buses, repeat it as BUS=DEVICE.",
     ),
 ]
+StartOption = Annotated[
+    list[str] | None,
+    typer.Option(metavar="POSITION", help="Where each drive stands, such as '0 deg', if its encoder cannot tell."),
+]
 _HISTORY = 8.0
 
 

@@ -1,6 +1,5 @@
 """rtkin run"""
 
-import contextlib
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,11 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from .output import FAILED, ForceOption, JsonOption, RigArgument, compile_progress, print_json
-from .ports import PortOption, open_ports, parse_positions
+from .ports import PortOption, StartOption, open_ports, parse_positions
 from .report import ReportOption, check_report, recording_for, report_run
 
 if TYPE_CHECKING:
-    from rtkin import Controller, Trajectory
+    from rtkin import Controller, Fault, Trajectory
 
     from .tracking import Tracking
 
@@ -28,10 +27,8 @@ def run(
     port: PortOption = None,
     record: RecordOption = None,
     slow: Annotated[float, typer.Option(metavar="FACTOR", help="Take this many times as long.")] = 1.0,
-    start: Annotated[
-        list[str] | None,
-        typer.Option(metavar="POSITION", help="Where each drive stands, such as '0 deg', if its encoder cannot tell."),
-    ] = None,
+    start: StartOption = None,
+    home: Annotated[bool, typer.Option("--home", help="First home the drives that have a homing table.")] = False,
     no_feedforward: FeedforwardOption = False,
     report: ReportOption = None,
     force: ForceOption = False,
@@ -39,7 +36,7 @@ def run(
 ) -> None:
     """Check a motion, play it on a machine or the simulator, and report how well it was followed."""
     with open_ports(rig, port) as ports:
-        from rtkin import Controller, Recording, Rig, Trajectory
+        from rtkin import Controller, Homing, InputError, Recording, Rig, Trajectory
         from rtkin.control.session import compile_loop
         from rtkin.files.text import check_free
         from rtkin.recording.reader import is_recording
@@ -50,6 +47,8 @@ def run(
         machine = Rig.load(rig)
         machine = machine.edited({"control.feedforward": False}) if no_feedforward else machine
         position = parse_positions(machine, start, "--start")
+        if home and position:
+            raise InputError("--home finds what --start states; give only one of them")
         if record:
             check_free(record, force)
         check_report(report, force, rig, motion, record)
@@ -61,7 +60,7 @@ def run(
             trajectory = trajectory.slowed(slow)
             trajectory.check(machine)
             compile_loop(machine)
-        controller = Controller(machine, ports, record=recording, overwrite=force, start=position)
+        controller = Controller(machine, ports, record=recording, overwrite=force, start=Homing() if home else position)
         tracking = Tracking(controller, trajectory, ports)
         interrupted = _play(controller, trajectory, tracking, quiet=json)
 
@@ -69,12 +68,7 @@ def run(
     result: dict[str, Any] = summary(controller, tracking)
     result["recording"], result["interrupted"] = record and str(record), interrupted
     result["report"] = report and str(report)
-    result["fault"] = fault and {
-        "code": fault.code.name,
-        "drive": fault.drive,
-        "time": fault.time,
-        "message": fault.explanation,
-    }
+    result["fault"] = fault and _figures(fault)
     if json:
         print_json(result)
     else:
@@ -86,6 +80,10 @@ def run(
         raise typer.Exit(FAILED if fault else _INTERRUPTED)
 
 
+def _figures(fault: "Fault") -> dict[str, Any]:
+    return {"code": fault.code.name, "drive": fault.drive, "time": fault.time, "message": fault.explanation}
+
+
 def _play(controller: "Controller", trajectory: "Trajectory", tracking: "Tracking", quiet: bool) -> bool:
     """Returns whether the user interrupted it. A fault stays in the controller."""
     from rtkin import Fault
@@ -93,17 +91,31 @@ def _play(controller: "Controller", trajectory: "Trajectory", tracking: "Trackin
     from .display import progress
 
     interrupted = False
-    with contextlib.suppress(Fault), controller, progress(controller, trajectory, quiet) as show:
-        try:
-            controller.play(trajectory)
-            while not _finished(controller):
+    try:
+        with controller, progress(controller, trajectory, quiet) as show:
+            try:
+                controller.play(trajectory)
+                while not _finished(controller):
+                    tracking.update()
+                    show()
+            except KeyboardInterrupt:
+                interrupted = True
+                controller.stop()
+            finally:
                 tracking.update()
-                show()
-        except KeyboardInterrupt:
-            interrupted = True
-            controller.stop()
-        finally:
-            tracking.update()
+    except Fault as fault:
+        if not fault.telemetry:  # homing has failed, so the loop never ran
+            if quiet:
+                print_json(
+                    {
+                        "ticks": 0,
+                        "missed": 0,
+                        "tracking_rms_deg": None,
+                        "lateness_p99_us": None,
+                        "fault": _figures(fault),
+                    }
+                )
+            raise
     return interrupted
 
 

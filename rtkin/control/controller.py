@@ -23,6 +23,7 @@ from .exchange import store
 from .faults import Fault, FaultCode, Phase, StateError
 from .laws import ControlLaw
 from .layout import LAW_PARAMETERS, LawParameters, Order, Override
+from .locating import Search, Start
 from .sample import State, as_state
 from .session import Session
 from .status import Status
@@ -49,12 +50,13 @@ class Controller:
         enable: bool = True,
         record: PathLike | None = None,
         overwrite: bool = False,
-        start: ArrayLike | None = None,
+        start: ArrayLike | Search | None = None,
     ) -> None:
-        """`record` names an MCAP file. `start` says where the drives stand, if their encoders cannot."""
+        """`record` names an MCAP file. For encoders that cannot tell, `start` is the position or a `Homing`."""
         if not isinstance(rig, Rig):
             raise InputError(f"the first argument must be a Rig, not {type(rig).__name__}; use Rig.load(path)")
         self.rig, self._port, self._enable, self._record, self._overwrite = rig, port, enable, record, overwrite
+        self._search: Search | None = None
         self._start = self._position(start)
         self._session: Session | None = None
         self._is_open = False
@@ -148,10 +150,12 @@ class Controller:
 
     def emergency_stop(self) -> None:
         """Take the rig's stop action at the next tick. Safe from any thread or signal handler; never waits."""
+        if self._search:
+            self._search.abort()
         if self._session:
             store(self._session.loop.inbox.emergency, 1)
 
-    def recover(self, start: ArrayLike | None = None) -> None:
+    def recover(self, start: ArrayLike | Search | None = None) -> None:
         """Clear the fault and enable again, from the measured state. No earlier target is resumed."""
         with self._lock:
             session = self._running()
@@ -303,7 +307,10 @@ class Controller:
             session.order(Order.DISABLE)
             raise StateError("the drives' feedback comes too late to enable from; run `rtkin check`")
 
-    def _position(self, start: ArrayLike | None) -> np.ndarray | None:
+    def _position(self, start: ArrayLike | Search | None) -> Start:
+        if isinstance(start, Search):
+            self._search = start
+            return start
         return None if start is None else targets.vector(start, "start", len(self.rig.drives))
 
     def _reference(self) -> np.ndarray:

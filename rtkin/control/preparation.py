@@ -1,11 +1,12 @@
 """Filling in the loop's memory from a rig and its devices, and the devices' settings from both."""
 
+import dataclasses
 import math
 
 import numpy as np
 
-from firmware_bridge import AxisSettings, DriveFault, Mode
-from rtkin.errors import FileError, InputError
+from firmware_bridge import AxisSettings, Mode
+from rtkin.errors import FileError
 from rtkin.estimation.live import new_monitor
 from rtkin.mechanisms.contract import NO_MEMORY
 from rtkin.mechanisms.dynamics import still_base
@@ -15,9 +16,9 @@ from rtkin.motion.reference import Request
 from rtkin.rig import Rig
 from rtkin.rig.drive_train import drive_train
 
-from .gains import Gains
+from .gains import Gains, servo_gains
 from .layout import Bus, Loop, Thresholds
-from .transmission import joint_position, seat, shaft_position
+from .transmission import motor_scale, sensor_scale, shaft_position
 from .wiring import Wiring
 
 _STOP_MODES = {"hold": Mode.POSITION, "brake": Mode.BRAKE, "release": Mode.OFF}
@@ -45,9 +46,7 @@ def new_loop(rig: Rig) -> Loop:
     governor.drives, governor.min_margin, governor.limits = len(rig.drives), control.min_margin, drive_limits(rig)
     for state, drive, motor in zip(loop.drives, rig.drives, rig.motors, strict=False):
         state.train = drive_train(drive, motor)
-        state.motor.gain = state.sensor.gain = drive.direction * drive.reduction
-        if drive.encoder:
-            state.sensor.gain = drive.encoder.direction * drive.encoder.ratio * drive.reduction / drive.ratio
+        state.motor.gain, state.sensor.gain = motor_scale(drive).gain, sensor_scale(drive).gain
     return loop
 
 
@@ -72,58 +71,37 @@ def connect(loop: Loop, wiring: Wiring) -> None:
         )
 
 
-def locate(loop: Loop, wiring: Wiring, start: np.ndarray | None, only_if_reset: bool = False) -> None:
-    """Tie the devices' readings to the joints. `start` is where the user says that they stand."""
-    rig, readings = wiring.rig, wiring.read()
-    for i, (state, drive, joint) in enumerate(zip(loop.drives, rig.drives, rig.mechanism.inputs, strict=False)):
-        motor, sensor = state.motor, state.sensor
-        was_reset = DriveFault.RESET in readings["fault"][[motor.channel, sensor.channel]]
-        if only_if_reset and not was_reset and start is None:
-            continue
-        if wiring.axes[sensor.channel].encoder == "incremental" and start is None:
-            raise InputError(
-                f"drive {joint.name} has an incremental encoder, so its position is unknown; "
-                "home it, or say where it stands (start)"
+def usable_gains(wiring: Wiring) -> list[Gains]:
+    rig, gains = wiring.rig, servo_gains(wiring.rig)
+    for joint, drive, link, own in zip(rig.mechanism.inputs, rig.drives, wiring.motor_links(), gains, strict=True):
+        if link.capabilities.torque_feedforward and own.kp < 1e-12 and drive.kp is None:
+            raise FileError(
+                f"{rig.source}: drives.{joint.name}.kp: missing, and the model has no inertia to "
+                "derive it from; add bodies, the motor's rotor_inertia, or kp and kd"
             )
-        one_turn = (drive.max_position - drive.min_position) * abs(sensor.gain) <= math.tau
-        near = (drive.min_position + drive.max_position) / 2 if one_turn else np.atleast_1d(rig.mechanism.home)[i]
-        near = start[i] if start is not None else state.q if only_if_reset and not one_turn else near
-        exact = one_turn or only_if_reset or start is not None or (joint.unit == "rad" and abs(sensor.gain) == 1)
-        zero = drive.encoder.zero if drive.encoder else drive.zero
-        seat(sensor, wiring.axes[sensor.channel], zero, readings["position"][sensor.channel], near, exact)
-        state.q = joint_position(sensor)
-        if drive.encoder:
-            seat(motor, wiring.axes[motor.channel], drive.zero, readings["position"][motor.channel], state.q, True)
-        else:
-            state.motor = sensor
-        state.slip = joint_position(motor) - state.q
+    return gains
+
+
+def shaft_settings(rig: Rig, i: int, gains: Gains) -> AxisSettings:
+    """All but the position limits, which need the device's reading."""
+    drive, motor = rig.drives[i], rig.motors[i]
+    return AxisSettings(
+        drive.id,
+        *gains,
+        max_torque=rig.torque_limits[i],
+        max_speed=_DEVICE_SPEED * drive.max_speed * drive.reduction,
+        max_acceleration=_DEVICE_ACCELERATION * drive.max_acceleration * drive.reduction,
+        torque_constant=motor.torque_constant,
+        stall_torque=motor.stall_torque,
+        no_load_speed=motor.no_load_speed,
+    )
 
 
 def axis_settings(loop: Loop, wiring: Wiring, gains: list[Gains]) -> list[AxisSettings]:
     rig, settings = wiring.rig, []
-    for i, (state, drive, link) in enumerate(zip(loop.drives, rig.drives, wiring.motor_links(), strict=False)):
-        if link.capabilities.torque_feedforward and gains[i].kp < 1e-12 and drive.kp is None:
-            raise FileError(
-                f"{rig.source}: drives.{rig.mechanism.inputs[i].name}.kp: missing, and the model has no inertia to "
-                "derive it from; add bodies, the motor's rotor_inertia, or kp and kd"
-            )
+    for i, (state, drive) in enumerate(zip(loop.drives, rig.drives, strict=False)):
         slack = drive.max_following_error
-        ends = [
-            shaft_position(state.motor, q + state.slip)
-            for q in (drive.min_position - slack, drive.max_position + slack)
-        ]
-        settings.append(
-            AxisSettings(
-                drive.id,
-                *gains[i],
-                max_torque=rig.torque_limits[i],
-                max_speed=_DEVICE_SPEED * drive.max_speed * drive.reduction,
-                max_acceleration=_DEVICE_ACCELERATION * drive.max_acceleration * drive.reduction,
-                min_position=min(ends),
-                max_position=max(ends),
-                torque_constant=rig.motors[i].torque_constant,
-                stall_torque=rig.motors[i].stall_torque,
-                no_load_speed=rig.motors[i].no_load_speed,
-            )
-        )
+        travel = (drive.min_position - slack, drive.max_position + slack)
+        low, high = sorted(shaft_position(state.motor, q + state.slip) for q in travel)
+        settings.append(dataclasses.replace(shaft_settings(rig, i, gains[i]), min_position=low, max_position=high))
     return settings

@@ -19,6 +19,7 @@ from .exchange import Mailbox, Ring, store
 from .faults import EXPLANATIONS, Fault, FaultCode, Phase, StateError
 from .gains import servo_gains
 from .layout import Order, Trip
+from .locating import Start, locate
 from .monitor import shortcomings
 from .recorder import Recorder
 from .runners import Lockstep, RealTime, paused
@@ -39,6 +40,7 @@ def compile_loop(rig: Rig) -> None:
     mechanism.inverse(mechanism.forward(mechanism.home, errors="nan"), errors="nan")
     mechanism.inverse_motion(mechanism.forward(mechanism.home, errors="nan"), 0, errors="nan")
     mechanism.margin(mechanism.home)
+    servo_gains(rig)
     if rig.aims:
         compile_aiming(rig)
 
@@ -52,11 +54,11 @@ class Session:
         ports: Ports,
         record: PathLike | None,
         overwrite: bool,
-        start: np.ndarray | None,
+        start: Start,
         keep_holding: bool,
     ) -> None:
         compile_loop(rig)
-        self.rig, self.loop, self._gains = rig, preparation.new_loop(rig), servo_gains(rig)
+        self.rig, self.loop = rig, preparation.new_loop(rig)
         self.ring = Ring(self.loop)
         self.requests, self.overrides = Mailbox(self.loop.inbox.requests), Mailbox(self.loop.inbox.overrides)
         self._orders, self._recovered_at, self._fault_lock = 0, 0, threading.RLock()
@@ -66,6 +68,7 @@ class Session:
             self.wiring = Wiring(rig, ports)
             undo.callback(self.wiring.close)
             self.wiring.check_rate()
+            self._gains = preparation.usable_gains(self.wiring)
             preparation.connect(self.loop, self.wiring)
             self.aimer = Aimer(rig, self.loop, self.wiring) if rig.aims else None
             virtual = self.wiring.clock.virtual
@@ -73,7 +76,7 @@ class Session:
                 Lockstep(self.loop, self._keep_house) if virtual else RealTime(self.loop, rig.control, self._keep_house)
             )
             undo.callback(self.runner.close)
-            preparation.locate(self.loop, self.wiring, start)
+            locate(self.loop, self.wiring, start)
             self._configure()
             if record is not None:
                 self.recorder = Recorder(rig, self.ring, record, overwrite, virtual)
@@ -111,11 +114,11 @@ class Session:
         store(self.loop.inbox.order, word := 2 * self._orders + order)
         return lambda sample: bool(sample["order"] >= word)
 
-    def recover(self, start: np.ndarray | None) -> Callable[[np.ndarray], bool]:
+    def recover(self, start: Start) -> Callable[[np.ndarray], bool]:
         """Clear the fault here and on the devices, and order the loop to enable."""
         with paused(self.runner), self._fault_lock:
             self.fault()
-            preparation.locate(self.loop, self.wiring, start, only_if_reset=True)
+            locate(self.loop, self.wiring, start, only_if_reset=True)
             self._configure()
             if start is not None or not math.isfinite(self.loop.sample.margin):
                 self.loop.memory = NO_MEMORY

@@ -35,13 +35,15 @@ class Channel(NamedTuple):
     is_motor: bool
 
 
-def _channels(rig: Rig) -> list[Channel]:
+def channels_of(rig: Rig) -> list[Channel]:
     motors = [Channel(drive.bus, drive.id, i, True) for i, drive in enumerate(rig.drives)]
     encoders = [Channel(d.encoder.bus, d.encoder.id, i, False) for i, d in enumerate(rig.drives) if d.encoder]
     return sorted(motors + encoders, key=lambda channel: list(rig.buses).index(channel.bus))
 
 
-def port_paths(rig: Rig, ports: str | os.PathLike[str] | Mapping[str, str] | None) -> dict[str, str]:
+def port_paths(
+    rig: Rig, ports: str | os.PathLike[str] | Mapping[str, str] | None, required: bool = True
+) -> dict[str, str]:
     """Each bus's device: the one given, or else the rig's."""
     if not isinstance(ports, Mapping | None):
         if len(rig.buses) > 1:
@@ -52,24 +54,50 @@ def port_paths(rig: Rig, ports: str | os.PathLike[str] | Mapping[str, str] | Non
             raise InputError(f"{rig.source} has no bus {name!r}; {suggest(name, rig.buses)}")
     paths = {name: (ports or {}).get(name) or bus.port for name, bus in rig.buses.items()}
     for name, path in paths.items():
-        if not path:
+        if required and not path:
             raise FileError(f"{rig.source}: buses.{name}.port: missing; add it, or give a port (--port)")
         if path == "sim":
             raise InputError('the port "sim" belongs to the command line; in Python, pass hil.Simulator(rig)')
     return paths
 
 
+def check_protocols(rig: Rig) -> None:
+    for name, bus in rig.buses.items():
+        if bus.protocol not in bridge.PROTOCOLS:
+            hint = suggest(bus.protocol, bridge.PROTOCOLS)
+            raise FileError(f"{rig.source}: buses.{name}.protocol: {bus.protocol!r} is unknown; {hint}")
+
+
+def planned_cycle(rig: Rig, name: str, baud: int) -> bridge.CycleTime | None:
+    """A bus's cycle with factory settings, which needs no port."""
+    bus, motors = rig.buses[name], [channel.is_motor for channel in channels_of(rig) if channel.bus == name]
+    return bridge.PROTOCOLS[bus.protocol].planned_cycle(baud, sum(motors), motors.count(False), bus.options)
+
+
+def rate_problem(rig: Rig, name: str, cycle: bridge.CycleTime) -> str | None:
+    """Why a bus cannot carry the rig's rate, and the remedy."""
+    control, baud = rig.control, rig.buses[name].baud
+    if cycle.seconds <= control.period:
+        return None
+    remedy = f"lower the rate to {math.floor(1 / cycle.seconds)} Hz"
+    now, doubled = planned_cycle(rig, name, baud), planned_cycle(rig, name, 2 * baud)
+    on_wire = min(2 * (now.seconds - doubled.seconds), cycle.seconds) if now and doubled else cycle.seconds
+    if on_wire and (room := control.period - (cycle.seconds - on_wire)) > 0:  # delays do not shrink with the baud rate
+        remedy += f", or raise the baud rate above {math.ceil(baud * on_wire / room)}"
+    return (
+        f"{control.rate:g} Hz leaves {1e3 * control.period:.3g} ms a cycle, but on the bus {name!r} "
+        f"{cycle.explanation}; {remedy}"
+    )
+
+
 class Wiring:
     """Opening shakes hands with every device, and moves nothing."""
 
     def __init__(self, rig: Rig, ports: Ports) -> None:
-        self.rig, self.channels = rig, _channels(rig)
+        self.rig, self.channels = rig, channels_of(rig)
         self.clock = ports.clock if isinstance(ports, PortSource) else bridge.SystemClock()
         self.links: dict[str, bridge.Link] = {}
-        for name, bus in rig.buses.items():
-            if bus.protocol not in bridge.PROTOCOLS:
-                hint = suggest(bus.protocol, bridge.PROTOCOLS)
-                raise FileError(f"{rig.source}: buses.{name}.protocol: {bus.protocol!r} is unknown; {hint}")
+        check_protocols(rig)
         paths = {} if isinstance(ports, PortSource) else port_paths(rig, ports)
         with contextlib.ExitStack() as opened:
             for name, bus in rig.buses.items():
@@ -82,6 +110,8 @@ class Wiring:
             self._ports = opened.pop_all()
         self.axes = [axis for link in self.links.values() for axis in link.axes]
         """One for each channel."""
+        self.assumptions: dict[str, str] = {}
+        """For each drive whose position was not certain, what was taken for granted."""
 
     def motor_channel(self, drive: int) -> int:
         return next(k for k, channel in enumerate(self.channels) if channel.drive == drive and channel.is_motor)
@@ -95,20 +125,14 @@ class Wiring:
 
     def notes(self) -> list[str]:
         """What the user should know about these devices."""
-        return [f"{name}: {note}" for name, link in self.links.items() for note in link.capabilities.notes]
+        notes = [f"{name}: {note}" for name, link in self.links.items() for note in link.capabilities.notes]
+        return [*notes, *self.assumptions.values()]
 
     def check_rate(self) -> None:
         """Refuse a rate that a bus cannot carry."""
-        control = self.rig.control
         for name, link in self.links.items():
-            needed, arithmetic = link.cycle_time()
-            if needed > control.period:
-                baud = math.ceil(self.rig.buses[name].baud * needed / control.period)
-                raise FileError(
-                    f"{self.rig.source}: control.rate: {control.rate:g} Hz leaves {1e3 * control.period:.3g} ms a "
-                    f"cycle, but on the bus {name!r} {arithmetic}; lower the rate to {math.floor(1 / needed)} Hz, "
-                    f"or raise the baud rate above {baud}"
-                )
+            if problem := rate_problem(self.rig, name, link.cycle_time()):
+                raise FileError(f"{self.rig.source}: control.rate: {problem}")
 
     def read(self) -> np.ndarray:
         """Fresh feedback for each channel."""

@@ -21,6 +21,11 @@ class Coordinate(NamedTuple):
         """A value for a message, in degrees or millimetres."""
         return f"{np.degrees(value):.6g}°{suffix}" if self.unit == "rad" else f"{1e3 * value:.6g} mm{suffix}"
 
+    def brief(self, value: float) -> str:
+        """A measured value for a message, to three digits."""
+        shown, unit = (np.degrees(value), "°") if self.unit == "rad" else (1e3 * value, " mm")
+        return f"{float(f'{round(shown, 6) + 0.0:.3g}'):g}{unit}"
+
 
 class Joint(NamedTuple):
     """A pair between two links. `anchor` and `axis` are in the child's frame.

@@ -62,6 +62,26 @@ class Encoder(Section):
     zero: Angle = 0.0
 
 
+class HomingMark(Section):
+    """An end stop or a switch, met at a known `position` of the joint."""
+
+    to: Literal["stop", "switch"]
+    position: Angle
+    direction: Literal[1, -1] | None = None
+    """The way to it. By default, from home toward `position`."""
+    within: Annotated[Angle, POSITIVE] | None = None
+    """How near to home the joint is put beforehand. By default it may be anywhere."""
+    speed: Annotated[AngularSpeed, POSITIVE] = math.radians(15)
+    torque: Annotated[Torque, POSITIVE] | None = None
+    """At the shaft. By default a little more than the model needs on the way."""
+
+
+class ScrewHomingMark(HomingMark):
+    position: Length
+    within: Annotated[Length, POSITIVE] | None = None
+    speed: Annotated[Speed, POSITIVE] = 0.005
+
+
 class Drive(Section):
     """A drive of a joint that turns. Limits and friction are at the joint, torque and gains at the shaft."""
 
@@ -75,6 +95,7 @@ class Drive(Section):
     zero: Angle = 0.0
     """What the device reports when the joint is at 0."""
     encoder: Encoder | None = None
+    homing: HomingMark | None = None
 
     min_position: Angle = -math.inf
     max_position: Angle = math.inf
@@ -120,6 +141,7 @@ class ScrewDrive(Drive):
 
     lead: Annotated[Length, POSITIVE]
     """Travel for one turn of the screw."""
+    homing: ScrewHomingMark | None = None
     min_position: Length = -math.inf
     max_position: Length = math.inf
     max_speed: Annotated[Speed, POSITIVE]

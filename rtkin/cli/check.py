@@ -1,0 +1,41 @@
+"""rtkin check"""
+
+from typing import TYPE_CHECKING
+
+import typer
+
+from .output import FAILED, JsonOption, RigArgument, compile_progress, console, print_json, table
+from .ports import PortOption, open_ports
+
+if TYPE_CHECKING:
+    from rtkin.commissioning.checks import Report
+
+
+def check(rig: RigArgument, port: PortOption = None, json: JsonOption = False) -> None:
+    """Examine ports, bus timing, drives, gains and scheduling rights. Switches nothing on."""
+    with open_ports(rig, port) as ports, compile_progress():
+        from rtkin import Rig
+        from rtkin.commissioning.checks import check_rig
+
+        report = check_rig(Rig.load(rig), ports)
+    if json:
+        print_json({"passed": report.passed, **vars(report), "items": [item._asdict() for item in report.items]})
+    else:
+        _print(report)
+    raise typer.Exit(0 if report.passed else FAILED)
+
+
+def _print(report: "Report") -> None:
+    subjects = list(dict.fromkeys(item.subject for item in report.items))
+    rows: list[list[str]] = []
+    for subject in subjects:
+        own = [item for item in report.items if item.subject == subject]
+        rows += [
+            [subject * (item is own[0]), item.check, item.verdict.replace("failed", "FAILED"), item.message]
+            for item in own
+        ]
+    listing = table(["", "", "", ""], rows, justify="left")
+    listing.show_header = False
+    console().print(listing)
+    failed, warned = (sum(item.verdict == verdict for item in report.items) for verdict in ("failed", "warning"))
+    print(f"{f'{failed} failed' if failed else 'Passed'}, with {warned or 'no'} warning{'s' * (warned != 1)}.")

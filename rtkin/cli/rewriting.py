@@ -1,0 +1,61 @@
+"""What the commands that correct a rig file share. They write only where they are told to."""
+
+import difflib
+import os
+import shutil
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rtkin.errors import FileError, InputError
+from rtkin.files.text import check_free, new_file
+
+if TYPE_CHECKING:
+    from rtkin import Rig
+
+OutputOption = Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the new rig here.")]
+WriteOption = Annotated[bool, typer.Option("--write", help="Change RIG itself, and keep the old one as RIG.bak.")]
+
+
+class Destination:
+    """Creating one refuses a place that cannot be written, before the machine is touched."""
+
+    def __init__(self, rig: Path, output: Path | None, in_place: bool, force: bool) -> None:
+        if output and in_place:
+            raise InputError("--write changes the rig itself and -o makes another; give only one of them")
+        if output:
+            check_free(output, force)
+        self._rig, self._output, self._in_place, self._force = rig, output, in_place, force
+        self.written: Path | None = None
+        self.backup: Path | None = None
+
+    def save(self, old: "Rig", new: "Rig") -> None:
+        if self._output:
+            new.save(self._output, overwrite=self._force)
+            self.written = self._output
+        elif self._in_place and new.text != old.text:
+            self._replace(old, new)
+
+    def _replace(self, old: "Rig", new: "Rig") -> None:
+        if type(old).load(self._rig).text != old.text:
+            raise FileError(f"{self._rig}: the file has been edited meanwhile; run the command again")
+        names = (Path(f"{self._rig}.bak{number if number > 1 else ''}") for number in range(1, 10**6))
+        self.backup = next(name for name in names if not os.path.lexists(name))
+        with new_file(self.backup) as file:
+            file.write(self._rig.read_bytes())
+        shutil.copymode(self._rig, self.backup)
+        new.save(self._rig.resolve(), overwrite=True)
+        shutil.copymode(self.backup, self._rig)
+        self.written = self._rig
+
+    def figures(self) -> dict[str, Path | None]:
+        return {"written": self.written, "backup": self.backup}
+
+    def explain(self, old: "Rig", new: "Rig") -> None:
+        if self.written:
+            print(f"Wrote {self.written}" + (f"; the old rig is in {self.backup}." if self.backup else "."))
+        elif new.text != old.text:
+            lines = difflib.unified_diff(old.text.splitlines(), new.text.splitlines(), lineterm="", n=3)
+            print("", *(line for line in list(lines)[2:] if not line.startswith("@@")), "", sep="\n")
+            print("Nothing was written. Add --write to change the rig so, or -o FILE for a copy.")

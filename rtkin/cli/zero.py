@@ -1,0 +1,50 @@
+"""rtkin zero"""
+
+import math
+from typing import Annotated
+
+import typer
+
+from .output import ForceOption, JsonOption, RigArgument, compile_progress, console, print_json, table
+from .ports import PortOption, open_ports, parse_positions
+from .rewriting import Destination, OutputOption, WriteOption
+
+
+def zero(
+    rig: RigArgument,
+    port: PortOption = None,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(metavar="POSITION", help="Where each drive stands, such as '0 deg'. By default, at home."),
+    ] = None,
+    output: OutputOption = None,
+    write: WriteOption = False,
+    force: ForceOption = False,
+    json: JsonOption = False,
+) -> None:
+    """Read the encoders' offsets with the machine fixed at a known pose. Switches nothing on."""
+    destination = Destination(rig, output, write, force)
+    with open_ports(rig, port) as ports, compile_progress():
+        from rtkin import Rig
+        from rtkin.commissioning.zeroing import measure_zeros, with_zeros
+
+        old = Rig.load(rig)
+        zeros = measure_zeros(old, ports, parse_positions(old, at, "--at"))
+    new = with_zeros(old, zeros)
+    destination.save(old, new)
+    if json:
+        figures = {z.key: {"old_deg": math.degrees(z.old), "new_deg": z.new and math.degrees(z.new)} for z in zeros}
+        print_json({"zeros": figures, **destination.figures()})
+        return
+    rows = [
+        [z.key, f"{math.degrees(z.old):.3f}°", "incremental", "needs homing"]
+        if z.new is None
+        else [
+            z.key,
+            *(f"{math.degrees(angle):.3f}°" for angle in (z.old, z.new)),
+            old.mechanism.inputs[z.drive].brief(z.shift),
+        ]
+        for z in zeros
+    ]
+    console().print(table(["key", "was", "is", "the joint's reading changes by"], rows))
+    destination.explain(old, new)

@@ -1,0 +1,154 @@
+"""Finding the joints' positions at end stops or switches."""
+
+import math
+import threading
+from collections import deque
+
+import numpy as np
+
+from rtkin.control.faults import FaultCode
+from rtkin.control.locating import position
+from rtkin.control.preparation import home
+from rtkin.control.wiring import Wiring
+from rtkin.errors import FileError
+
+from .homing_plan import Leg, plan_homing
+from .jog import Jog
+from .statics import holding_efforts
+
+_LEAD = 0.7
+"""Of the largest following error: how far the setpoint may run ahead of a joint that is held back."""
+_PRESSING_TIME, _STANDING_TIME = 0.2, 1.0
+"""A joint has met something if it stands still at its torque limit for the first, or at all for the second."""
+_CREEP = 0.25
+_SETTLING_TIME = 0.3
+
+
+class Homing:
+    """Homes the drives that have a `homing` table: `Controller(rig, port, start=Homing())`, or `recover(Homing())`.
+
+    Each in turn touches its mark twice and goes home, while the others hold. The loop then takes over without
+    letting go. A failure switches the drives off and raises a `Fault`.
+    """
+
+    def __init__(self) -> None:
+        self._aborted = threading.Event()
+        self.repeatability: dict[str, float] = {}
+        """For each drive of the last homing, how far apart its two touches were."""
+
+    def abort(self) -> None:
+        self._aborted.set()
+
+    def find(self, wiring: Wiring) -> tuple[np.ndarray, np.ndarray]:
+        rig, readings = wiring.rig, wiring.read()
+        self._aborted.clear()
+        self.repeatability = {}
+        start = np.array([math.nan if d.homing else position(wiring, i, readings) for i, d in enumerate(rig.drives)])
+        legs, bounds = plan_homing(rig, start)
+        jog = Jog(wiring, bounds, self._aborted)
+        for leg in legs:
+            _check_switch(jog, leg)
+        guess = np.array([home(rig)[i] if d.homing and d.homing.within else math.nan for i, d in enumerate(rig.drives)])
+
+        def support() -> np.ndarray:
+            q = np.where(np.isnan(start), guess, start) + jog.target
+            return np.nan_to_num(holding_efforts(rig, q)[0]) * rig.control.feedforward
+
+        jog.support = support
+        with jog:
+            for leg in legs:
+                i = leg.drive
+                first, second = _touch_twice(jog, leg)
+                self.repeatability[rig.mechanism.inputs[i].name] = abs(second - first)
+                start[i] = _agreed(jog, leg, leg.mark.position + jog.sensed[i] - second) - jog.sensed[i]
+                jog.go(i, home(rig)[i] - (start[i] + jog.sensed[i]) + jog.moved[i])
+            jog.rest(_SETTLING_TIME)
+        return start + jog.sensed, jog.readings
+
+
+def _switch_channel(jog: Jog, i: int) -> int | None:
+    return next((k for k in (jog.motors[i], jog.sensors[i]) if jog.wiring.axes[k].has_switch), None)
+
+
+def _check_switch(jog: Jog, leg: Leg) -> None:
+    if leg.mark.to == "switch" and _switch_channel(jog, leg.drive) is None:
+        name = jog.rig.mechanism.inputs[leg.drive].name
+        raise FileError(f'{jog.rig.source}: drives.{name}.homing.to: the device has no switch input; use "stop"')
+
+
+def _touch_twice(jog: Jog, leg: Leg) -> tuple[float, float]:
+    """Where the mark was met, first at speed and then creeping."""
+    i, drive, joint = leg.drive, jog.rig.drives[leg.drive], jog.rig.mechanism.inputs[leg.drive]
+    slack, speed = drive.max_following_error, leg.direction * min(leg.mark.speed, drive.max_speed)
+    if leg.mark.to == "switch" and jog.readings["switch_closed"][_switch_channel(jog, i)]:
+        _search(jog, leg, -speed, max(3 * slack, slack - leg.nearest), leaving=True)
+        jog.go(i, jog.target[i] - leg.direction * slack / 2)
+    first = _search(jog, leg, speed, leg.farthest + 2 * slack - leg.direction * jog.moved[i])
+    if leg.direction * first < leg.nearest - slack and leg.mark.within:
+        jog.fail(
+            FaultCode.STALLED,
+            i,
+            f"met its {leg.mark.to} after {joint.brief(abs(first))}, too soon for one at "
+            f"{joint.show(leg.mark.position)}; clear the way, and start within {joint.show(leg.mark.within)} of home",
+        )
+    jog.go(i, jog.moved[i] + (first - jog.sensed[i]) - leg.direction * slack / 2)
+    jog.rest(_PRESSING_TIME)
+    closed = leg.mark.to == "switch" and jog.readings["switch_closed"][_switch_channel(jog, i)]
+    if closed or leg.direction * (first - jog.sensed[i]) < slack / 8:
+        jog.fail(FaultCode.STALLED, i, f"does not come free of its {leg.mark.to}; check that, and the encoder")
+    second = _search(jog, leg, _CREEP * speed, 2 * slack)
+    tolerance = slack / 10 + 2 * jog.resolution(i) + 2 * abs(speed) * jog.dt
+    if abs(second - first) > tolerance:
+        apart = joint.brief(abs(second - first))
+        jog.fail(FaultCode.FEEDBACK_IMPLAUSIBLE, i, f"met its {leg.mark.to} at places {apart} apart; is it loose?")
+    return first, second
+
+
+def _search(jog: Jog, leg: Leg, velocity: float, distance: float, leaving: bool = False) -> float:
+    """Move until the switch changes or the stop is met, and return where that was. Ends at rest."""
+    i, direction, joint = leg.drive, math.copysign(1, velocity), jog.rig.mechanism.inputs[leg.drive]
+    lead, switch = _LEAD * jog.rig.drives[i].max_following_error, _switch_channel(jog, i)
+    began, deadline = jog.moved[i], jog.time + 2 * distance / abs(velocity) + 3 * _STANDING_TIME
+    recent: deque[float] = deque(maxlen=math.ceil(_STANDING_TIME / jog.dt))
+    while direction * (jog.moved[i] - began) < distance and jog.time < deadline:
+        before, held_back = jog.sensed[i], direction * (jog.target[i] - jog.moved[i]) >= lead
+        jog.step(i, 0.0 if held_back else velocity)
+        recent.append(jog.moved[i])
+        if leg.mark.to == "switch" and bool(jog.readings["switch_closed"][switch]) != leaving:
+            edge = (before + jog.sensed[i]) / 2
+            jog.rest(0.0)
+            return float(edge)
+        if _is_blocked(jog, i, velocity, recent, held_back):
+            if leg.mark.to == "switch":
+                jog.fail(FaultCode.STALLED, i, "is blocked before its switch has changed; check the way and the switch")
+            jog.rest(0.0)
+            return float(jog.sensed[i])
+    jog.rest(0.0)
+    travelled = joint.brief(abs(jog.moved[i] - began))
+    problem = "has not left" if leaving else "has not met"
+    jog.fail(FaultCode.POSITION_LIMIT, i, f"{problem} its {leg.mark.to} in {travelled}; check it, and the direction")
+
+
+def _is_blocked(jog: Jog, i: int, velocity: float, recent: deque[float], held_back: bool) -> bool:
+    def stands(seconds: float) -> bool:
+        steps = math.ceil(seconds / jog.dt)
+        return len(recent) >= steps and abs(recent[-1] - recent[-steps]) < 0.05 * abs(velocity) * seconds
+
+    limit = jog.torques[i] * jog.rig.drives[i].reduction
+    pressing = math.copysign(1, velocity) * jog.efforts[i] >= 0.9 * limit
+    return (pressing and stands(_PRESSING_TIME)) or (held_back and stands(_STANDING_TIME))
+
+
+def _agreed(jog: Jog, leg: Leg, q: float) -> float:
+    """An absolute encoder needs the mark only to choose its turn, but the two must then agree."""
+    i, joint = leg.drive, jog.rig.mechanism.inputs[leg.drive]
+    by_encoder = position(jog.wiring, i, jog.readings, q)
+    counts = jog.wiring.axes[jog.sensors[i]].resolution / jog.resolution(i)
+    if abs(by_encoder - q) > min(jog.rig.drives[i].max_following_error, math.pi / 2 / counts):
+        jog.fail(
+            FaultCode.FEEDBACK_IMPLAUSIBLE,
+            i,
+            f"is at {joint.brief(q)} by its {leg.mark.to} and {joint.brief(by_encoder)} by its "
+            "encoder; correct homing.position, or run `rtkin zero`",
+        )
+    return by_encoder

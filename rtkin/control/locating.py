@@ -1,0 +1,66 @@
+"""Where the joints stand when a connection begins: from their encoders, the user's word, or a search."""
+
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from firmware_bridge import DriveFault
+from rtkin.errors import InputError
+
+from .layout import Loop
+from .preparation import home
+from .transmission import certain_position, counted_position, motor_scale, nearest_position, seat, sensor_scale
+from .wiring import Wiring
+
+
+@runtime_checkable
+class Search(Protocol):
+    """A procedure that moves the machine to learn its position, such as homing."""
+
+    def find(self, wiring: Wiring) -> tuple[np.ndarray, np.ndarray]:
+        """The joints' positions and the feedback that goes with them. The drives are left holding."""
+
+    def abort(self) -> None:
+        """Make `find` stop the machine and raise. Safe from any thread."""
+
+
+Start = np.ndarray | Search | None
+
+
+def position(wiring: Wiring, i: int, readings: np.ndarray, stated: float | None = None, reset: bool = False) -> float:
+    """One joint's position. `stated` is the user's word, and `reset` says that the device has restarted in a run."""
+    rig, channel = wiring.rig, wiring.sensor_channel(i)
+    drive, joint, info = rig.drives[i], rig.mechanism.inputs[i], wiring.axes[channel]
+    reported, at_home = float(readings["position"][channel]), float(home(rig)[i])
+    wiring.assumptions.pop(joint.name, None)
+    if stated is not None:
+        return nearest_position(sensor_scale(drive), info, reported, stated)
+    if (q := certain_position(drive, info, reported, at_home)) is not None:
+        return q
+    remedy = "home it (--home), or say where it stands (--start)"
+    if info.encoder == "incremental":
+        raise InputError(f"drive {joint.name} has an incremental encoder, so its position is unknown; {remedy}")
+    repeats = f"the encoder of drive {joint.name} repeats every {joint.show(2 * np.pi / abs(sensor_scale(drive).gain))}"
+    if reset or (q := counted_position(drive, info, reported, at_home)) is None:
+        raise InputError(f"{repeats}, and it is not clear which turn it is in; {remedy}")
+    wiring.assumptions[joint.name] = f"{repeats}, so it is taken to have been powered up at {joint.show(at_home)}"
+    return q
+
+
+def locate(loop: Loop, wiring: Wiring, start: Start, only_if_reset: bool = False) -> None:
+    """Tie the devices' readings to the joints."""
+    stated, readings = start.find(wiring) if isinstance(start, Search) else (start, wiring.read())
+    for i, (state, drive) in enumerate(zip(loop.drives, wiring.rig.drives, strict=False)):
+        motor, sensor = state.motor, state.sensor
+        on_motor, on_sensor = readings[[motor.channel, sensor.channel]]
+        if not only_if_reset or stated is not None or on_sensor["fault"] == DriveFault.RESET:
+            state.q = position(wiring, i, readings, None if stated is None else stated[i], only_if_reset)
+            if only_if_reset and stated is None and not np.isfinite(drive.max_position - drive.min_position):
+                state.q = position(wiring, i, readings, loop.sample.q_ref[i])  # an endless joint keeps its turns
+            seat(sensor, wiring.axes[sensor.channel], on_sensor["position"], state.q)
+        elif on_motor["fault"] != DriveFault.RESET:
+            continue
+        info, reported = wiring.axes[motor.channel], on_motor["position"]
+        q = nearest_position(motor_scale(drive), info, reported, state.q) if drive.encoder else state.q
+        seat(motor, info, reported, q)
+        state.slip = q - state.q
