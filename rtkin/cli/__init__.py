@@ -27,6 +27,7 @@ _COMMANDS: tuple[str, ...] = (
     "report",
     "workspace",
     "calibrate",
+    "export",
 )
 """Each is a module here with a function of the same name."""
 

@@ -2,7 +2,6 @@
 
 import math
 import threading
-from collections import deque
 
 import numpy as np
 
@@ -16,10 +15,6 @@ from .homing_plan import Leg, plan_homing
 from .jog import Jog
 from .statics import holding_efforts
 
-_LEAD = 0.7
-"""Of the largest following error: how far the setpoint may run ahead of a joint that is held back."""
-_PRESSING_TIME, _STANDING_TIME = 0.2, 1.0
-"""A joint has met something if it stands still at its torque limit for the first, or at all for the second."""
 _CREEP = 0.25
 _SETTLING_TIME = 0.3
 
@@ -92,7 +87,7 @@ def _touch_twice(jog: Jog, leg: Leg) -> tuple[float, float]:
             f"{joint.show(leg.mark.position)}; clear the way, and start within {joint.show(leg.mark.within)} of home",
         )
     jog.go(i, jog.moved[i] + (first - jog.sensed[i]) - leg.direction * slack / 2)
-    jog.rest(_PRESSING_TIME)
+    jog.rest(_SETTLING_TIME)
     closed = leg.mark.to == "switch" and jog.readings["switch_closed"][_switch_channel(jog, i)]
     if closed or leg.direction * (first - jog.sensed[i]) < slack / 8:
         jog.fail(FaultCode.STALLED, i, f"does not come free of its {leg.mark.to}; check that, and the encoder")
@@ -107,36 +102,23 @@ def _touch_twice(jog: Jog, leg: Leg) -> tuple[float, float]:
 def _search(jog: Jog, leg: Leg, velocity: float, distance: float, leaving: bool = False) -> float:
     """Move until the switch changes or the stop is met, and return where that was. Ends at rest."""
     i, direction, joint = leg.drive, math.copysign(1, velocity), jog.rig.mechanism.inputs[leg.drive]
-    lead, switch = _LEAD * jog.rig.drives[i].max_following_error, _switch_channel(jog, i)
-    began, deadline = jog.moved[i], jog.time + 2 * distance / abs(velocity) + 3 * _STANDING_TIME
-    recent: deque[float] = deque(maxlen=math.ceil(_STANDING_TIME / jog.dt))
-    while direction * (jog.moved[i] - began) < distance and jog.time < deadline:
-        before, held_back = jog.sensed[i], direction * (jog.target[i] - jog.moved[i]) >= lead
-        jog.step(i, 0.0 if held_back else velocity)
-        recent.append(jog.moved[i])
-        if leg.mark.to == "switch" and bool(jog.readings["switch_closed"][switch]) != leaving:
-            edge = (before + jog.sensed[i]) / 2
+    began, before, switch = jog.moved[i], jog.sensed[i], _switch_channel(jog, i)
+    for blocked in jog.advance(i, lambda: velocity, distance, abs(velocity)):
+        if leg.mark.to == "stop":
+            if blocked:
+                break
+        elif bool(jog.readings["switch_closed"][switch]) != leaving:
+            break
+        elif blocked:
+            jog.fail(FaultCode.STALLED, i, "is blocked before its switch has changed; check the way and the switch")
+        before = jog.sensed[i]
+        if (travelled := direction * (jog.moved[i] - began)) > distance:
             jog.rest(0.0)
-            return float(edge)
-        if _is_blocked(jog, i, velocity, recent, held_back):
-            if leg.mark.to == "switch":
-                jog.fail(FaultCode.STALLED, i, "is blocked before its switch has changed; check the way and the switch")
-            jog.rest(0.0)
-            return float(jog.sensed[i])
+            problem = f"has not {'left' if leaving else 'met'} its {leg.mark.to} in {joint.brief(travelled)}"
+            jog.fail(FaultCode.POSITION_LIMIT, i, f"{problem}; check that, and the drive's direction")
+    met = float(before + jog.sensed[i]) / 2
     jog.rest(0.0)
-    travelled = joint.brief(abs(jog.moved[i] - began))
-    problem = "has not left" if leaving else "has not met"
-    jog.fail(FaultCode.POSITION_LIMIT, i, f"{problem} its {leg.mark.to} in {travelled}; check it, and the direction")
-
-
-def _is_blocked(jog: Jog, i: int, velocity: float, recent: deque[float], held_back: bool) -> bool:
-    def stands(seconds: float) -> bool:
-        steps = math.ceil(seconds / jog.dt)
-        return len(recent) >= steps and abs(recent[-1] - recent[-steps]) < 0.05 * abs(velocity) * seconds
-
-    limit = jog.torques[i] * jog.rig.drives[i].reduction
-    pressing = math.copysign(1, velocity) * jog.efforts[i] >= 0.9 * limit
-    return (pressing and stands(_PRESSING_TIME)) or (held_back and stands(_STANDING_TIME))
+    return met
 
 
 def _agreed(jog: Jog, leg: Leg, q: float) -> float:

@@ -8,6 +8,7 @@ import contextlib
 import dataclasses
 import math
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, NoReturn, Self
@@ -22,6 +23,10 @@ from rtkin.control.transmission import motor_scale, sensor_scale
 from rtkin.control.wiring import Wiring
 
 _SHORTEST_STEP = 0.005
+_LEAD = 0.7
+"""Of the largest following error: how far a setpoint may run ahead of a joint that is held back."""
+_PRESSING_TIME, _STANDING_TIME = 0.2, 1.0
+"""A joint has met something if it stands still at its torque limit for the first, or at all for the second."""
 _RAMP_TIME = 0.1
 _SWITCH_ON_TIME = 0.25
 _SUPPORT_TIME = 0.1
@@ -54,7 +59,7 @@ class Jog:
         self._silent = np.zeros(len(wiring.channels), int)
         self._velocity, self._efforts = np.zeros(len(drives)), np.zeros(len(drives))
         self.target = np.zeros(len(drives))
-        self.time = 0.0
+        self.time, self._held_back = 0.0, False
         self.support: Callable[[], np.ndarray] = lambda: np.zeros(len(drives))
         """Gives the joints' efforts to feed forward."""
 
@@ -101,8 +106,10 @@ class Jog:
         """One cycle, in which drive `i` changes its speed toward `velocity` and the others hold."""
         most = min(self._speeds[i] / _RAMP_TIME, self.rig.drives[i].max_acceleration) * self.dt
         speed = self._velocity[i] + min(max(velocity - self._velocity[i], -most), most)
+        ahead = np.sign(velocity or speed) * (self.target[i] - self.moved[i])
+        self._held_back = bool(ahead >= _LEAD * self.rig.drives[i].max_following_error)
         self._velocity[:] = 0.0
-        self._velocity[i] = speed
+        self._velocity[i] = 0.0 if self._held_back else speed
         self.target += self._velocity * self.dt
         self._efforts += (self.support() - self._efforts) * self.dt / (self.dt + _SUPPORT_TIME)
         self._send()
@@ -119,14 +126,43 @@ class Jog:
         for _ in range(math.ceil(seconds / self.dt)):
             self.step()
 
+    def advance(self, i: int, velocity: Callable[[], float], distance: float, speed: float) -> Iterator[bool]:
+        """Step a drive for as long as the caller goes on, yielding whether it is blocked.
+
+        The time allowed is several times what `distance` takes at `speed`.
+        """
+        began, track = self.time, deque[float](maxlen=math.ceil(_STANDING_TIME / self.dt))
+
+        def stands(seconds: float) -> bool:
+            steps = math.ceil(seconds / self.dt)
+            return len(track) >= steps and abs(track[-1] - track[-steps]) < 0.05 * speed * seconds
+
+        while self.time - began < 5 * distance / speed + 3 * _STANDING_TIME:
+            self.step(i, wanted := velocity())
+            track.append(self.moved[i])
+            pressing = np.sign(wanted) * self.efforts[i] >= 0.9 * self.torques[i] * self.rig.drives[i].reduction
+            yield (pressing and stands(_PRESSING_TIME)) or (self._held_back and stands(_STANDING_TIME))
+        self.fail(
+            FaultCode.STALLED, i, f"is far too slow with {self.torques[i]:.3g} N m; allow more torque or less speed"
+        )
+
     def go(self, i: int, to: float, each_step: Callable[[], object] = lambda: None) -> None:
-        """Move a drive's setpoint to a position."""
+        """Move a drive to a position."""
         speed = self._speeds[i]
         braking = min(speed / _RAMP_TIME, self.rig.drives[i].max_acceleration)
-        while abs(gap := to - self.target[i]) > 1e-3 * speed * self.dt:
-            allowed = min(speed, math.sqrt(braking * abs(gap)), abs(gap) / (2 * self.dt))
-            self.step(i, math.copysign(allowed, gap))
+
+        def velocity() -> float:
+            gap = to - self.target[i]
+            return math.copysign(min(speed, math.sqrt(braking * abs(gap)), abs(gap) / (2 * self.dt)), gap)
+
+        for blocked in self.advance(i, velocity, abs(to - self.target[i]), speed):
             each_step()
+            if blocked:
+                self.fail(
+                    FaultCode.STALLED, i, f"is blocked at {self.torques[i]:.3g} N m; look for a collision or a brake"
+                )
+            if abs(to - self.target[i]) < 0.01 * speed * self.dt:
+                break
         self.rest(0.0)
 
     @contextlib.contextmanager

@@ -41,6 +41,8 @@ class Joint(NamedTuple):
     turn_drive: int | None = None
     """The drive that turns the child about the axis, in the positive sense."""
     slide_drive: int | None = None
+    upright: Vec3 | None = None
+    """For the ball of a rod that could spin idly: the direction in the base to which the rod's y stays square."""
 
 
 class Motion(NamedTuple):

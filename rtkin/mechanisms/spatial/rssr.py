@@ -107,7 +107,7 @@ class RSSR(SpatialLinkage):
         return [
             Joint("hinge", GROUND, "crank", turn_drive=0),
             Joint("hinge", GROUND, "rocker"),
-            Joint("ball", "crank", "coupler"),
+            Joint("ball", "crank", "coupler", upright=self._shape.upright),
             Joint("ball", "rocker", "coupler", anchor=(self._shape.rod, 0.0, 0.0)),
         ]
 

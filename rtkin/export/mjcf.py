@@ -1,0 +1,213 @@
+"""MuJoCo's model format: a tree of bodies at the home position, and equality constraints that close its loops."""
+
+import math
+import tomllib
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from rtkin.commissioning.statics import holding_efforts
+from rtkin.control.preparation import home
+from rtkin.errors import InputError
+from rtkin.mechanisms.body import Body
+from rtkin.mechanisms.results import GROUND, Joint
+from rtkin.rig import Rig
+from rtkin.rig.drive_train import drive_train
+
+from .inertias import inertial, token_mass
+from .posing import Pose, one_line, poses
+
+Element = ElementTree.Element
+
+_TIME_STEP = 2e-4
+_ARMATURE = 20
+"""In token masses."""
+_COLOURS = ((0.12, 0.47, 0.71), (1, 0.5, 0.05), (0.17, 0.63, 0.17), (0.84, 0.15, 0.16), (0.58, 0.4, 0.74))
+_GREY = (0.5, 0.5, 0.5)
+_FREEDOMS = {"hinge": ("hinge",), "slide": ("slide",), "cylinder": ("hinge", "slide"), "ball": ("ball",), "fixed": ()}
+
+
+def as_mjcf(rig: Rig) -> tuple[str, list[str]]:
+    """The model's text, and notes on where it differs from the rig."""
+    model = _Model(rig)
+    ElementTree.indent(model.root)
+    return ElementTree.tostring(model.root, encoding="unicode") + "\n", model.notes
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, str):
+        return one_line(value)
+    return " ".join(f"{number if abs(number) > 1e-15 else 0:.12g}" for number in np.ravel(value))
+
+
+def _add(parent: Element, tag: str, /, **attributes: Any) -> Element:
+    return ElementTree.SubElement(parent, tag, {key: _text(value) for key, value in attributes.items()})
+
+
+def _wxyz(rotation: np.ndarray) -> np.ndarray:
+    from scipy.spatial.transform import Rotation
+
+    return Rotation.from_matrix(rotation).as_quat(canonical=True, scalar_first=True)
+
+
+class _Model:
+    def __init__(self, rig: Rig) -> None:
+        self.rig, self.notes, self._home = rig, list[str](), home(rig)
+        self._poses, self._outline = poses(rig.mechanism, self._home), rig.mechanism.outline()
+        points = [self._poses[link].to_base(p) for link, lines in self._outline.items() for line in lines for p in line]
+        points += [pose.origin for pose in self._poses.values()]
+        self._size = float(np.ptp(points, axis=0).max()) / 2 or 0.1
+        self._token = token_mass(rig, self._size)
+        self._driven: set[int] = set()
+
+        self.root = Element("mujoco", model=one_line(rig.name))
+        self._add_settings()
+        self._bodies = {GROUND: _add(self.root, "worldbody")}
+        _add(self._bodies[GROUND], "light", directional="true", dir=(-0.3, 0.4, -1), castshadow="false")
+        self._draw(GROUND, _GREY)
+        self._equalities = _add(self.root, "equality")
+        for joint in rig.mechanism.joints():
+            if joint.child in self._bodies:
+                self._close(joint)
+            else:
+                self._attach(joint)
+        self._check_complete()
+        self._add_motors(self._add_springs())
+
+    def _add_settings(self) -> None:
+        _add(self.root, "compiler", angle="radian", inertiafromgeom="false", autolimits="true")
+        _add(self.root, "option", timestep=_TIME_STEP, gravity=self.rig.mechanism.gravity, integrator="implicitfast")
+        default, stiff = _add(self.root, "default"), (2.5 * _TIME_STEP, 1)
+        _add(default, "equality", solref=stiff, solimp=(0.9999, 0.9999, 0.001))
+        _add(default, "joint", solreffriction=stiff, solimpfriction=(0.999, 0.999, 0.001))
+        _add(default, "geom", type="capsule", size=self._size / 40, contype=0, conaffinity=0)
+        _add(default, "site", size=self._size / 25, rgba=(0.2, 0.2, 0.2, 1))
+
+    def _draw(self, link: str, colour: tuple[float, ...]) -> None:
+        for line in self._outline.get(link, ()):
+            for ends in np.hstack([line[:-1], line[1:]]):
+                if math.dist(ends[:3], ends[3:]) > 1e-4 * self._size:
+                    _add(self._bodies[link], "geom", fromto=ends, rgba=(*colour, 1))
+
+    def _add_body(self, name: str, parent: str, pose: Pose, body: Body) -> Element:
+        above = self._poses[parent]
+        place = {"pos": above.from_base(pose.origin), "quat": _wxyz(above.rotation.T @ pose.rotation)}
+        element = _add(self._bodies[parent], "body", name=name, **place)
+        (mass, com, axes, moments), changed = inertial(body, self._token, self._size)
+        _add(element, "inertial", mass=mass, pos=com, quat=_wxyz(axes), diaginertia=moments)
+        if changed:
+            self.notes.append(f"no real body has the inertia of {name}, so its two smaller moments were raised")
+        return element
+
+    def _attach(self, joint: Joint) -> None:
+        link, mechanism = joint.child, self.rig.mechanism
+        if joint.parent not in self._bodies:
+            raise InputError(f"joints() attaches {link!r} to {joint.parent!r} before that is attached; reorder them")
+        body, parent = mechanism.bodies.get(link, Body(0.0)), GROUND if joint.upright else joint.parent
+        self._bodies[link] = element = self._add_body(link, parent, self._poses[link], body)
+        if joint.upright:
+            self._float(element, joint)
+            self._close(joint)
+        else:
+            self._add_freedoms(element, joint)
+        self._draw(link, _COLOURS[mechanism.links.index(link) % len(_COLOURS)])
+
+    def _add_freedoms(self, body: Element, joint: Joint) -> None:
+        for kind in _FREEDOMS[joint.kind]:
+            name = f"{joint.parent}/{joint.child}" + ("/slide" if (joint.kind, kind) == ("cylinder", "slide") else "")
+            drive = joint.slide_drive if kind == "slide" else joint.turn_drive
+            attributes = {"name": name, "type": kind, "pos": joint.anchor} | (
+                {} if kind == "ball" else {"axis": joint.axis}
+            )
+            own = self._steadying(joint.child, kind) if drive is None else self._drive_attributes(drive)
+            _add(body, "joint", **attributes | own)
+
+    def _steadying(self, link: str, kind: str) -> dict[str, float]:
+        """A constraint on a link is as soft as the link is light. Armature stiffens it without adding weight."""
+        body, armature = self.rig.mechanism.bodies.get(link, Body(0.0)), _ARMATURE * self._token
+        felt = min(body.mass, np.linalg.eigvalsh(body.inertia)[1] / self._size**2)
+        return {"armature": armature * (1 if kind == "slide" else self._size**2)} if felt < armature else {}
+
+    def _drive_attributes(self, i: int) -> dict[str, Any]:
+        drive, name = self.rig.drives[i], self.rig.mechanism.inputs[i].name
+        self._driven.add(i)
+        if drive.efficiency < 1:
+            self.notes.append(f"MuJoCo has no gear efficiency, so that of drive {name} is left out")
+        attributes = {
+            "name": name,
+            "ref": self._home[i],
+            "armature": drive_train(drive, self.rig.motors[i]).rotor_inertia,
+            "damping": drive.viscous_friction,
+            "frictionloss": drive.friction,
+        }
+        ends = (drive.min_position - drive.max_following_error, drive.max_position + drive.max_following_error)
+        return attributes | ({"range": np.clip(ends, -1e6, 1e6)} if np.isfinite(ends).any() else {})
+
+    def _float(self, body: Element, joint: Joint) -> None:
+        """A rod between two balls gets every freedom but its idle spin, and the balls hold it by constraints."""
+        from_base = self._poses[joint.child].rotation.T
+        for name, axis in zip("xyz", from_base.T, strict=True):
+            _add(
+                body,
+                "joint",
+                name=f"{joint.child}/{name}",
+                type="slide",
+                axis=axis,
+                **self._steadying(joint.child, "slide"),
+            )
+        for name, axis in (("swing", from_base @ joint.upright), ("tilt", (0, 1, 0))):
+            hinge = {"type": "hinge", "pos": joint.anchor, "axis": axis, **self._steadying(joint.child, "hinge")}
+            _add(body, "joint", name=f"{joint.child}/{name}", **hinge)
+
+    def _close(self, joint: Joint) -> None:
+        name, anchor = f"{joint.parent}/{joint.child}", np.array(joint.anchor)
+        if joint.parent not in self._bodies:
+            raise InputError(f"joints() closes a loop on {joint.parent!r} before that is attached; reorder them")
+        pair = {"body1": joint.child, "body2": "world" if joint.parent == GROUND else joint.parent}
+        if joint.kind == "ball":
+            _add(self._equalities, "connect", name=name, **pair, anchor=anchor)
+        elif joint.kind == "hinge" and joint.turn_drive is None:
+            # Two points of the axis. In a planar or spherical loop some of their six rows are redundant, which
+            # MuJoCo's soft constraints allow.
+            reach = self._size / 2 * np.divide(joint.axis, np.linalg.norm(joint.axis))
+            for side, sign in (("+", 1), ("-", -1)):
+                _add(self._equalities, "connect", name=name + side, **pair, anchor=anchor + sign * reach)
+        else:  # a token twin of the child takes the joint's freedoms, and is welded to it
+            if joint.kind != "fixed":
+                self._add_freedoms(self._add_body(name, joint.parent, self._poses[joint.child], Body(0.0)), joint)
+                pair["body2"] = name
+            _add(self._equalities, "weld", name=name, **pair, torquescale=self._size)
+
+    def _check_complete(self) -> None:
+        mechanism = self.rig.mechanism
+        missing = [f"the link {link!r}" for link in mechanism.links if link not in self._bodies]
+        missing += [f"the drive {joint.name!r}" for i, joint in enumerate(mechanism.inputs) if i not in self._driven]
+        if missing:
+            raise InputError(f"{type(mechanism).__name__}.joints() leaves out {missing[0]}; add a Joint for it")
+
+    def _add_springs(self) -> Rig:
+        """Returns the rig with only those loads that the model has."""
+        tendons, kept = Element("tendon"), []
+        for index, load in enumerate(self.rig.loads):
+            if load.between or any(load.force + load.torque) or load.torsion_stiffness:
+                self.notes.append(f"loads[{index}] is left out: only plain linear springs have a counterpart in MJCF")
+            elif load.stiffness:
+                spring = _add(
+                    tendons, "spatial", name=f"loads[{index}]", stiffness=load.stiffness, width=self._size / 80
+                )
+                spring.set("springlength", _text(load.free_length))
+                for link, point, end in ((load.link, load.point, "point"), (GROUND, load.anchor, "anchor")):
+                    _add(self._bodies[link], "site", name=f"loads[{index}].{end}", pos=point)
+                    _add(spring, "site", site=f"loads[{index}].{end}")
+                kept.append(index)
+        self.root.extend([tendons] if kept else [])
+        tables = tomllib.loads(self.rig.text).get("loads", [])
+        return self.rig if len(kept) == len(tables) else self.rig.edited({"loads": [tables[index] for index in kept]})
+
+    def _add_motors(self, loaded: Rig) -> None:
+        motors, reductions = _add(self.root, "actuator"), [drive.reduction for drive in self.rig.drives]
+        for joint, reduction, limit in zip(self.rig.mechanism.inputs, reductions, self.rig.torque_limits, strict=True):
+            _add(motors, "motor", name=joint.name, joint=joint.name, gear=reduction, ctrlrange=(-limit, limit))
+        holding = holding_efforts(loaded, self._home)[0] / reductions
+        _add(_add(self.root, "keyframe"), "key", name="home", ctrl=holding)

@@ -1,0 +1,66 @@
+"""Small rigs and checks for the tests of transmissions and commissioning."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from rtkin import Body, FourBar, Rig, SpatialFourBar
+from rtkin.cli import main
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def example(name="gimbal", changes=None):
+    """With the default timeouts of real hardware."""
+    strict = {"control.feedback_timeout": None, "control.watchdog": None}
+    return Rig.load(EXAMPLES / f"{name}.toml").edited(strict | (changes or {}))
+
+
+def _one_drive(mechanism, drive, simulated):
+    name = mechanism.inputs[0].name
+    return Rig.from_mechanism(
+        mechanism,
+        motors={"motor": {"peak_torque": "2 N*m", "rotor_inertia": "200 g*cm^2"}},
+        drives={name: drive},
+        simulation={"brakes": "when_off", "drives": {name: simulated or {}}},
+    )
+
+
+def crank(simulated=None, **drive):
+    """A crank-rocker in a vertical plane."""
+    bodies = {link: Body(0.2, (0.03, 0, 0), (1e-5, 1e-4, 1e-4)) for link in ("crank", "coupler", "rocker")}
+    linkage = FourBar(0.1, 0.04, 0.12, 0.08, bodies=bodies, gravity=(0, -9.81, 0), home=0.0)
+    return _one_drive(linkage, {"max_speed": "360 deg/s", "max_acceleration": "2000 deg/s^2", **drive}, simulated)
+
+
+def slide(simulated=None, **drive):
+    """A spatial four-bar that is driven along a slide, at home at 0."""
+    sizes = {"a1": 0.05, "a2": 0.15, "a3": 0.1, "a4": 0.175, "alpha3": 0.35, "alpha4": 0.5, "phi14": 1.2, "b34": 0.01}
+    linkage = SpatialFourBar("PSCR", drives=["b14"], bodies={"crank": Body(2.0)}, assembly={"b14": 0.0}, **sizes)
+    limits = {"min_position": "-30 mm", "max_position": "30 mm", "max_speed": "100 mm/s", "max_acceleration": "1 m/s^2"}
+    return _one_drive(linkage, {"lead": "8 mm", **limits, **drive}, simulated)
+
+
+def visit(machine, simulator, q):
+    """Move to drive positions, and return how far off the simulator's truth then is."""
+    machine.move(q, drives=True)
+    machine.wait()
+    machine.sleep(0.3)
+    return np.abs(simulator.truth.q - q).max()
+
+
+@pytest.fixture
+def rtkin_command(monkeypatch, capsys):
+    """Runs the command line in this process. Returns the exit code, and standard output (parsed if JSON) and error."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["rtkin", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        out, error = capsys.readouterr()
+        return ended.value.code, json.loads(out) if "--json" in arguments and out else out, error
+
+    return run
