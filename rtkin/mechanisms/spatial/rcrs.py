@@ -80,7 +80,7 @@ class RCRS(ChainLinkage):
 
     def joints(self) -> list[Joint]:
         return [
-            Joint("hinge", GROUND, "crank", axis=(0.0, -math.sin(self.beta), math.cos(self.beta)), turn_drive=0),
+            Joint("hinge", GROUND, "crank", axis=(0.0, math.sin(self.beta), math.cos(self.beta)), turn_drive=0),
             Joint("cylinder", "crank", "coupler"),
             Joint("hinge", "coupler", "rocker", anchor=(self.radius, 0.0, 0.0)),
             Joint("ball", GROUND, "rocker"),
