@@ -31,8 +31,8 @@ def as_dxf(sheet: Sheet) -> str:
             space.add_circle(centre.tolist(), sheet.hole / 2, dxfattribs={"layer": "HOLES"})
         for centre in plate.holes + plate.marks:
             space.add_point(centre.tolist(), dxfattribs={"layer": "CENTRES"})
-        for ends in centre_lines(sheet, plate):
-            space.add_line(*ends.tolist(), dxfattribs={"layer": "CENTRES"})
+        for start, end in centre_lines(sheet, plate):
+            space.add_line(start.tolist(), end.tolist(), dxfattribs={"layer": "CENTRES"})
     for at, text in sheet.labels:
         space.add_text(_literal(text), height=sheet.text_height, dxfattribs={"layer": "LABELS", "insert": at.tolist()})
     zoom.window(space, (0, 0), sheet.size.tolist())
