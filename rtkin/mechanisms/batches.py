@@ -7,10 +7,13 @@ import numpy as np
 
 from rtkin.compiling import at, compiled, kernel, put, scratch
 
-from .algebra import ZERO, Mat3, Vec3, add, transpose
+from .algebra import ZERO, Mat3, Vec3, add, norm, sub, transpose
 from .contract import NO_MEMORY, OK, Model, Solution, invert, place, solve
 from .dynamics import body_loads, external_loads, inertia_load, mass_matrix, still_base
 from .rates import drive_rates
+
+_LONGEST_STEP = 0.25
+"""Rows of a path that lie further apart are waypoints, which do not say where the next one will be."""
 
 
 @kernel
@@ -108,7 +111,7 @@ def inverse_path(model: Model, output: np.ndarray, near: Vec3, out: np.ndarray, 
         status[i], q = invert(model, widened(output[i]), add(near, step), NO_MEMORY)
         if status[i] == OK:
             put(out, i, q)
-            step = (q[0] - near[0], q[1] - near[1], q[2] - near[2]) if i > 0 else ZERO
+            step = sub(q, near) if i > 0 and norm(sub(q, near)) < _LONGEST_STEP else ZERO
             near = q
 
 

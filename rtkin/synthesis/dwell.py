@@ -137,7 +137,7 @@ def dwell_six_bar(
         low[1] = high[1] = 0
     if middle is not None:
         low[2] = high[2] = checked_number("middle", middle)
-    rows = search.scatter(low, high, 30_000)
+    rows = search.scatter(low, high, 20_000)
     rows = search.search(lambda rows: _tried(task, rows, 48).score, rows, high - low, islands=12, generations=150)[:6]
     rows = search.evolve(lambda rows: _tried(task, rows, 200).score, rows, 0.002 * (high - low), 60)
     designs = checks.built(lambda row: _design(task, row), rows)

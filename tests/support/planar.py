@@ -65,3 +65,12 @@ def assert_inverse_returns(linkage):
     np.testing.assert_allclose(wrapped(miss) if rocks else miss, 0, atol=1e-6)
     nudged = linkage.inverse(outputs, near=q + 1e-3)
     assert np.abs(nudged - q - 1e-3).max() < 1e-3 + 1e-5
+
+
+def assert_inverse_never_overshoots(linkage):
+    """From any crank angle, each output of the present stroke is reached without leaving that stroke."""
+    ends = [*linkage.reversals, linkage.reversals[0] + linkage.period]
+    for start, end in zip(ends, ends[1:], strict=False):
+        q = np.linspace(start, end, 14)[1:-1] + 2 * linkage.period
+        found = linkage.inverse(linkage.forward(q)[:, None], near=q)
+        np.testing.assert_allclose(found, np.broadcast_to(q[:, None], found.shape), atol=1e-6)

@@ -6,48 +6,32 @@ Each writes NaN into the rows that fail and returns how many did. A dead point h
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from rtkin.compiling import at, compiled, each, kernel, put, select
+from rtkin.compiling import Struct, at, compiled, kernel, put, scratch, select
 from rtkin.compiling.cache import fingerprint
 
+from ..algebra import finite
 from ..contract import NO_MEMORY, OK, UNREACHABLE, Assembly
-from .jets import Track
 from .pose import Pose, in_time
 
 Point = tuple[float, float]
+_NOWHERE = (math.nan, math.nan)
+_BLOCK = 64
+_MAX_JOINTS = 7
 
 
-@kernel
-def _position(rates: Point, unused: Track, joint: Track) -> Point:
-    return joint.x.value, joint.y.value
+class _Block(Struct):
+    """Results on their way out, one joint after another.
 
+    A loop that wrote whole rows itself would need scattered stores, which cost more than the kinematics.
+    """
 
-@kernel
-def _velocity(rates: Point, unused: Track, joint: Track) -> Point:
-    return in_time(joint.x, *rates).first, in_time(joint.y, *rates).first
-
-
-@kernel
-def _acceleration(rates: Point, unused: Track, joint: Track) -> Point:
-    return in_time(joint.x, *rates).second, in_time(joint.y, *rates).second
-
-
-@kernel
-def _unless_failed(good: bool, unused: Track, point: Point) -> Point:
-    return select(good, point, (math.nan, math.nan))
-
-
-@kernel
-def _of_joints(quantity: Callable[..., Point], pose: Pose, rates: Point, good: bool) -> Any:
-    return each(_unless_failed, good, pose.joints, each(quantity, rates, pose.joints, pose.joints))
-
-
-@kernel
-def joints(pose: Pose, good: bool) -> Any:
-    return _of_joints(_position, pose, (0.0, 0.0), good)
+    positions: Annotated[list[Point], _MAX_JOINTS * _BLOCK]
+    velocities: Annotated[list[Point], _MAX_JOINTS * _BLOCK]
+    accelerations: Annotated[list[Point], _MAX_JOINTS * _BLOCK]
 
 
 @kernel
@@ -57,7 +41,21 @@ def output(pose: Pose, good: bool) -> tuple[float]:
 
 @kernel
 def ratio_and_transmission(pose: Pose, good: bool) -> Point:
-    return select(good, (pose.output.first, pose.transmission), (math.nan, math.nan))
+    return select(good, (pose.output.first, pose.transmission), _NOWHERE)
+
+
+@kernel
+def _placed(assembly: Assembly, q: float) -> bool:
+    return (assembly.status != UNREACHABLE) & (abs(q) < math.inf)
+
+
+@kernel
+def _unpack(points: Any, start: int, count: int, out: np.ndarray) -> None:
+    """Copy from a block into rows of `out`, whose shape is (rows, joints, 2)."""
+    joints = out.shape[1]
+    for joint in range(joints):
+        for i in range(count):
+            put(out, (start + i) * joints + joint, points[joint * _BLOCK + i])
 
 
 def _compiled(loop: Callable[..., int]) -> Callable[..., int]:
@@ -66,33 +64,59 @@ def _compiled(loop: Callable[..., int]) -> Callable[..., int]:
 
 
 @functools.cache
-def position_loop(assemble: Callable[..., Assembly], holder: Any, row_of: Callable[..., Any]) -> Callable[..., int]:
-    def planar_positions(address: int, q: np.ndarray, out: np.ndarray) -> int:
+def pose_loop(assemble: Callable[..., Assembly], holder: Any, row_of: Callable[..., Any]) -> Callable[..., int]:
+    def planar_poses(address: int, q: np.ndarray, out: np.ndarray) -> int:
         geometry = at(holder, address).geometry
         failures = 0
         for i in range(len(q)):
             assembly = assemble(geometry, (q[i], 0.0, 0.0), NO_MEMORY)
-            good = (assembly.status != UNREACHABLE) & (abs(q[i]) < math.inf)
-            put(out, i, row_of(assembly.pose, good))
-            failures += not good
+            put(out, i, row_of(assembly.pose, _placed(assembly, q[i])))
+            failures += not _placed(assembly, q[i])
         return failures
 
-    return _compiled(planar_positions)
+    return _compiled(planar_poses)
+
+
+@functools.cache
+def position_loop(assemble: Callable[..., Assembly], holder: Any) -> Callable[..., int]:
+    def joint_positions(address: int, q: np.ndarray, out: np.ndarray) -> int:
+        geometry, block = at(holder, address).geometry, scratch(_Block)
+        failures = 0
+        for start in range(0, len(q), _BLOCK):
+            angles = q[start : start + _BLOCK]
+            for i in range(len(angles)):
+                assembly = assemble(geometry, (angles[i], 0.0, 0.0), NO_MEMORY)
+                good = _placed(assembly, angles[i])
+                for joint in range(len(assembly.pose.joints)):
+                    x, y = assembly.pose.joints[joint]
+                    block.positions[joint * _BLOCK + i] = select(good, (x.value, y.value), _NOWHERE)
+                failures += not good
+            _unpack(block.positions, start, len(angles), out)
+        return failures
+
+    return _compiled(joint_positions)
 
 
 @functools.cache
 def motion_loop(assemble: Callable[..., Assembly], holder: Any) -> Callable[..., int]:
-    def planar_motion(address: int, q: np.ndarray, qd: np.ndarray, qdd: np.ndarray, out: np.ndarray) -> int:
-        geometry = at(holder, address).geometry
-        positions, velocities, accelerations = out[0], out[1], out[2]
+    def joint_motion(address: int, q: np.ndarray, qd: np.ndarray, qdd: np.ndarray, out: np.ndarray) -> int:
+        geometry, block = at(holder, address).geometry, scratch(_Block)
         failures = 0
-        for i in range(len(q)):
-            assembly, rates = assemble(geometry, (q[i], 0.0, 0.0), NO_MEMORY), (qd[i], qdd[i])
-            good = (assembly.status == OK) & (abs(q[i]) + abs(qd[i]) + abs(qdd[i]) < math.inf)
-            put(positions, i, _of_joints(_position, assembly.pose, rates, good))
-            put(velocities, i, _of_joints(_velocity, assembly.pose, rates, good))
-            put(accelerations, i, _of_joints(_acceleration, assembly.pose, rates, good))
-            failures += not good
+        for start in range(0, len(q), _BLOCK):
+            angles, speeds, accelerations = q[start : start + _BLOCK], qd[start:], qdd[start:]
+            for i in range(len(angles)):
+                assembly, rates = assemble(geometry, (angles[i], 0.0, 0.0), NO_MEMORY), (speeds[i], accelerations[i])
+                good = (assembly.status == OK) & finite((angles[i], speeds[i], accelerations[i]))
+                for joint in range(len(assembly.pose.joints)):
+                    track, slot = assembly.pose.joints[joint], joint * _BLOCK + i
+                    x, y = in_time(track.x, *rates), in_time(track.y, *rates)
+                    block.positions[slot] = select(good, (x.value, y.value), _NOWHERE)
+                    block.velocities[slot] = select(good, (x.first, y.first), _NOWHERE)
+                    block.accelerations[slot] = select(good, (x.second, y.second), _NOWHERE)
+                failures += not good
+            _unpack(block.positions, start, len(angles), out[0])
+            _unpack(block.velocities, start, len(angles), out[1])
+            _unpack(block.accelerations, start, len(angles), out[2])
         return failures
 
-    return _compiled(planar_motion)
+    return _compiled(joint_motion)

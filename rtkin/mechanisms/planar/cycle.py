@@ -12,6 +12,7 @@ from ..algebra import Vec3
 from ..contract import NO_MEMORY, OK, UNREACHABLE, Assembly
 from ..trig import TAU, nearest_turn
 from .closure import Closure
+from .jets import Jet
 
 
 class Cycle(NamedTuple):
@@ -34,11 +35,13 @@ class Cycle(NamedTuple):
 class _Request(NamedTuple):
     target: float
     near: float
+    present: Jet
+    """The output at `near`."""
 
 
 class _Candidate(NamedTuple):
     distance: float
-    """From `near`. It is infinite if the crank angle does not give the target."""
+    """From `near`, with more for another stroke or range. It is infinite if the crank angle does not give the target."""
     crank: float
 
 
@@ -52,7 +55,7 @@ def crank_angle(cycle: Cycle, q: float) -> float:
 def _tried(
     assemble: Callable[..., Assembly], geometry: Any, request: _Request, crank: float, slack: float
 ) -> _Candidate:
-    cycle, (target, near) = geometry.cycle, request
+    cycle, (target, near, present) = geometry.cycle, request
     assembly = assemble(geometry, (crank, 0.0, 0.0), NO_MEMORY)
     output = assembly.pose.output
     miss = target - output.value
@@ -61,11 +64,18 @@ def _tried(
     centre = nearest_turn(cycle.centre, near)
     crank = select(cycle.turns != 0, crank + periods * cycle.period, nearest_turn(crank, centre))
 
+    # The stroke that `near` is on may be longer than half a period, so the nearest turn need not lie on it.
+    ahead = math.copysign(cycle.period, (output.value - present.value) * present.first)
+    same_stroke = output.first * present.first >= 0.0
+    behind = (cycle.turns != 0) & (cycle.drift == 0.0) & same_stroke & ((crank - near) * ahead < -1e-3)
+    crank += select(behind, ahead, 0.0)
+
     # Beside a dead point, the crank's last digits move the output far more than elsewhere.
     unit = select(cycle.stroke != 0.0, cycle.stroke, 1.0)
     allowed = slack * (unit + min(1e3 * unit, 1e-4 * abs(output.first))) + 1e-15 * abs(target)
     hit = (assembly.status != UNREACHABLE) & (abs(miss) <= allowed)
-    detour = select((cycle.split != 0) & ((crank - centre) * (near - centre) < 0.0), TAU, 0.0)
+    detour = select((cycle.split != 0) & ((crank - centre) * (near - centre) < 0.0), 8.0 * TAU, 0.0)
+    detour += select(same_stroke | (abs(crank - near) < 1e-3), 0.0, 4.0 * TAU)
     return _Candidate(select(hit, abs(crank - near) + detour, math.inf), crank)
 
 
@@ -78,11 +88,12 @@ def _nearer(a: _Candidate, b: _Candidate) -> _Candidate:
 def nearest_root(
     assemble: Callable[..., Assembly], geometry: Any, target: float, near: float, cranks: tuple[float, float]
 ) -> tuple[int, Vec3]:
-    """Of two crank angles that close the loop, the turn nearest to `near` at which this assembly is on target.
+    """Of two crank angles that close the loop, the turn at which this assembly is on target.
 
-    `near` itself is tried too, since it may be one of a continuum of roots.
+    One on the same stroke as `near` comes first, and then the nearest. `near` itself is tried too, since it may be
+    one of a continuum of roots.
     """
-    request = _Request(target, near)
+    request = _Request(target, near, assemble(geometry, (near, 0.0, 0.0), NO_MEMORY).pose.output)
     best = _tried(assemble, geometry, request, near, 1e-15)
     best = _nearer(best, _tried(assemble, geometry, request, cranks[0], 1e-9))
     best = _nearer(best, _tried(assemble, geometry, request, cranks[1], 1e-9))

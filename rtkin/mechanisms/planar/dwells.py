@@ -38,7 +38,10 @@ def _stays(linkage: PlanarLinkage, around: float, floors: np.ndarray, ceilings: 
     """For each band, the crank angles before and after `around` up to which the output stays inside it."""
     edges = []
     for limit in np.clip(linkage.range_around(around), around - linkage.period, around + linkage.period):
-        angles = np.linspace(around, limit, 2**15)
+        angles = np.linspace(around, limit, 1025)
+        outputs = linkage.forward(angles)
+        outside = (outputs < floors.min()) | (outputs > ceilings.max())
+        angles = around + _FINE * (angles[outside.argmax() or -1] - around)
         outputs = linkage.forward(angles)
         above = np.searchsorted(np.maximum.accumulate(outputs), ceilings, side="right")
         below = np.searchsorted(np.maximum.accumulate(-outputs), -floors, side="right")

@@ -68,7 +68,8 @@ class PlanarLinkage(Mechanism):
     """A linkage in the XY plane whose crank turns about the origin.
 
     Every result depends on the unwrapped crank angle alone. The output is continuous in it, so one that turns
-    is unwrapped too. `margin(q)` is the sine of the transmission angle.
+    is unwrapped too. `margin(q)` is the sine of the transmission angle. `inverse` keeps to the stroke that
+    `near` is on if it can, so that the output never passes its target on the way there.
     """
 
     joint_names: str
@@ -143,11 +144,11 @@ class PlanarLinkage(Mechanism):
 
     def forward(self, q: ArrayLike, *, errors: Errors = "raise", out: np.ndarray | None = None) -> Any:
         """The output for these crank angles, the limits of their range included."""
-        out = self._positions(batches.output, q, (), errors, out)
+        out = self._positions(self._loop_for(batches.output), q, (), errors, out)
         return out if out.ndim else out.item()
 
     def inverse_path(self, outputs: Any, near: ArrayLike | None = None) -> np.ndarray:
-        """The crank angles for a sequence of outputs. Where the output turns back, the crank carries on."""
+        """The crank angles for a sequence of outputs. Where they run into a reversal, the crank carries on."""
         q = super().inverse_path(outputs, near)
         if np.size(q) > 1:
             low, high = self.range_around(q.flat[0])
@@ -161,7 +162,9 @@ class PlanarLinkage(Mechanism):
 
     def joint_positions(self, q: ArrayLike, *, errors: Errors = "raise", out: np.ndarray | None = None) -> np.ndarray:
         """The hinges' (x, y), with the shape (..., hinges, 2)."""
-        return self._positions(batches.joints, q, (len(self.joint_names), 2), errors, out)
+        return self._positions(
+            batches.position_loop(self._assemble, self._entry.holder), q, (len(self.joint_names), 2), errors, out
+        )
 
     def joint_motion(
         self,
@@ -176,14 +179,18 @@ class PlanarLinkage(Mechanism):
         shape, inputs = self._motion_rows(q, qd, qdd)
         out = result_array(out, (3, *shape, len(self.joint_names), 2), inputs)
         loop = batches.motion_loop(self._assemble, self._entry.holder)
-        failures = loop(self._geometry.address, *(rows.reshape(-1) for rows in inputs), out.reshape(3, out.size // 3))
+        failures = loop(
+            self._geometry.address,
+            *(rows.reshape(-1) for rows in inputs),
+            out.reshape(3, len(inputs[0]), *out.shape[-2:]),
+        )
         if failures and _raises(errors):
             self.frames(q, qd, qdd)
         return Motion(*out)
 
     def transmission_angle(self, q: ArrayLike, *, errors: Errors = "raise") -> Any:
         """The acute angle between the driving link's line and the normal to the path of the hinge that it drives."""
-        return self._positions(batches.ratio_and_transmission, q, (2,), errors)[..., 1][()]
+        return self._positions(self._loop_for(batches.ratio_and_transmission), q, (2,), errors)[..., 1][()]
 
     def worst_transmission_angle(self, interval: Sequence[float] | None = None) -> float:
         """The least transmission angle between two crank angles, or over `input_range`."""
@@ -198,19 +205,21 @@ class PlanarLinkage(Mechanism):
 
     def _reversals(self, low: float, high: float) -> np.ndarray:
         def ratio(q: np.ndarray) -> np.ndarray:
-            return self._positions(batches.ratio_and_transmission, q, (2,), "nan")[..., 0]
+            return self._positions(self._loop_for(batches.ratio_and_transmission), q, (2,), "nan")[..., 0]
 
         angles = scanning.grid(low, high)
         unit = 1.0 if self.outputs[0].unit == "rad" else np.abs(self.joint_positions(self.home)).max()
         return scanning.changes(lambda q: ratio(q) > 0, angles[np.abs(ratio(angles)) > 1e-11 * unit])
 
+    def _loop_for(self, row_of: Callable[..., Any]) -> Callable[..., int]:
+        return batches.pose_loop(self._assemble, self._entry.holder, row_of)
+
     def _positions(
-        self, row_of: Callable[..., Any], q: ArrayLike, tail: Shape, errors: Errors, out: np.ndarray | None = None
+        self, loop: Callable[..., int], q: ArrayLike, tail: Shape, errors: Errors, out: np.ndarray | None = None
     ) -> np.ndarray:
         shape, [rows] = as_rows(q=(q, ()))
         out = result_array(out, shape + tail, [rows])
-        loop = batches.position_loop(self._assemble, self._entry.holder, row_of)
-        if loop(self._geometry.address, rows.reshape(-1), out.reshape(-1)) and _raises(errors):
+        if loop(self._geometry.address, rows.reshape(-1), out.reshape(len(rows), *tail)) and _raises(errors):
             status = self._margins(rows)[1]
             self._refuse_drives(np.where(status == SINGULAR, OK, status), shape, rows)
         return out

@@ -110,7 +110,15 @@ def pieces(angles: np.ndarray, outputs: np.ndarray, reversals: np.ndarray, span:
         while (far := np.abs(outputs[cuts[-1] : end + 1] - outputs[cuts[-1]]) > 3.0).any():
             cuts.append(cuts[-1] + int(far.argmax()) - 1)
         cuts.append(end)
-    return [Piece(angles[i], angles[k], outputs[i], outputs[k], *span) for i, k in itertools.pairwise(cuts) if i < k]
+    period = angles[-1] - angles[0]
+    cyclic = span == ALL_ANGLES and len(reversals)
+    outer = (reversals[-1] - period, reversals[0] + period) if cyclic else np.clip(span, -1e300, 1e300)
+    ends = np.concatenate([outer[:1], reversals, outer[1:]])
+    return [
+        Piece(angles[i], angles[k], outputs[i], outputs[k], *span, *ends[np.searchsorted(ends, angles[k]) - 1 :][:2])
+        for i, k in itertools.pairwise(cuts)
+        if i < k
+    ]
 
 
 def store(chart: Chart, found: list[Piece]) -> None:

@@ -34,6 +34,9 @@ class Piece(NamedTuple):
     low: float
     """The range of the crank that the piece belongs to."""
     high: float
+    since: float
+    """The reversals on either side, between which lies the piece's stroke."""
+    until: float
 
 
 class Crossing(NamedTuple):
@@ -171,10 +174,13 @@ def _nearest_root(assemble: Callable[..., Assembly], geometry: Any, target: floa
         wanted = target - periods * chart.drift if chart.drift != 0.0 else nearest_turn(target, middle)
         if piece.start < math.inf and abs(wanted - middle) <= abs(piece.last - middle) + 1e-9:
             crank = _root_in(assemble, geometry, piece, wanted, phase)
+            stroke = np.floor((near - piece.since) / chart.period) if chart.turns and chart.drift == 0.0 else periods
+            same_stroke = piece.since <= near - stroke * chart.period <= piece.until
             if chart.turns and chart.drift == 0.0:
-                periods = np.rint((near - crank) / chart.period)
+                periods = stroke if same_stroke else np.rint((near - crank) / chart.period)
             crank += periods * chart.period
-            distance = abs(crank - near) + (0.0 if piece.low <= phase <= piece.high else chart.period)
+            detours = (not same_stroke and abs(crank - near) > 1e-3) + 2 * (not piece.low <= phase <= piece.high)
+            distance = abs(crank - near) + detours * chart.period
             least, best = (distance, crank) if distance < least else (least, best)
     return OK if least < math.inf else UNREACHABLE, (best, 0.0, 0.0)
 

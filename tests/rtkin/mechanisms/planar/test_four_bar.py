@@ -231,3 +231,12 @@ def test_batch_loads_agree_with_single_ones_and_survive_pickling():
 def test_bad_input_is_refused(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+def test_targets_and_waypoints_keep_to_one_stroke_of_a_quick_return():
+    linkage = FourBar(4, 2, 3.2, 4.5)
+    assert np.diff(linkage.reversals)[0] != pytest.approx(np.pi, abs=0.2)
+    planar.assert_inverse_never_overshoots(linkage)
+    low, high = np.add(linkage.output_range, (0.05, -0.05))
+    q = linkage.inverse_path([low, high, low, high])
+    np.testing.assert_allclose(q[2:], q[:2], atol=1e-9)

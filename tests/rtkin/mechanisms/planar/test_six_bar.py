@@ -154,3 +154,8 @@ def test_a_rig_file_keeps_the_base_as_a_table():
 def test_bad_input_is_refused(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+def test_a_target_keeps_to_the_present_stroke():
+    planar.assert_inverse_never_overshoots(rocking())
+    planar.assert_inverse_never_overshoots(DwellSixBar(FourBar(3, 1, 3, 2.5, point=(1, 1)), 3, 2, (0.3, 4)))
