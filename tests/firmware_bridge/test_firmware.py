@@ -13,7 +13,7 @@ import firmware_bridge as fb
 from tests.support.commands import rtkin
 from tests.support.tools import require
 
-PERIOD, WATCHDOG = 0.01, 1.5  # long enough for an emulator on a busy machine
+PERIOD, WATCHDOG = 0.02, 2.0  # long enough for an emulator on a busy machine
 
 
 @pytest.fixture(scope="module")
@@ -61,22 +61,25 @@ def link(image):
 def test_the_host_shakes_hands_moves_the_rotors_and_trips_the_watchdog(link):
     assert [(axis.id, axis.model) for axis in link.axes] == [(id, "rtkin reference") for id in (1, 2, 3)]
     axes = [fb.AxisSettings(id, kp=5, kd=0.15, max_torque=1, max_speed=10, max_acceleration=100) for id in link.ids]
-    link.configure(axes, fb.LinkSettings(PERIOD, WATCHDOG, coast=0.2, stop_action="release"))
+    link.configure(axes, fb.LinkSettings(PERIOD, WATCHDOG, coast=WATCHDOG, stop_action="release"))
     link.clear_faults()
     commands = np.zeros(3, fb.COMMAND)
     commands["mode"], commands["position"] = fb.Mode.POSITION, link.read()["position"]
     target, deadline = commands["position"] + [0.5, -1.0, 7.0], time.monotonic() + 60
     while np.abs((feedback := link.receive())["position"] - target).max() > 0.005:
-        assert not feedback["fault"].any()
+        assert not feedback["fault"].any(), link.explain_fault(feedback["vendor_code"].max())
         assert time.monotonic() < deadline
         if feedback["enabled"].all():
             commands["position"] = target
         commands["valid_at"] = link.clock.now()
         link.send(commands)
-        time.sleep(PERIOD)
+        for _ in range(25):  # commands must not pile up in front of the emulator's slow UART
+            time.sleep(PERIOD)
+            if link.receive()["samples"][0] > feedback["samples"][0]:
+                break
     assert feedback["enabled"].all()
 
-    time.sleep(WATCHDOG + 0.3)
+    time.sleep(WATCHDOG + 0.5)
     feedback = link.read()
     assert (feedback["fault"] == fb.DriveFault.WATCHDOG).all()
     assert not feedback["enabled"].any()
