@@ -186,7 +186,7 @@ class Controller:
             speeds = self._velocity(velocity, drives)
             if not drives:
                 q, rate = (value if len(value) > 1 else value[0] for value in (goal, speeds))
-                speeds = self.rig.mechanism.inverse_motion(target, rate, near=q).velocity
+                speeds = self.rig.mechanism.inverse_motion(self.rig.mechanism.forward(q), rate, near=q).velocity
             limits = np.array([drive.max_speed for drive in self.rig.drives])
             request = request._replace(velocity=pad(np.clip(speeds, -limits, limits)))
         self._post(request)

@@ -7,6 +7,7 @@ import numpy as np
 
 from rtkin.errors import InputError, KinematicError, LimitError
 from rtkin.mechanisms.arguments import as_array
+from rtkin.mechanisms.mechanism import Mechanism
 from rtkin.motion.limits import check_positions, check_target
 from rtkin.rig import Rig
 
@@ -36,26 +37,35 @@ def pace(value: float) -> float:
     return float(value)
 
 
-def drive_target(rig: Rig, target: Any, drives: bool, near: np.ndarray) -> np.ndarray:
-    """The position nearest to `near` that gives an output, or failing the limits the one nearest to home."""
+def drive_target(rig: Rig, target: Any, drives: bool, here: np.ndarray) -> np.ndarray:
+    """The nearest position that gives an output, or failing the limits the one nearest to home."""
     count, mechanism = len(rig.drives), rig.mechanism
     if drives:
         check_target(rig, q := vector(target, "the target", count))
         return q
-    if as_array(target, "the target", ()).size != (9 if mechanism.orients else count):
+    output = as_array(target, "the target", ())
+    if output.size != (9 if mechanism.orients else count):
         wanted = "one 3×3 matrix or Rotation" if mechanism.orients else ", ".join(c.name for c in mechanism.outputs)
         raise InputError(f"the target must be {wanted}; for drive positions, pass drives=True")
-    q = np.reshape(mechanism.inverse(target, near if count > 1 else near[0]), count)
-    try:
-        check_target(rig, q)
-    except LimitError as refusal:
+    near, at_home = (here, home(rig)) if count > 1 else (here[0], home(rig)[0])
+    refusals = []
+    for candidate, hint in ((_the_short_way(mechanism, output, near), near), (output, near), (output, at_home)):
         try:
-            check_target(
-                rig, q := np.reshape(mechanism.inverse(target, home(rig) if count > 1 else home(rig)[0]), count)
-            )
-        except (LimitError, KinematicError):
-            raise refusal from None
-    return q
+            check_target(rig, q := np.reshape(mechanism.inverse(candidate, hint), count))
+        except (LimitError, KinematicError) as refusal:
+            refusals.append(refusal)
+        else:
+            return q
+    raise refusals[1]
+
+
+def _the_short_way(mechanism: Mechanism, output: np.ndarray, here: Any) -> np.ndarray:
+    """The output with each angle moved by whole turns to within half a turn of what it is now."""
+    if mechanism.orients or not np.isfinite(output).all():
+        return output
+    turns = np.round((mechanism.forward(here, errors="nan") - output) / math.tau)
+    angular = np.reshape([coordinate.unit == "rad" for coordinate in mechanism.outputs], output.shape)
+    return output + math.tau * np.nan_to_num(turns) * angular
 
 
 def check_way(rig: Rig, start: np.ndarray, goal: np.ndarray) -> None:
