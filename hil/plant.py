@@ -146,7 +146,12 @@ def _binds(plant: Plant, model: Model, q: Vec3) -> bool:
     if plant.solution.margin > 100 * LEAST_MARGIN:
         return False
     ahead = place(model, q, plant.solution.memory)
-    return ahead.status != OK or ahead.margin < min(LEAST_MARGIN, plant.solution.margin)
+    if ahead.status != OK or ahead.margin >= min(LEAST_MARGIN, plant.solution.margin):
+        return ahead.status != OK
+    # Past a change point the linkage assembles again, and it runs through. Past a limit it does not.
+    reach = 4.0 * plant.solution.margin / (plant.solution.margin - ahead.margin)
+    beyond = add(q, scale(reach, sub(q, plant.solution.q)))
+    return model.drives > 1 or place(model, beyond, plant.solution.memory).status != OK
 
 
 def step_mechanics(plant: Plant) -> None:
