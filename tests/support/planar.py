@@ -17,6 +17,10 @@ def rocker_angle(ground, crank, coupler, rocker, branch, q):
     return np.angle(meet(crank * np.exp(1j * np.asarray(q)), coupler, ground, rocker, branch) - ground)
 
 
+def clear_of_change_points(a, b, c, d):
+    return min(abs(a + b - c - d), abs(a - b + c - d), abs(a - b - c + d)) > 1e-3
+
+
 def wrapped(angle):
     return (np.asarray(angle) + np.pi) % (2 * np.pi) - np.pi
 

@@ -67,8 +67,8 @@ def test_the_papers_conclusions_hold():
         assert "rocking" not in reach
     for along in (-0.5, -1.5, -3):
         assert reach_by_kind(regions_of(along))["rocking"] == np.inf
-    ends = (DWELL, DWELL - np.pi)
-    assert any(reach_by_kind(regions_of(1.8, rod=2, dwell=dwell)).get("rocking") == np.inf for dwell in ends)
+    exception = regions_of(1.8, rod=2, dwell=np.radians([-45, 45]))
+    assert reach_by_kind(exception)["rocking"] == np.inf
 
 
 def test_on_a_regions_boundary_the_dyad_passes_a_change_point():

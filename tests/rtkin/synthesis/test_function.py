@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 from rtkin import FourBar, InputError, SliderCrank
 from rtkin.synthesis import four_bar_function, slider_crank_function
-from tests.support.planar import rocker_angle, wrapped
+from tests.support.planar import clear_of_change_points, rocker_angle, wrapped
 
 PAPER = np.radians([(60, 90), (120, 100)])
 
@@ -78,7 +78,7 @@ def test_a_requirement_that_cannot_be_met_is_named_with_the_best_figure():
 def test_three_positions_give_back_the_linkage_that_made_them(crank, coupler, rocker, branch):
     assume(2.1 * max(1, crank, coupler, rocker) < 1 + crank + coupler + rocker)
     planted = FourBar(1, crank, coupler, rocker, branch)
-    assume(not planted.change_points)
+    assume(clear_of_change_points(1, crank, coupler, rocker))
     low, high = np.clip(planted.input_range, -2, 5)
     pairs = pairs_of(planted, np.degrees(low + (high - low) * np.array([0.15, 0.4, 0.8])))
     [design] = four_bar_function(pairs, min_transmission=0, max_link_ratio=11)

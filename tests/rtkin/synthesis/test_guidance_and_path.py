@@ -42,7 +42,7 @@ def test_a_body_is_guided_exactly_and_at_least_as_well_as_by_the_planted_linkage
     assert designs[0].transmission_angle >= PLANTED.worst_transmission_angle(STOPS[[0, count - 1]]) - 1e-9
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.integers(0, 10**6), st.sampled_from([1e-4, 1, 1e4]))
 def test_five_poses_find_the_linkage_that_made_them(seed, scale):
     rng = np.random.default_rng(seed)

@@ -50,7 +50,7 @@ def test_a_defective_design_gets_no_rig():
 
 def true_motion(rig, act):
     """What the simulated machine did, beside the reference."""
-    with hil.Simulator(rig) as sim, Controller(rig, sim) as machine:
+    with hil.Simulator(rig, history=20) as sim, Controller(rig, sim) as machine:
         act(machine)
         machine.wait()
         machine.sleep(0.2)
@@ -102,3 +102,14 @@ def test_a_six_bar_follows_output_targets_through_its_dwell():
     reached = true_motion(rig, lambda machine: machine.play(Trajectory.from_outputs(rig, times, outputs)))
     assert reached[-1] == pytest.approx(outputs[-1], abs=1e-3)
     assert (np.abs(reached - outputs[150]) < np.radians(0.3)).sum() > 550
+
+
+def test_a_crank_that_is_pushed_into_its_limit_binds_there():
+    rig = rig_with(FourBar(0.08, 0.06, 0.04, 0.05))
+    with hil.Simulator(rig) as sim:
+        sim.inject(hil.events.Push("crank", effort=2.0))
+        with Controller(rig, sim) as machine:
+            machine.enable()
+            machine.disable()
+            machine.sleep(1)
+        assert np.ravel(sim.truth.q)[0] == pytest.approx(rig.mechanism.input_range[1], abs=2e-3)

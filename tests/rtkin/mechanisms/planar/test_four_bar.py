@@ -35,7 +35,7 @@ def test_any_four_bar_agrees_with_intersecting_circles(ground, crank, coupler, r
     links = (ground, crank, coupler, rocker)
     assume(2.02 * max(links) < sum(links))
     linkage = FourBar(*links, branch)
-    assume(not linkage.change_points)
+    assume(planar.clear_of_change_points(*links))
     q = np.linspace(-7, 7, 400)
     found, expected = linkage.forward(q, errors="nan"), planar.rocker_angle(*links, branch, q)
     np.testing.assert_array_equal(np.isnan(found), np.isnan(expected))

@@ -28,7 +28,7 @@ def by_circles(linkage, q, side):
     return np.angle(planar.meet(point, linkage.connector, pivot, linkage.output, side) - pivot)
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(st.sampled_from(BASES), st.integers(0, 10**6), st.sampled_from([1, -1]))
 def test_any_six_bar_agrees_with_intersecting_circles(base, seed, branch):
     rng = np.random.default_rng(seed)

@@ -15,7 +15,7 @@ WHOLE = [(a, b, e) for a, b, e in itertools.product((1, 2, 3), (1, 2, 3), range(
 def test_any_slider_crank_agrees_with_the_textbook_formula(crank, rod, offset, branch):
     assume(abs(offset) < 0.98 * (crank + rod))
     linkage = SliderCrank(crank, rod, offset, branch)
-    assume(not linkage.change_points)
+    assume(abs(abs(rod - crank) - abs(offset)) > 1e-3)  # change points have their own tests
     q = np.linspace(-7, 7, 400)
     with np.errstate(invalid="ignore"):
         expected = crank * np.cos(q) + branch * np.sqrt(rod**2 - (offset - crank * np.sin(q)) ** 2)
