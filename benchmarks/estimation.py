@@ -58,13 +58,11 @@ def cost():
     data = mujoco.MjData(model)
     reference = _least_time(lambda: [mujoco.mj_inverse(model, data) for _ in range(5000)]) / 5000
     for feedforward in (False, True):
-        loop = preparation.new_loop(tried := rig.edited({"estimation.feedforward": feedforward}))
+        loop = preparation.new_loop(rig.edited({"estimation.feedforward": feedforward}))
         _ring, loop.mode = Ring(loop), Mode.POSITION
         q, torque = np.ascontiguousarray(run["q_sampled"]), np.ascontiguousarray(run["torque"])
         each = _least_time(lambda: _replay(loop, q, torque)) / len(q)  # noqa: B023
-        print(
-            f"feed-forward {tried.estimation.feedforward}: {1e6 * each:.2f} µs a tick, {each / reference:.2f} mj_inverse"
-        )
+        print(f"feed-forward {feedforward}: {1e6 * each:.2f} µs a tick, {each / reference:.2f} mj_inverse")
 
     with tempfile.TemporaryDirectory() as folder:
         writer = Writer(path := Path(folder, "long.mcap"), rig, columns(rig.mechanism), False, 0)

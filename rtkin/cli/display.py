@@ -1,6 +1,7 @@
 """What `run` shows: the live status, and the summary at the end."""
 
 import contextlib
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterator
@@ -54,10 +55,11 @@ def _load_tables(rig: Rig, state: State, recent: dict[str, np.ndarray]) -> list[
         for link, (force, moment) in zip(rig.mechanism.links, sizes, strict=True)
         if link in rig.mechanism.bodies
     ]
+    pairs = [list(itertools.chain(*links[k : k + 2])) for k in range(0, len(links), 2)]
     return [
         table(["load", *_CAUSES], causes),
         table(["drive", "RMS", "peak", "reflected inertia", "heat"], figures),
-        table(["link", "inertia force", "moment"], links),
+        table(["link", "inertia force", "moment"] * min(len(links), 2), pairs),
     ]
 
 

@@ -114,6 +114,8 @@ class State:
     """Over the time for which the drive has been on."""
     heat: Any = _field("drives")
     """The estimated share of the motor's allowed rise in temperature."""
+    base_motion: Any = _field("base")
+    """In the base's axes: the gravity that it feels, its angular velocity and its angular acceleration."""
     link_force: Any = _field("links", "N")
     """Each link's inertia force, and its inertia moment about the centre of mass, in its own axes."""
     link_moment: Any = _field("links", "N*m")
@@ -128,6 +130,7 @@ class State:
 
 
 _FIELDS = dataclasses.fields(State)
+_BASE_UNITS = {"gravity": "m/s^2", "velocity": "rad/s", "acceleration": "rad/s^2"}
 _UNITS = {"rad": {"q": "rad", "f": "N*m", "m": "kg*m^2"}, "m": {"q": "m", "f": "N", "m": "kg"}}
 
 
@@ -135,7 +138,7 @@ def trim(samples: np.ndarray, mechanism: Mechanism) -> dict[str, np.ndarray]:
     """The fields of `State` from an array of samples, without the drives that the mechanism lacks."""
     drives = slice(len(mechanism.inputs)) if len(mechanism.inputs) > 1 else 0
     index: Any = {"scalar": (), "drives": (drives,), "output": () if mechanism.orients else (0, drives)}
-    index |= {"links": (slice(len(mechanism.links)), slice(3)), "payload": ()}
+    index |= {"links": (slice(len(mechanism.links)), slice(3)), "payload": (), "base": ()}
     return {field.name: samples[field.name][(..., *index[field.metadata["shape"]])] for field in _FIELDS}
 
 
@@ -156,6 +159,8 @@ def columns(mechanism: Mechanism) -> list[Column]:
             parts = [(joint.name, unit.format_map(_UNITS[joint.unit])) for joint in mechanism.inputs]
         elif field.metadata["shape"] == "links":
             parts = [(f"{link}_{axis}", unit) for link in mechanism.links for axis in "xyz"]
+        elif field.metadata["shape"] == "base":
+            parts = [(f"{name}_{axis}", unit) for name, unit in _BASE_UNITS.items() for axis in "xyz"]
         elif field.metadata["shape"] == "payload":
             parts = list(PAYLOAD_UNITS.items())
         elif field.metadata["shape"] == "output" and not mechanism.orients:

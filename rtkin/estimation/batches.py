@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtkin.compiling import compiled, scratch
+from rtkin.compiling import compiled, fetch, scratch
 from rtkin.mechanisms.contract import NO_MEMORY, Model, Solution
 from rtkin.mechanisms.dynamics import still_base
 from rtkin.mechanisms.results import Motion
@@ -16,7 +16,7 @@ from .live import Monitor
 from .loads import Readout, explained, split_loads
 from .logs import Block
 from .parameters import COUNT, Problem
-from .windows import add_sample
+from .windows import add_base, add_sample
 
 SURPLUS, EFFORT = COUNT, COUNT + 1
 
@@ -31,6 +31,8 @@ class Sums(NamedTuple):
 @compiled
 def _gather(equations: Equations, model: Model, block: Block, sums: Sums, terms: np.ndarray) -> None:
     for n in range(len(block.time)):
+        time, base = fetch(block.base, n, (0.0, still_base(model)))
+        add_base(equations.windows, time, base)
         for i in range(model.drives):
             add_sample(equations.windows, i, block.time[n, i], block.q[n, i], block.effort[n, i])
         if not next_equations(equations, model):
@@ -50,7 +52,6 @@ def _gather(equations: Equations, model: Model, block: Block, sums: Sums, terms:
 def gather(rig: Rig, equations: Equations, blocks: Iterable[Block]) -> Sums:
     drives, size = len(rig.drives), EFFORT + 1
     sums = Sums(np.zeros((drives, size, size)), np.zeros(drives))
-    equations.windows.data["bases"] = still_base(rig.model)
     for block in blocks:
         _gather(equations, rig.model, Block(*map(np.ascontiguousarray, block)), sums, np.empty(size))
     return sums

@@ -19,7 +19,7 @@ from rtkin.rig import Rig
 
 from .batches import gather, needed_efforts
 from .equations import OVERLAP, new_equations
-from .logs import Block
+from .logs import on_still_base
 from .parameters import COUNT, effort_limits, new_problem
 from .windows import new_windows
 
@@ -132,7 +132,7 @@ class _Designer:
     def merit(self, motion: Motion) -> float:
         windows = new_windows(self.rig, _STEP, np.abs(motion.velocity).max(axis=0))
         times = np.broadcast_to(self.times[:, None], motion.position.shape)
-        block = Block(times, motion.position, self._efforts(motion))
+        block = on_still_base(self.rig, times, motion.position, self._efforts(motion))
         sums = gather(self.rig, new_equations(self.problem, windows), [block])
         information = np.tensordot(1 / (OVERLAP * (_ASSUMED_NOISE * self.limits) ** 2), sums.products, 1)
         return np.linalg.slogdet(np.eye(COUNT) + information[:COUNT, :COUNT]).logabsdet

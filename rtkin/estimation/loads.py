@@ -4,7 +4,7 @@ import math
 from typing import Annotated
 
 from rtkin.compiling import Struct, kernel, routine
-from rtkin.mechanisms.algebra import NAN, ZERO, Vec3, dot
+from rtkin.mechanisms.algebra import NAN, ZERO, Mat3, Vec3, dot
 from rtkin.mechanisms.contract import MAX_DRIVES, MAX_LINKS, OK, Model, Solution, solve
 from rtkin.mechanisms.dynamics import (
     Base,
@@ -36,6 +36,7 @@ class Readout(Struct):
     torque_peak: PerDrive
     torque_rms: PerDrive
     heat: PerDrive
+    base_motion: Mat3
     link_force: Annotated[list[Vec3], MAX_LINKS]
     link_moment: Annotated[list[Vec3], MAX_LINKS]
     payload: Annotated[list[float], PAYLOAD]
@@ -93,6 +94,7 @@ def split_loads(
         out.gravity_torque[i], out.external_torque[i] = weight[i], external[i]
         out.friction_torque[i] = losses(train, links[i] + external[i], qd[i]) if solved else math.nan
         out.reflected_inertia[i] = mass[i][i] + train.rotor_inertia
+    out.base_motion = base.gravity, base.angular_velocity, base.angular_acceleration
     turning = base.angular_velocity != ZERO or base.angular_acceleration != ZERO
     for k in range(model.links):
         wrench = inertia_load(model.bodies[k], absolute(solution.frames[k], base) if turning else solution.frames[k])

@@ -32,6 +32,14 @@ class Block(NamedTuple):
     q: np.ndarray
     effort: np.ndarray
     """The mean since the sample before, or NaN."""
+    base: np.ndarray
+    """Rows of a time and a flattened `Base`."""
+
+
+def on_still_base(rig: Rig, time: np.ndarray, q: np.ndarray, effort: np.ndarray) -> Block:
+    base = np.zeros((len(time), 10))
+    base[:, 0], base[:, 1:4] = time[:, 0], rig.mechanism.gravity
+    return Block(time, q, effort, base)
 
 
 Log = Callable[[], Iterable[Block]]
@@ -48,14 +56,18 @@ def open_log(rig: Rig, path: PathLike, shafts: bool) -> Log:
     ran, given = recording.rig.mechanism, rig.mechanism
     if (type(ran), ran.inputs) != (type(given), given.inputs):
         raise FileError(f"{path}: this is a run of {ran!r:.80}, not of the mechanism in {rig.source}; give its rig")
-    return lambda: _recorded_blocks(recording)
+    return lambda: _recorded_blocks(recording, np.subtract(given.gravity, ran.gravity))
 
 
-def _recorded_blocks(recording: Recording) -> Iterator[Block]:
-    for run in recording.blocks(["time", "age", "q_sampled", "torque", "powered", "fault"]):
+def _recorded_blocks(recording: Recording, correction: np.ndarray) -> Iterator[Block]:
+    """`correction` is by how much the rig's gravity has been changed since the run."""
+    for run in recording.blocks(["time", "age", "q_sampled", "torque", "powered", "fault", "base_motion"]):
         age, q, torque = (run[name].reshape(len(run["time"]), -1) for name in ("age", "q_sampled", "torque"))
         sound = (run["powered"] != 0) & (run["fault"] == 0)
-        yield Block(run["time"][:, None] - age, q, np.where(sound[:, None], torque, np.nan))
+        base = run["base_motion"].reshape(-1, 9)
+        base[:, :3] += correction
+        effort = np.where(sound[:, None], torque, np.nan)
+        yield Block(run["time"][:, None] - age, q, effort, np.column_stack([run["time"], base]))
 
 
 def _find(table: Table, patterns: Sequence[str], unit: Unit, name: str, number: int) -> str | None:
@@ -124,7 +136,7 @@ def _read_table(rig: Rig, path: PathLike, shafts: bool) -> Block:
         efforts[1:] = (efforts[1:] + efforts[:-1]) / 2
     if "powered" in table:
         efforts[table.numbers("powered") == 0] = np.nan
-    return Block(times, q, efforts)
+    return on_still_base(rig, times, q, efforts)
 
 
 class Survey(NamedTuple):
