@@ -290,3 +290,13 @@ def test_a_dynamixel_left_on_by_another_program_can_be_read_without_dropping_it(
     assert feedback["position"] == pytest.approx([math.pi] * 3, abs=0.02)
     assert feedback["enabled"].all()
     assert simulator.truth.enabled.all()
+
+
+@pytest.mark.parametrize("protocol", VENDORS)
+def test_a_device_that_serves_as_an_encoder_is_read_and_never_switched_on(protocol):
+    bus = Bus(example(protocol), encoder_only=True)
+    bus.sim.inject(events.MoveByHand("x", to=0.3))
+    seen = bus.run(0.3)
+    assert seen["position"][-1, 0] - seen["position"][0, 0] == pytest.approx(0.3, abs=0.003)
+    assert not seen["fault"].any()
+    assert not bus.sim.history.enabled.any()

@@ -115,6 +115,8 @@ fb_command fb_polled_setpoint(fb_polled *bus, int index, int64_t now, int64_t de
     double t = ((double)now + (double)delay - (double)command->valid_at) * 1e-9;
     bool known = command->mode >= 0 && command->mode <= FB_MODE_TORQUE && (bus->dialect->modes >> command->mode & 1);
 
+    if (bus->axes[index].encoder_only)
+        return (fb_command){.mode = FB_MODE_OFF};
     if (command->mode >= FB_MODE_POSITION)
         setpoint.torque = command->torque;
     if (command->mode == FB_MODE_POSITION || command->mode == FB_MODE_VELOCITY)
