@@ -22,6 +22,9 @@ bench: .venv/installed-test .venv/installed-bench
 soak: .venv/installed-core
 	$(BIN)/python -m benchmarks.soak
 
+fuzz:
+	$(PYTHON) tests/fuzz/run.py
+
 clean:
 	rm -rf .venv build dist *.egg-info */_native.*.so
 

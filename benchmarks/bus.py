@@ -1,6 +1,6 @@
 """Host CPU time for one cycle of three Dynamixel servos: our driver, dynamixel-sdk and rustypot.
 
-python benchmarks/bus.py
+python -m benchmarks.bus
 
 All talk to the same simulated bus, served by another process on a pseudo-terminal. A cycle writes three goals and
 reads current, velocity and position back; ours also reads torque enable, errors, watchdog, voltage and temperature.
@@ -137,7 +137,8 @@ def main():
         print(f"{name:28}{median:12.1f}{medians['rtkin'] / median:12.3f}")
     met = medians["rtkin"] <= min(medians["dynamixel-sdk"] / 4, medians["rustypot"])
     print(f"At most a quarter of dynamixel-sdk's and no more than rustypot's: {'yes' if met else 'NO'}")
-    sys.exit(not met)
+    if not met:
+        sys.exit(1)
 
 
 if __name__ == "__main__":
