@@ -3,6 +3,8 @@
 Inputs and results have one row for each pose. A row that fails is left as it was, and its status says why.
 """
 
+from typing import Any
+
 import numpy as np
 
 from rtkin.compiling import at, compiled, kernel, put, scratch
@@ -48,8 +50,13 @@ def loads_one(address: int, q: np.ndarray, qd: np.ndarray, qdd: np.ndarray, out:
     return _loads(at(Model, address), q, qd, qdd, out)
 
 
+@compiled
+def loads_scalar(address: int, q: float, qd: float, qdd: float, out: np.ndarray) -> int:
+    return _loads(at(Model, address), (q, 0.0, 0.0), (qd, 0.0, 0.0), (qdd, 0.0, 0.0), out)
+
+
 @kernel
-def _loads(model: Model, q: np.ndarray, qd: np.ndarray, qdd: np.ndarray, out: np.ndarray) -> int:
+def _loads(model: Model, q: Any, qd: Any, qdd: Any, out: np.ndarray) -> int:
     """The rows of `out` are each link's force and moment, and then the drive efforts."""
     solution = scratch(Solution)
     status = _solved(model, q, padded(qd), padded(qdd), solution)

@@ -216,6 +216,10 @@ class Mechanism:
             rows = np.empty(tail)
             if batches.loads_one(self._address, q, qd, qdd, rows) == OK:
                 return Loads(rows, self.links, self._trim)
+        elif isinstance(q, float) and isinstance(qd, float) and isinstance(qdd, float) and not self._drive_shape:
+            rows = np.empty(tail)
+            if batches.loads_scalar(self._address, q, qd, qdd, rows) == OK:
+                return Loads(rows, self.links, self._trim)
         return Loads(self._evaluate(batches.loads, q, qd, qdd, tail, errors), self.links, self._trim)
 
     def drive_loads(

@@ -100,7 +100,7 @@ def every_solution(normals: np.ndarray, shape: np.ndarray) -> Candidates:
     """All real linkages of one shape for five normals, over both signs of b and φ and both crank angles of each."""
     shapes = np.unique([shape * (1, b, 1, 1) + 0.0 for b in (1, -1)], axis=0)
     choices = list(itertools.product(shapes, itertools.product((1, -1), repeat=5)))
-    cases = Candidates(*map(np.array, zip(*choices, strict=True)), np.zeros((len(choices), 5)))  # type: ignore[call-arg, arg-type]
+    cases = Candidates(*map(np.array, zip(*choices, strict=True)), np.zeros((len(choices), 5)))  # type: ignore[call-arg]
     forms = Positions(normals, cases).forms
     with threadpool_limits(1):  # on matrices so small, threads only wait for each other
         points = np.vstack([_common_zeros(np.diff(each.mT @ each, axis=0)) for each in forms])

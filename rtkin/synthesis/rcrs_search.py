@@ -105,7 +105,7 @@ class Search:
         least = np.maximum(margins.min(axis=1), -margins.max(axis=1))
         promise = self._demands.merit(least, link_ratio(candidates, poses["b34"]))
         ways = np.stack([in_order(positions.crank, 1), in_order(positions.crank, -1)], axis=1)
-        ordered = (np.diff(ways) * [[1], [-1]] > 0).all(axis=2)
+        ordered = np.min(np.diff(ways) * [[1], [-1]], axis=2) > 0
         hopeful = np.flatnonzero((least > 0) & ordered.any(axis=1) & (promise > floor))
         merits = np.full(len(promise), -math.inf)
         for i in hopeful[np.argsort(-promise[hopeful])][: _MOST_RUNS * (1 if floor > -math.inf else 8)]:

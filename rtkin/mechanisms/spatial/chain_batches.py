@@ -7,9 +7,10 @@ from rtkin.compiling import compiled, fetch, put, scratch
 from ..algebra import ZERO
 from ..batches import padded
 from ..contract import NO_MEMORY, OK
+from .atlas import flood, march, radiate
 from .chain import REST, compliance, lay_out
 from .chain_kernels import Geometry, assemble, variable_rates
-from .following import Linkage, flood, march, proceed, radiate
+from .following import Linkage, proceed
 from .roots import Roots, find_roots
 
 

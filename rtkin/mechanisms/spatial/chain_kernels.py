@@ -24,6 +24,7 @@ from ..contract import (
 )
 from ..dynamics import Base, absolute
 from ..trig import TAU, nearest_turn, sincos
+from .atlas import locate
 from .chain import (
     REST,
     Layout,
@@ -38,7 +39,7 @@ from .chain import (
     picked,
     separation,
 )
-from .following import Linkage, locate
+from .following import Linkage
 from .roots import Roots, find_roots
 from .span import whole_turns
 
@@ -97,12 +98,14 @@ def _on_fixed_axis(axes: Mat3, origin: Vec3, turn: tuple[float, float], slide: t
 
 
 @kernel
-def _rotated(r: Mat3, link: Frame) -> Frame:
+def _carried(r: Mat3, base: Base, link: Frame) -> Frame:
+    """A link's frame in the base's axes, when link 4 itself turns."""
     origin = Point(apply(r, link.origin), apply(r, link.velocity), apply(r, link.acceleration))
-    return frame(matmul(r, link.rotation), origin, apply(r, link.angular_velocity), apply(r, link.angular_acceleration))
+    omega, alpha = apply(r, link.angular_velocity), apply(r, link.angular_acceleration)
+    return absolute(frame(matmul(r, link.rotation), origin, omega, alpha), base)
 
 
-@routine
+@kernel
 def move(geometry: Geometry, pose: Pose, qd: Vec3, qdd: Vec3) -> Movement:
     linkage, v, layout = at(Linkage, geometry.linkage), pose.variables, pose.layout
     vd, vdd = variable_rates(geometry, pose, qd, qdd)
@@ -117,7 +120,7 @@ def move(geometry: Geometry, pose: Pose, qd: Vec3, qdd: Vec3) -> Movement:
     if geometry.inverted:
         base = Base(ZERO, scale(qd[0], Y), scale(qdd[0], Y))
         link4 = frame(pose.carrier, FIXED_ORIGIN, base.angular_velocity, base.angular_acceleration)
-        frames = (link4, absolute(_rotated(pose.carrier, link3), base), absolute(_rotated(pose.carrier, link2), base))
+        frames = (link4, _carried(pose.carrier, base, link3), _carried(pose.carrier, base, link2))
     return Movement(frames, picked(v, linkage.outputs), picked(vd, linkage.outputs), picked(vdd, linkage.outputs))
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import ConfigDict, with_config
 from typing_extensions import TypedDict
 
 from rtkin.errors import InputError
@@ -21,6 +22,7 @@ _PAIRS = {"14": 0, "23": 2, "34": 3}
 _JOINTS = {"R": "hinge", "P": "slide", "C": "cylinder"}
 
 
+@with_config(ConfigDict(extra="allow"))  # the constructor refuses other keys, and suggests the nearest
 class ChainPose(TypedDict, total=False):
     phi14: Angle
     b14: Length

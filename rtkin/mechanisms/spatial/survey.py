@@ -23,7 +23,7 @@ _MOST_LAPS = 4
 """There are four assemblies at most, so a crank that makes this many turns goes on for ever."""
 _FAR = 1e3
 """A slide that travels this many sizes of the chain counts as unlimited."""
-_NODES = {1: (512, 511), 2: (48, 47), 3: (16, 15)}
+_NODES = {1: (512, 511), 2: (64, 63), 3: (16, 15)}
 """For each number of drives, the nodes along a turn and along a slide."""
 
 
