@@ -267,9 +267,7 @@ class Survey:
 def _erode(nodes: np.ndarray) -> None:
     """Drop the nodes beside an empty one, since a straight move from home may not reach all of their cells."""
     empty = np.isnan(nodes[..., 0])
-    for axis in range(3):
-        empty = empty | np.roll(empty, 1, axis) | np.roll(empty, -1, axis)
-    nodes[empty] = np.nan
+    nodes[np.any([np.roll(empty, shift, axis) for axis in range(3) for shift in (1, -1)], axis=0)] = np.nan
 
 
 def listed(names: Sequence[str]) -> str:
