@@ -1,5 +1,6 @@
 """Four-bar batches beside pylinkage on the same work, and the time that each synthesis example takes."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -67,12 +68,13 @@ def synthesis(path: Path) -> None:
     solving = best_time(spec.solve, 2)
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "rtkin", "synth", str(path), "-o", f"{folder}/rig.toml", "--force"]
-        times = []
-        for _ in range(2):  # the first may have to compile
-            started = time.perf_counter()
-            subprocess.run(command, check=True, capture_output=True)
-            times.append(time.perf_counter() - started)
-    print(f"{path.name:>20}: solving {solving:.2f} s of CPU; the whole command {min(times):.1f} s by the clock")
+        subprocess.run(command, check=True, capture_output=True)  # which may have to compile
+        before = os.times()
+        subprocess.run(command, check=True, capture_output=True)
+        used = np.subtract(os.times(), before)
+    print(
+        f"{path.name:>20}: solving {solving:.2f} s; the command {used[2:4].sum():.1f} s of CPU, {used[4]:.1f} s in all"
+    )
 
 
 def main() -> None:

@@ -151,7 +151,7 @@ def _dwell(scene: "Axes", axes: "Axes", design: DwellDesign, q: np.ndarray) -> N
 
 def _regions(axes: "Axes", regions: PivotRegions, far: float, bound: str, opacity: float) -> None:
     """Fill each run of neighbouring directions that meet a region."""
-    directions = np.linspace(0, 2 * np.pi, 361)
+    directions = np.linspace(0, 2 * np.pi, 241)
     low, high = np.minimum(regions.interval(directions), far)
     near, outer = (complex(*regions.circle.centre) + distance * np.exp(1j * directions) for distance in (low, high))
     labelled = set()

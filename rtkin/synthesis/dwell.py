@@ -34,7 +34,7 @@ class Adjustment(NamedTuple):
     directions: tuple[float, float]
     """Of the pivot from that centre. The output rests at this angle less π."""
     dwell: tuple[float, float]
-    """The shortest and the longest, measured at nine pivots along the arc."""
+    """The shortest and the longest, measured at the design's pivot and at five more along the arc."""
     swing: tuple[float, float]
 
 
@@ -62,7 +62,7 @@ class DwellDesign(PlanarDesign):
     @functools.cached_property
     def adjustment(self) -> Adjustment:
         low, high = self.regions.directions_around(self.direction, self.mechanism.output)
-        linkages = [self.mechanism, *map(self.with_pivot_at, np.linspace(low, high, 9) if high > low else ())]
+        linkages = [self.mechanism, *map(self.with_pivot_at, np.linspace(low, high, 5) if high > low else ())]
         dwells = [float(np.ptp(linkage.dwell_interval(self.tolerance))) for linkage in linkages]
         swings = [linkage.output_range[1] - linkage.output_range[0] for linkage in linkages]
         return Adjustment((low, high), (min(dwells), max(dwells)), (min(swings), max(swings)))

@@ -1,5 +1,7 @@
 """Planar linkages solved the textbook way, by intersecting circles, and checks that all of them must pass."""
 
+import itertools
+
 import numpy as np
 
 from tests.support.mechanics import assert_power_balances, assert_rates_match_differences, derivative, random_bodies
@@ -74,7 +76,7 @@ def assert_inverse_returns(linkage):
 def assert_inverse_never_overshoots(linkage):
     """From any crank angle, each output of the present stroke is reached without leaving that stroke."""
     ends = [*linkage.reversals, linkage.reversals[0] + linkage.period]
-    for start, end in zip(ends, ends[1:], strict=False):
+    for start, end in itertools.pairwise(ends):
         q = np.linspace(start, end, 14)[1:-1] + 2 * linkage.period
         found = linkage.inverse(linkage.forward(q)[:, None], near=q)
         np.testing.assert_allclose(found, np.broadcast_to(q[:, None], found.shape), atol=1e-6)

@@ -41,7 +41,7 @@ class _Request(NamedTuple):
 
 class _Candidate(NamedTuple):
     distance: float
-    """From `near`, with more for another stroke or range. It is infinite if the crank angle does not give the target."""
+    """From `near`, with more for another stroke or range. Infinite if the crank angle misses the target."""
     crank: float
 
 

@@ -138,8 +138,8 @@ def _with_dyad(dyad: Dyad, base: Assembly, crank: float) -> Assembly:
     output = Jet(nearest_turn(angle.value, _guide(chart, phase) + periods * chart.drift), angle.first, angle.second)
     margin = select(status == UNREACHABLE, math.nan, min(base.margin, abs(height.value) / (2.0 * r * rho)))
     transmission = min(base.pose.transmission, atan2(abs(height.value), abs(r * r + rho * rho - squared.value)))
-    bars = base.pose.bars + (Bar(m, scaled(1.0 / r, connector)), Bar(f, direction))  # noqa: RUF005
-    joints = base.pose.joints + (m, added(m, connector), f)  # noqa: RUF005
+    bars = base.pose.bars + (Bar(m, scaled(1.0 / r, connector)), Bar(f, direction))
+    joints = base.pose.joints + (m, added(m, connector), f)
     return Assembly(status, margin, ZERO, Pose(bars, joints, output, transmission))
 
 
