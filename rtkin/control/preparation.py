@@ -5,14 +5,14 @@ import math
 
 import numpy as np
 
-from firmware_bridge import AxisSettings, Mode
+from firmware_bridge import AxisSettings, Capabilities, Mode
 from rtkin.errors import FileError
 from rtkin.estimation.live import new_monitor
 from rtkin.mechanisms.contract import NO_MEMORY
 from rtkin.mechanisms.dynamics import still_base
 from rtkin.mechanisms.mechanism import pad
 from rtkin.motion.limits import drive_limits
-from rtkin.motion.reference import Request
+from rtkin.motion.reference import Request, Unled
 from rtkin.rig import Rig
 from rtkin.rig.drive_train import drive_train
 
@@ -50,6 +50,15 @@ def new_loop(rig: Rig) -> Loop:
     return loop
 
 
+def _unled(rig: Rig, i: int, capabilities: Capabilities) -> Unled:
+    control, braking = rig.control, _DEVICE_ACCELERATION * rig.drives[i].max_acceleration
+    if capabilities.timed_setpoints:
+        return Unled(control.coast_time + control.period, True, braking)
+    if capabilities.velocity_feedforward:  # it keeps the last velocity until its watchdog trips
+        return Unled(control.watchdog_time, False, braking)
+    return Unled(control.period, False, 1e9)  # it stays at the last goal
+
+
 def connect(loop: Loop, wiring: Wiring) -> None:
     rig = wiring.rig
     loop.clock, loop.bus_count = wiring.clock.address, len(wiring.links)
@@ -59,6 +68,7 @@ def connect(loop: Loop, wiring: Wiring) -> None:
         loop.buses[b] = Bus(link.address, first, wiring.channels[first].drive)
     for i, (state, drive, motor) in enumerate(zip(loop.drives, rig.drives, rig.motors, strict=False)):
         state.motor.channel, state.sensor.channel = wiring.motor_channel(i), wiring.sensor_channel(i)
+        loop.reference.unled[i] = _unled(rig, i, wiring.motor_links()[i].capabilities)
         count = wiring.axes[state.sensor.channel].resolution / abs(state.sensor.gain)
         loop.monitor.equations.problem.resolutions[i] = count
         state.thresholds = Thresholds(

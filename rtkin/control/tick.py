@@ -75,7 +75,7 @@ def _advance_reference(loop: Loop, dt: float) -> None:
         loop.solution.memory = loop.memory
         return
     if dt > loop.coast + period:
-        lapse(reference, loop.model, loop.coast + period, dt)
+        lapse(reference, loop.model, dt)
     else:
         step_reference(reference, loop.model, dt)
 

@@ -2,11 +2,11 @@
 
 import enum
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from rtkin.compiling import Struct, routine
 from rtkin.mechanisms.algebra import NAN, ZERO, Vec3, finite
-from rtkin.mechanisms.contract import Model
+from rtkin.mechanisms.contract import MAX_DRIVES, Model
 
 from .chase import Chase, step_chase
 from .governor import Governor, Limiting, accept, at_rest, stop
@@ -43,8 +43,18 @@ class Request(NamedTuple):
     segment_count: int = 0
 
 
+class Unled(NamedTuple):
+    """What a drive does without commands: it carries on for `coast`, and then brakes."""
+
+    coast: float
+    accelerates: int
+    """Whether it keeps its last acceleration meanwhile, or only its speed."""
+    braking: float
+
+
 class Reference(Struct):
     governor: Governor
+    unled: Annotated[list[Unled], MAX_DRIVES]
     activity: int
     request: Request
     """The one in force."""
@@ -86,15 +96,16 @@ def restart(reference: Reference, model: Model, q: Vec3, qd: Vec3, memory: Vec3)
 
 
 @routine
-def lapse(reference: Reference, model: Model, coast: float, gap: float) -> None:
-    """Move the state as a drive does that hears nothing: on along its parabola, then braking."""
+def lapse(reference: Reference, model: Model, gap: float) -> None:
+    """Move the state as the drives have moved while they heard nothing, so that the next command is no jump."""
     governor = reference.governor
     for i in range(governor.drives):
-        limits, state = governor.limits[i], governor.now[i]
-        p, v, _ = advance(state, 0.0, coast)
+        limits, state, unled = governor.limits[i], governor.now[i], reference.unled[i]
+        coast = min(unled.coast, gap)
+        p, v, _ = advance(Axis(state.position, state.velocity, unled.accelerates * state.acceleration), 0.0, coast)
         v = min(max(v, -limits.bounds.speed), limits.bounds.speed)
-        t = min(gap - coast, abs(v) / limits.bounds.acceleration)
-        p, v, _ = advance(Axis(p, v, -math.copysign(limits.bounds.acceleration, v)), 0.0, t)
+        t = min(gap - coast, abs(v) / unled.braking)
+        p, v, _ = advance(Axis(p, v, -math.copysign(unled.braking, v)), 0.0, t)
         held = min(max(p, min(limits.lowest, state.position)), max(limits.highest, state.position))
         governor.next[i] = Axis(held, v if held == p and t == gap - coast else 0.0, 0.0)
     accept(governor, model)

@@ -283,3 +283,18 @@ def test_a_turning_output_takes_the_short_way_across_180_degrees(start):
     machine.move(np.radians(-170))
     assert np.degrees(machine.wait().output_ref - before.output_ref) == pytest.approx(20)
     rigs.assert_within_limits(machine.rig, machine.history())
+
+
+@pytest.mark.parametrize("protocol", rigs.PROTOCOL_RIGS)
+def test_after_a_pause_of_the_host_the_reference_resumes_where_the_drive_has_got_to(start, protocol):
+    machine, simulator = start(rigs.gimbal(protocol))
+    machine.rate([1, 0, 0], duration=0.9, drives=True)
+    machine.sleep(0.4)
+    simulator.inject(events.StallHost(duration=0.07))
+    since = simulator.truth.time
+    machine.sleep(0.3)
+    assert machine.status.missed > 0
+    truth = simulator.history[simulator.history.time > since]
+    setback = np.maximum.accumulate(truth.q[:, 0]) - truth.q[:, 0]
+    assert np.degrees(setback.max()) < 0.3  # a wrong guess of what the drive did would be worth 3°
+    assert truth.qd[:, 0].max() < 1.35

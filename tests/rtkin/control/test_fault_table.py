@@ -100,6 +100,7 @@ def test_a_fault_is_detected_in_time_and_stops_the_machine(start, record_propert
     run = watch(machine)
     ticks = ticks_to_detection(run, row.observable(machine.rig, run, simulator.history))
     record_property("ticks", ticks)
+    record_property("outcome", f"{machine.fault.code.name} {simulator.truth.enabled}")
     assert machine.fault.code in row.codes
     assert ticks <= DEADLINE
     assert not run["qd_ref"][-1].any()
