@@ -11,7 +11,7 @@ from rtkin.synthesis.design import Design
 from rtkin.synthesis.dwell import DwellDesign
 from rtkin.synthesis.function import FunctionDesign
 from rtkin.synthesis.planar_design import PlacedDesign
-from rtkin.synthesis.regions import PivotRegions
+from rtkin.synthesis.regions import PivotRegions, winds
 from rtkin.synthesis.shapes import wrapped
 
 from .pictures import Poser
@@ -154,11 +154,12 @@ def _regions(axes: "Axes", regions: PivotRegions, far: float, bound: str, opacit
     directions = np.linspace(0, 2 * np.pi, 241)
     low, high = np.minimum(regions.interval(directions), far)
     near, outer = (complex(*regions.circle.centre) + distance * np.exp(1j * directions) for distance in (low, high))
-    labelled = set()
-    for start, end in np.flatnonzero(np.diff(low < high, prepend=False, append=False)).reshape(-1, 2):
-        sample = (near + outer)[(start + end) // 2] / 2
-        kind = str(regions.kind((sample.real, sample.imag)))
-        edge = _MM * np.append(near[start:end], outer[start:end][::-1])
-        label = None if kind in labelled else f"{kind} region, {bound}"
-        axes.fill(edge.real, edge.imag, color=_REGIONS.get(kind, _GROUND), alpha=opacity, linewidth=0, label=label)
-        labelled.add(kind)
+    # Regions of the two kinds can touch at a point, so each direction is classed by itself.
+    curve = regions.base.coupler_point(np.linspace(0, 2 * np.pi, 720)) @ [1, 1j]
+    turning = winds(curve - np.nan_to_num(near + outer)[:, None] / 2)
+    for kind, rays in (("turning", turning), ("rocking", ~turning)):
+        runs = np.flatnonzero(np.diff(rays & (low < high), prepend=False, append=False)).reshape(-1, 2)
+        for index, (start, end) in enumerate(runs):
+            edge = _MM * np.append(near[start:end], outer[start:end][::-1])
+            label = None if index else f"{kind} region, {bound}"
+            axes.fill(edge.real, edge.imag, color=_REGIONS[kind], alpha=opacity, linewidth=0, label=label)
