@@ -48,7 +48,7 @@ ROWS = {
     "device reset": Row(lambda rig: events.Reset(), {C.DRIVE_RESET, C.FEEDBACK_STALE, C.DRIVE_FAULT}, None),
     "drive's own fault": Row(lambda rig: events.Trip("x"), {C.DRIVE_FAULT}, True),
     "supply collapse": Row(lambda rig: events.Sag(to=0.3), {C.DRIVE_FAULT}, None),
-    "overheating": Row(lambda rig: events.Heat("x", to=130), {C.OVERHEATED, C.DRIVE_FAULT}, None),
+    "a drive overheats": Row(lambda rig: events.Heat("x", to=130), {C.OVERHEATED, C.DRIVE_FAULT}, None),
     "encoder jump": Row(lambda rig: events.JumpEncoder("x", by=0.8), {C.FEEDBACK_IMPLAUSIBLE}, False),
     "frozen encoder": Row(lambda rig: events.FreezeEncoder("x"), {C.STALLED, C.OVERSPEED}, False, off_reference(0.5)),
     "jammed axis": Row(lambda rig: events.Jam("x"), {C.STALLED}, False, off_reference(0.5)),
@@ -160,6 +160,23 @@ def test_staying_at_the_torque_limit_trips(start, record_property):
     assert saturated.any()
     assert np.abs(simulator.history.torque).max() <= 0.4 + 1e-6
     assert ticks <= DEADLINE
+
+
+def test_a_motor_over_the_rigs_temperature_ramps_to_rest_and_then_only_brakes(start, record_property):
+    machine, simulator = start(rigs.gimbal(motors__gimbal__max_temperature="60 degC"), plant=rigs.gimbal())
+    machine.rate([0.8, 0, 0], duration=1.5, drives=True)
+    machine.sleep(0.3)
+    simulator.inject(events.Heat("x", to=70))
+    run = watch(machine)
+    record_property("ticks", ticks := ticks_to_detection(run, True))
+    assert machine.fault.code == FaultCode.OVERHEATED
+    assert ticks <= DEADLINE
+    assert (run["phase"] == Phase.STOPPING).sum() > 10
+    before = simulator.truth.q[0]
+    simulator.inject(events.Push("x", effort=0.1))
+    for _ in range(200):
+        machine.step()
+    assert 0.01 < simulator.truth.q[0] - before < 0.1  # it gives way, slowly
 
 
 def test_sustained_overruns_trip_but_a_single_one_is_only_counted(start, record_property):
