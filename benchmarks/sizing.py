@@ -3,7 +3,6 @@
 The hour-long recording takes about 2 GB in the temporary folder.
 """
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -18,6 +17,12 @@ from rtkin.sizing import size
 from tests.support import duties
 
 _CHUNK = 500
+# The peak memory comes from /proc, since that of getrusage is inherited from the parent.
+_MEASURED = """
+import atexit, time, rtkin.cli
+atexit.register(lambda: print(time.process_time(), open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
+rtkin.cli.main()
+"""
 
 
 def accuracy() -> None:
@@ -30,7 +35,10 @@ def accuracy() -> None:
             torque = np.abs(truth.torque.reshape(len(truth.time), -1))
             true = np.column_stack([np.sqrt((torque**2).mean(axis=0)), torque.max(axis=0)])
             rms, peak = np.abs(predicted / true - 1).max(axis=0)
-            print(f"  {name:9} {bits}-bit encoders: RMS {rms:6.2%}, peak {peak:6.2%}", flush=True)
+            over = "{:.3f} and {:.3f} N m".format(*(true - predicted).max(axis=0))
+            print(
+                f"  {name:9} {bits}-bit encoders: RMS {rms:6.2%}, peak {peak:6.2%}; at most {over} more than predicted"
+            )
 
 
 def repeat(short: Path, path: Path, minutes: int) -> None:
@@ -45,13 +53,9 @@ def repeat(short: Path, path: Path, minutes: int) -> None:
 
 def cost(*arguments: object) -> str:
     """Of the whole command, in a process of its own."""
-    began = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-m", "rtkin", *map(str, arguments)], stdout=subprocess.DEVNULL)
-    _, status, used = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"rtkin {arguments[0]} failed")
-    elapsed = time.perf_counter() - began
-    return f"{used.ru_utime + used.ru_stime:5.1f} s CPU, {elapsed:5.1f} s elapsed, {used.ru_maxrss / 1e3:3.0f} MB"
+    began, command = time.perf_counter(), [sys.executable, "-c", _MEASURED, *map(str, arguments)]
+    cpu, kilobytes = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()[-2:]
+    return f"{float(cpu):5.1f} s CPU, {time.perf_counter() - began:5.1f} s elapsed, {int(kilobytes) * 1024e-6:3.0f} MB"
 
 
 def long_recordings(name: str, lengths: tuple[int, ...], folder: Path) -> None:
@@ -64,7 +68,8 @@ def long_recordings(name: str, lengths: tuple[int, ...], folder: Path) -> None:
     for minutes in lengths:
         repeat(short, long, minutes)
         print(f"  {name:9} {minutes:2} min, {long.stat().st_size / 1e6:4.0f} MB: size   {cost('size', rig_file, long)}")
-    print(f"  {'':26} report {cost('report', long, '-o', page, '--force')}, {page.stat().st_size / 1e3:.0f} kB")
+    if len(lengths) > 1:
+        print(f"  {'':26} report {cost('report', long, '-o', page, '--force')}, {page.stat().st_size / 1e3:.0f} kB")
     long.unlink()
 
 

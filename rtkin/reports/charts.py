@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 SIZE = 1000
 """Of the square in which paths are given."""
-_DOT_PITCH = 3
+_FINE_PITCH, _COARSE_PITCH, _MANY_DOTS = 2, 7, 3000
 
 
 class Series(NamedTuple):
@@ -69,7 +69,8 @@ class Chart:
         points = SIZE * np.column_stack([self.x.share(series.x), 1 - self.y.share(series.y)])
         points = points[np.isfinite(points).all(axis=1)].clip(-100 * SIZE, 100 * SIZE)
         if series.style == "dots":
-            dots = np.unique((points / _DOT_PITCH).round().astype(int), axis=0) * _DOT_PITCH
+            pitch = _FINE_PITCH if len(points) < _MANY_DOTS else _COARSE_PITCH
+            dots = np.unique((points / pitch).round().astype(int), axis=0) * pitch
             return "".join(f"m{dx} {dy}h0" for dx, dy in np.diff(dots, axis=0, prepend=0).tolist())
         steps = np.diff(points.round().astype(int), axis=0, prepend=0).tolist()
         moves = [f"{dx} {dy}" for index, (dx, dy) in enumerate(steps) if dx or dy or not index]

@@ -81,11 +81,18 @@ def film(mechanism: Mechanism, times: np.ndarray, q: np.ndarray, caption: str = 
         "step": step,
         "frames": len(q),
         "flat": bool(np.ptp(points[..., 2]) < 1e-9 * size),
+        "turn": _upright(mechanism),
         "start": times[0],
         "end": times[-1],
         "slowed": max(math.ceil((speeds / [_FASTEST[joint.unit] for joint in mechanism.inputs]).max()), 1),
         "caption": caption,
     }
+
+
+def _upright(mechanism: Mechanism) -> float:
+    """The turn about z that makes gravity point down the screen."""
+    x, y, _ = mechanism.gravity
+    return -math.pi / 2 - math.atan2(y, x) if x or y else 0.0
 
 
 def _shaped(q: np.ndarray) -> np.ndarray:

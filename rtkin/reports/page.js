@@ -7,7 +7,7 @@
   const film = JSON.parse(box.querySelector("script").textContent);
   const words = new Int16Array(Uint8Array.from(atob(film.poses), c => c.charCodeAt(0)).buffer);
   const pen = canvas.getContext("2d"), plots = [...document.querySelectorAll(".plot[data-start]")];
-  const view = film.flat ? { turn: 0, tip: Math.PI / 2 } : { turn: -2.45, tip: 0.5 };
+  const view = film.flat ? { turn: film.turn, tip: Math.PI / 2 } : { turn: -2.45, tip: 0.5 };
   let playing = !matchMedia("(prefers-reduced-motion: reduce)").matches, share = 0, before = null;
 
   const cross = (a, b) => [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]];
@@ -36,14 +36,14 @@
   const reached = film.links.flatMap((link, i) => link.lines.flat().filter((_, k, all) => all.length < 12 || k % 4 === 0)
     .flatMap(point => everyFrame(i, point)));
   const range = (points, axis) => points.reduce(([low, high], p) => [Math.min(low, p[axis]), Math.max(high, p[axis])], [1e9, -1e9]);
-  const floor = range(reached, 2)[0] - 0.06, seen = reached.map(project), [across, up] = [range(seen, 0), range(seen, 1)];
-  if (!film.flat) up[0] -= 0.2;
+  const floor = range(reached, 2)[0] - 0.06, seen = reached.flatMap(([x, y, z]) => [[x, y, z], [x, y, floor]]).map(project);
+  const [across, up] = [range(seen, 0), range(seen, 1)];
 
   function draw() {
     const { width, height } = canvas.getBoundingClientRect(), style = getComputedStyle(box);
     [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
     pen.scale(devicePixelRatio, devicePixelRatio);
-    const zoom = Math.min((width - 50) / (across[1] - across[0]), (height - 44) / (up[1] - up[0]));
+    const zoom = Math.min((width - 50) / (across[1] - across[0]), (height - 30) / (up[1] - up[0]));
     const colour = name => style.getPropertyValue("--" + name), thick = Math.min(width, height) / 46;
     const onScreen = point => {
       const [x, y, depth] = project(point);

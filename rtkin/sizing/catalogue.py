@@ -42,6 +42,8 @@ def load_catalogue(path: PathLike | None = None) -> dict[str, Motor]:
         if not name or name in motors:
             raise table.error(row, f"the name {name[:40]!r} is empty or taken; give each motor its own")
         ratings = {rating: values[row] for rating, values in columns.items() if not math.isnan(values[row])}
+        if not ratings:
+            raise table.error(row, f"{name[:40]!r} has no ratings; give some, or remove the row")
         for rating, value in ratings.items():
             if not 0 < value < 1e9:
                 raise table.error(row, f"{rating} is {value:g} in SI; make it positive, or leave the cell empty")

@@ -34,6 +34,8 @@ def reason(assessment: Assessment) -> str:
     limit = CHECKS.get(assessment.limited_by or "")
     if assessment.verdict == "unknown":
         return f"no {' or '.join(assessment.missing)} is known"
+    if -5e-4 < assessment.margin < 0:
+        return f"{limit} is at its limit"
     if assessment.margin < 0:
         return f"{limit} is {percent(-assessment.margin)} over its limit"
     only = "only " if assessment.verdict == "fail" else ""

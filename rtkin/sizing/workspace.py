@@ -50,8 +50,8 @@ class Workspace:
     def __str__(self) -> str:
         tilt, twist, speed, acceleration = np.degrees([self.tilt, self.twist, self.speed, self.acceleration])
         return (
-            f"the worst case within {tilt:g}° of tilt and {twist:g}° of twist, at {speed:g}°/s and "
-            f"{acceleration:g}°/s² for {self.duty:.0%} of the time"
+            f"the worst case within {tilt:.5g}° of tilt and {twist:.5g}° of twist, at {speed:.5g}°/s and "
+            f"{acceleration:.5g}°/s² for {self.duty:.0%} of the time"
         )
 
     def positions(self, mechanism: Mechanism, share: np.ndarray, heading: np.ndarray, twist: np.ndarray) -> np.ndarray:

@@ -3,7 +3,6 @@ import re
 
 import numpy as np
 import pytest
-from pytest import approx
 
 from rtkin import Rig, Trajectory
 from rtkin.reports import write_run_report, write_sizing_report
@@ -98,7 +97,7 @@ def test_the_animation_shows_the_mechanism_where_it_is(browser, tmp_path):
     first, between, last = (browser.execute_script(script, share) for share in (0, 0.45, 1))
     expected = (PRESS.mechanism.forward(motion.sample(0.9).position[0]) - 0.09) / 0.08
     assert last - first > 50
-    assert (between - first) / (last - first) == approx(expected, abs=0.015)
+    assert (between - first) / (last - first) == pytest.approx(expected, abs=0.015)
 
 
 def test_the_controls_pause_the_film_and_close_in_on_the_cycle(browser, tmp_path):
@@ -110,7 +109,7 @@ def test_the_controls_pause_the_film_and_close_in_on_the_cycle(browser, tmp_path
     browser.find_element("tag name", "label").click()
     assert close_up.is_displayed()
     browser.find_element("css selector", ".plot[data-start]").click()
-    assert float(texts(browser, "output")[0].split()[0]) == approx(2.5, abs=0.05)
+    assert float(texts(browser, "output")[0].split()[0]) == pytest.approx(2.5, abs=0.05)
 
 
 def test_users_text_stays_text(browser, tmp_path):
@@ -138,8 +137,8 @@ def test_one_bad_tick_in_a_long_run_shows_in_every_chart(browser, tmp_path):
     assert "2.00°" in texts(browser, "#facts dd")
     tops = """return [...document.querySelectorAll('.whole svg')].filter(svg => svg.ariaLabel.startsWith(arguments[0]))
         .map(svg => Math.min(...[...svg.children].map(path => path.getBBox().y)))"""
-    assert browser.execute_script(tops, "Drive y") == approx([1000 * 0.06 / 1.12] * 2, abs=5)
-    assert browser.execute_script(tops, "Reference less") == approx([1000 * 0.06 / 1.06], abs=2)
+    assert browser.execute_script(tops, "Drive y") == pytest.approx([1000 * 0.06 / 1.12] * 2, abs=5)
+    assert browser.execute_script(tops, "Reference less") == pytest.approx([1000 * 0.06 / 1.06], abs=2)
     assert any("at most 20000 µs" in caption for caption in texts(browser, "figcaption"))
     assert page.stat().st_size < 400_000
 

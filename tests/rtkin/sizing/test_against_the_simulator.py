@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from pytest import approx
 
 from rtkin import Recording
 from rtkin.sizing import size
@@ -13,8 +12,8 @@ def test_predicted_torques_are_within_three_percent_of_the_simulators(case):
     truth, fault = simulate(rig, motion)
     torque, drives = truth.torque.reshape(len(truth.time), -1), size(rig, motion).drives.values()
     assert fault is None
-    assert [drive.rms_torque for drive in drives] == approx(np.sqrt((torque**2).mean(axis=0)), rel=0.03)
-    assert [drive.peak_torque for drive in drives] == approx(np.abs(torque).max(axis=0), rel=0.03)
+    assert [drive.rms_torque for drive in drives] == pytest.approx(np.sqrt((torque**2).mean(axis=0)), rel=0.03)
+    assert [drive.peak_torque for drive in drives] == pytest.approx(np.abs(torque).max(axis=0), rel=0.03)
 
 
 def with_usage(rig, motion, check, usage):
@@ -46,10 +45,10 @@ def test_a_drive_overheats_when_predicted_if_and_only_if_it_is_rejected(usage):
     drive, (truth, fault) = size(rig, motion).drives["crank"], simulate(rig, motion, cycles=8)
     if usage < 1:
         assert (drive.verdict, fault) == ("pass", None)
-        assert drive.peak_temperature == approx(truth.temperature.max(), rel=0.03)
+        assert drive.peak_temperature == pytest.approx(truth.temperature.max(), rel=0.03)
     else:
-        assert (drive.verdict, truth.temperature.max()) == ("fail", approx(125, abs=1))
-        assert drive.overheats_after == approx(fault.time - 0.3, abs=0.15)
+        assert (drive.verdict, truth.temperature.max()) == ("fail", pytest.approx(125, abs=1))
+        assert drive.overheats_after == pytest.approx(fault.time - 0.3, abs=0.15)
 
 
 def test_a_recording_is_sized_on_the_model_or_on_what_was_measured(tmp_path):
@@ -66,6 +65,6 @@ def test_a_recording_is_sized_on_the_model_or_on_what_was_measured(tmp_path):
             (recording, {"start": start, "measured": True}),
         )
     )
-    assert modelled == approx(planned, rel=0.01)
-    assert measured == approx(np.sqrt((truth.torque**2).mean(axis=0)), rel=0.02)
+    assert modelled == pytest.approx(planned, rel=0.01)
+    assert measured == pytest.approx(np.sqrt((truth.torque**2).mean(axis=0)), rel=0.02)
     assert (measured > 1.2 * modelled).all()

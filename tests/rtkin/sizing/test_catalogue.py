@@ -1,7 +1,6 @@
 import math
 
 import pytest
-from pytest import approx
 
 from rtkin import FileError, Rig
 from rtkin.sizing import load_catalogue, size
@@ -18,8 +17,8 @@ def read(tmp_path, text):
 def test_datasheet_names_and_units_are_converted(tmp_path):
     header = "Model;Nominal torque (mNm);Stall torque (oz-in);No load speed (rpm);Rotor inertia (gcm²);Price"
     motor = read(tmp_path, f"{header}\nA;91,1;130;6250;135;80\nB;n/a;1;2;-;\n")
-    assert (motor["A"].rated_torque, motor["A"].stall_torque) == approx((0.0911, 0.918), rel=1e-3)
-    assert (motor["A"].no_load_speed, motor["A"].rotor_inertia) == approx((6250 * math.tau / 60, 1.35e-5))
+    assert (motor["A"].rated_torque, motor["A"].stall_torque) == pytest.approx((0.0911, 0.918), rel=1e-3)
+    assert (motor["A"].no_load_speed, motor["A"].rotor_inertia) == pytest.approx((6250 * math.tau / 60, 1.35e-5))
     assert motor["B"].rated_torque is motor["B"].rotor_inertia is motor["B"].peak_torque is None
 
 
@@ -33,6 +32,7 @@ def test_datasheet_names_and_units_are_converted(tmp_path):
         ("name,rated_torque [Nm]\nA,1\nA,2", "row 3: the name 'A' is empty or taken"),
         ("name,rated_torque [Nm]\nA,-1", "make it positive"),
         ("name,rated_torque [Nm],nominal_torque [Nm]\nA,1,1", "two columns"),
+        ("name,rated_torque [Nm]\nA,1\nsee the notes", "has no ratings"),
         ("name,price\nA,1", "no column gives a rating"),
         pytest.param("name,rated_torque [Nm]\n" + "A,1\n" * 1001, "over 1,000", id="long"),
     ],

@@ -2,7 +2,6 @@ import math
 
 import numpy as np
 import pytest
-from pytest import approx
 from scipy.integrate import solve_ivp
 
 from rtkin import InputError, SliderCrank, SpatialFourBar, Trajectory, UnreachableError
@@ -36,10 +35,12 @@ def test_a_flywheel_behind_a_gear_matches_the_hand_calculation():
         "gear_loss_braking": 1.5 * 2 * (1 - 0.8),
         "inertia_ratio": (2, 2),
     }
-    assert {name: getattr(drive, name) for name in expected} == {k: approx(v, rel=1e-3) for k, v in expected.items()}
+    assert {name: getattr(drive, name) for name in expected} == {
+        k: pytest.approx(v, rel=1e-3) for k, v in expected.items()
+    }
     usage = {"peak_torque": 0.4125, "speed": 0.4, "torque_at_speed": 0.4125 / 2 + 0.4, "heating": 0.2128 / 0.3}
-    assert {name: check.usage for name, check in drive.checks.items()} == approx(usage, rel=5e-3)
-    assert (drive.verdict, drive.limited_by, drive.margin) == ("pass", "heating", approx(0.29, abs=0.005))
+    assert {name: check.usage for name, check in drive.checks.items()} == pytest.approx(usage, rel=5e-3)
+    assert (drive.verdict, drive.limited_by, drive.margin) == ("pass", "heating", pytest.approx(0.29, abs=0.005))
 
 
 @pytest.mark.parametrize(
@@ -54,7 +55,7 @@ def test_a_flywheel_behind_a_gear_matches_the_hand_calculation():
 )
 def test_each_rating_can_fail_a_drive(changes, limit, margin):
     drive = sized(changes)
-    assert (drive.verdict, drive.limited_by, drive.margin) == ("fail", limit, approx(margin, abs=2e-3))
+    assert (drive.verdict, drive.limited_by, drive.margin) == ("fail", limit, pytest.approx(margin, abs=2e-3))
 
 
 @pytest.mark.parametrize("rating", ["rated_torque", "stall_torque", "no_load_speed", "rotor_inertia"])
@@ -80,8 +81,8 @@ def test_a_long_burst_overheats_a_motor_whose_rms_torque_is_within_its_rating():
     drive = sized(SMALL, BURST)
     hottest = (0.21278 / 0.12) ** 2 * -math.expm1(-30 / 60) / -math.expm1(-300 / 60)
     assert drive.rms_torque < 0.07
-    assert (drive.verdict, drive.peak_temperature) == ("fail", approx(25 + 100 * hottest, rel=0.01))
-    assert drive.overheats_after == approx(-60 * math.log(1 - (0.12 / 0.21278) ** 2), abs=1)
+    assert (drive.verdict, drive.peak_temperature) == ("fail", pytest.approx(25 + 100 * hottest, rel=0.01))
+    assert drive.overheats_after == pytest.approx(-60 * math.log(1 - (0.12 / 0.21278) ** 2), abs=1)
 
 
 def test_without_a_time_constant_only_a_short_cycle_can_be_judged_by_its_rms():
@@ -98,22 +99,24 @@ def test_the_time_to_overheat_over_many_cycles_matches_an_integration():
 
     changes = {"motors.m.rated_torque": "0.2 N*m", "motors.m.thermal_time_constant": "8 s"}
     run = solve_ivp(warming, (0, 16), [0], max_step=0.01, rtol=1e-6, events=lambda time, heat: heat[0] - 1)
-    assert sized(changes).overheats_after == approx(run.t_events[0][0], abs=0.02)
+    assert sized(changes).overheats_after == pytest.approx(run.t_events[0][0], abs=0.02)
     once = sized(changes, once=True)
     assert (once.verdict, once.overheats_after) == ("pass", math.inf)
 
 
 def test_the_best_ratio_for_a_pure_inertia_matches_the_rotor_to_it():
-    assert sized(rig=flywheel(), pieces=((0.05, 100), (0.05, -100))).best.ratio == approx(math.sqrt(200), rel=1e-3)
+    assert sized(rig=flywheel(), pieces=((0.05, 100), (0.05, -100))).best.ratio == pytest.approx(
+        math.sqrt(200), rel=1e-3
+    )
 
 
 def test_no_ratio_beats_the_best_one_and_those_that_pass_are_found():
     best = sized().best
     margin = {ratio: sized({"drives.all.ratio": ratio}).margin for ratio in (best.ratio, 9, 11, 12, 13, 15)}
-    assert max(margin.values()) == margin[best.ratio] == approx(best.margin, abs=0.005)
+    assert max(margin.values()) == margin[best.ratio] == pytest.approx(best.margin, abs=0.005)
     for edge, outwards in zip(best.ratio_range, (0.98, 1.02), strict=True):
         assert sized({"drives.all.ratio": edge * outwards}).verdict == "fail"
-        assert sized({"drives.all.ratio": edge}).margin == approx(0.003, abs=0.004)
+        assert sized({"drives.all.ratio": edge}).margin == pytest.approx(0.003, abs=0.004)
 
 
 def test_the_best_ratio_is_one_of_those_on_offer():
@@ -129,8 +132,8 @@ def test_a_process_force_costs_its_work_in_every_turn():
     work = {"link": "slider", "force": ["-100 N", "0 N", "0 N"], "opposes": "one_way"}
     rig = geared(SliderCrank(0.04, 0.13), [work])
     result = size(rig, ramps(rig, (1, 0), speed=math.tau))
-    assert result.drives["crank"].mean_power == approx(100 * 0.08, rel=1e-3)
-    assert result.drives["crank"].braking_energy == approx(0, abs=1e-9)
+    assert result.drives["crank"].mean_power == pytest.approx(100 * 0.08, rel=1e-3)
+    assert result.drives["crank"].braking_energy == pytest.approx(0, abs=1e-9)
     assert any("massless" in note for note in result.notes)
 
 
@@ -141,11 +144,11 @@ def test_a_screw_turns_force_into_torque_by_its_lead():
     rig = geared(linkage, [push], ratio=2, lead="5 mm", max_speed="1 m/s", max_acceleration="1 m/s^2")
     rig = rig.edited({"motors.m.rotor_inertia": "0 kg*m^2"})
     drive = size(rig, Trajectory.from_drives(rig, [0, 1], linkage.home + np.array([0, 0.005]))).drives["b14"]
-    assert drive.rms_torque == approx(200 * math.cos(0.52) * 0.005 / (2 * math.tau))
+    assert drive.rms_torque == pytest.approx(200 * math.cos(0.52) * 0.005 / (2 * math.tau))
 
 
 def test_a_part_of_a_motion_can_be_sized_alone():
-    assert sized(start=0.3, end=0.5).peak_torque == approx(0.0625)
+    assert sized(start=0.3, end=0.5).peak_torque == pytest.approx(0.0625)
 
 
 def test_a_motion_beyond_the_rigs_limits_is_sized_with_a_note():

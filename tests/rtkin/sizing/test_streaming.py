@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pytest import approx
 
 from rtkin import FileError, Rig
 from rtkin.sizing import duties, size
@@ -43,8 +42,8 @@ def test_the_result_does_not_depend_on_the_size_of_the_blocks(monkeypatch):
     monkeypatch.setattr(duties, "BLOCK", 777)
     pieces = size(*four_bar_case())
     for name in ("peak_torque", "rms_torque", "regenerated_energy", "peak_temperature", "peak_time"):
-        assert getattr(pieces.drives["crank"], name) == approx(getattr(whole.drives["crank"], name), rel=1e-5)
-    assert pieces.bearings[0].equivalent_force == approx(whole.bearings[0].equivalent_force)
+        assert getattr(pieces.drives["crank"], name) == pytest.approx(getattr(whole.drives["crank"], name), rel=1e-5)
+    assert pieces.bearings[0].equivalent_force == pytest.approx(whole.bearings[0].equivalent_force)
 
 
 def test_memory_does_not_grow_with_a_recording(tmp_path, monkeypatch):
@@ -56,7 +55,7 @@ def test_memory_does_not_grow_with_a_recording(tmp_path, monkeypatch):
         duration = size(GIMBAL, path).duration
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert duration == approx(120)
+    assert duration == pytest.approx(120)
     assert peaks[1] < peaks[0] + 100_000 * 8
 
 
@@ -66,7 +65,7 @@ def test_measured_torque_is_carried_over_to_another_rotor_and_gear(tmp_path):
 
     path = write_recording(tmp_path / "run.mcap", flywheel(), 1, accelerate)
     other = flywheel(ratio=20).edited({"motors.m.rotor_inertia": "2e-4 kg*m^2"})
-    assert size(other, path, measured=True).drives["crank"].peak_torque == approx(3 / 20 + 2e-4 * 20 * 100)
+    assert size(other, path, measured=True).drives["crank"].peak_torque == pytest.approx(3 / 20 + 2e-4 * 20 * 100)
 
 
 def test_torque_that_was_measured_at_the_limit_cannot_pass(tmp_path):

@@ -2,7 +2,6 @@ import math
 
 import numpy as np
 import pytest
-from pytest import approx
 from scipy.spatial.transform import Rotation
 
 from rtkin import InputError, Rig
@@ -40,7 +39,7 @@ def test_the_worst_case_matches_a_random_search():
         motion = GIMBAL.mechanism.inverse_motion(pose, *rates)
         return GIMBAL.mechanism.drive_loads(*motion) + 9e-5 * motion.acceleration
 
-    assert [drive.peak_torque for drive in size(GIMBAL, BRISK).drives.values()] == approx(
+    assert [drive.peak_torque for drive in size(GIMBAL, BRISK).drives.values()] == pytest.approx(
         searched(torques, 9), rel=0.01
     )
 
@@ -48,25 +47,25 @@ def test_the_worst_case_matches_a_random_search():
 def test_a_level_double_gimbal_needs_its_inertia_times_the_acceleration():
     rig = DOUBLE.edited({"bodies": {"platform": {"mass": "1 kg", "inertia": [f"{k} g*m^2" for k in (2, 3, 4)]}}})
     drives = size(rig, Workspace(tilt=0, speed=0, acceleration=100)).drives.values()
-    assert [drive.peak_torque for drive in drives] == approx([0.209, 0.309])
+    assert [drive.peak_torque for drive in drives] == pytest.approx([0.209, 0.309])
 
 
 def test_a_double_gimbal_holds_a_top_heavy_payload_at_the_rim():
     rig = DOUBLE.edited({"bodies": {"platform": {"mass": "2 kg", "com": ["0 mm", "0 mm", "20 mm"]}}})
     drive = size(rig, Workspace(tilt=0.5, speed=0, acceleration=0)).drives["x"]
-    assert drive.peak_torque == approx(2 * 9.80665 * 0.02 * math.sin(0.5))
-    assert np.abs(drive.peak_position) == approx([0.5, 0], abs=1e-9)
+    assert drive.peak_torque == pytest.approx(2 * 9.80665 * 0.02 * math.sin(0.5))
+    assert np.abs(drive.peak_position) == pytest.approx([0.5, 0], abs=1e-9)
 
 
 def test_the_duty_blends_the_peak_with_the_holding_torque():
     holding = size(GIMBAL, Workspace(0.3, 0, 0)).drives["y"].peak_torque
     drive = size(GIMBAL, Workspace(0.3, 3, 50, duty=0.25)).drives["y"]
-    assert drive.rms_torque == approx(math.sqrt(0.25 * drive.peak_torque**2 + 0.75 * holding**2))
+    assert drive.rms_torque == pytest.approx(math.sqrt(0.25 * drive.peak_torque**2 + 0.75 * holding**2))
 
 
 def test_the_best_ratio_keeps_its_margin_when_it_is_fitted():
     best = size(GIMBAL, BRISK).drives["x"].best
-    assert size(GIMBAL.edited({"drives.x.ratio": best.ratio}), BRISK).drives["x"].margin == approx(
+    assert size(GIMBAL.edited({"drives.x.ratio": best.ratio}), BRISK).drives["x"].margin == pytest.approx(
         best.margin, abs=0.01
     )
 
