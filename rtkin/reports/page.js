@@ -91,7 +91,7 @@
     const time = film.start + share * (film.end - film.start);
     slider.value = share;
     button.textContent = playing ? "Pause" : "Play";
-    clock.textContent = film.caption || time.toFixed(film.end - film.start < 1 ? 3 : 2) + " s" + (film.slowed > 1 ? `, ${film.slowed}× slower` : "");
+    clock.textContent = film.caption || time.toFixed(film.end - film.start < 1 ? 3 : 2).replace(/^-(?=[0.]+$)/, "") + " s" + (film.slowed > 1 ? `, ${film.slowed}× slower` : "");
     for (const plot of plots) {
       const place = (time - plot.dataset.start) / (plot.dataset.end - plot.dataset.start), cursor = plot.querySelector(".cursor");
       cursor.hidden = !(place >= 0 && place <= 1);

@@ -60,6 +60,8 @@ def headline(sizing: Sizing) -> str:
 def explanation(sizing: Sizing) -> str:
     drive = deciding(sizing)
     text = f"Drive {drive.name}: {reason(drive)}." if len(sizing.drives) > 1 else f"{reason(drive).capitalize()}."
+    if sizing.verdict == "pass":
+        text = f"Drive {drive.name} is limited by {CHECKS[drive.limited_by or '']}."
     if sizing.required_margin:
         text += f" A margin of {percent(sizing.required_margin)} is required."
     if math.isfinite(drive.overheats_after):
