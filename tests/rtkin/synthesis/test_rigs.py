@@ -90,7 +90,7 @@ def test_a_slider_goes_to_its_target():
 
 def test_a_parallelogram_is_driven_through_its_change_points():
     rig = rig_with(FourBar(0.08, 0.02, 0.08, 0.02), min_margin=0)
-    assert true_motion(rig, lambda machine: machine.move(10.0))[-1] == pytest.approx(10, abs=1e-3)
+    assert true_motion(rig, lambda machine: machine.move(10.0, drives=True))[-1] == pytest.approx(10, abs=1e-3)
 
 
 def test_a_six_bar_follows_output_targets_through_its_dwell():
