@@ -71,7 +71,7 @@ class AxisInfo:
     """`wrap` is the modulus of the reported position, or 0 if it is continuous.
 
     `encoder` says what the position means after power-up: nothing (incremental), the angle give or take
-    whole turns (single_turn), or the angle (multi_turn).
+    whole turns (single_turn), or the angle (multi_turn). A single-turn one powers up within a turn above `first_turn`.
     """
 
     id: int
@@ -81,6 +81,7 @@ class AxisInfo:
     encoder: Literal["incremental", "single_turn", "multi_turn"] = "single_turn"
     has_motor: bool = True
     has_switch: bool = False
+    first_turn: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Handshake and configuration for moteus controllers. The cycle itself is fb_moteus.c."""
 
 import contextlib
+import dataclasses
 import math
 import struct
 from collections.abc import Mapping, Sequence
@@ -145,7 +146,8 @@ class MoteusLink(PolledLink):
         home = self._query(id, _READ_HOME_STATE, _HOME_STATE)[0]
         direct = home == _HOMED_TO_ROTOR and self._value(id, "motor_position.rotor_to_output_ratio") == 1
         absolute = direct or home == _HOMED_TO_OUTPUT
-        return AxisInfo(id, "moteus", math.tau / 2**14, encoder="single_turn" if absolute else "incremental")
+        info = AxisInfo(id, "moteus", math.tau / 2**14, first_turn=-math.pi)
+        return info if absolute else dataclasses.replace(info, encoder="incremental")
 
     def _configure(self, axes: Sequence[AxisSettings], settings: LinkSettings) -> None:
         self._adopt(axes, settings)

@@ -35,15 +35,17 @@ def directions(
     with open_ports(rig, port) as ports, compile_progress():
         from rtkin import Rig
         from rtkin.commissioning.directions import probe_directions
+        from rtkin.commissioning.witnesses import forwards
         from rtkin.commissioning.zeroing import with_changes
 
         old = Rig.load(rig)
         asking = sys.stdin.isatty() and not hasattr(ports, "truth") if ask is None else ask
+        meanings = [forwards(old.mechanism, i) for i in range(len(old.drives))]
         findings, corrections = probe_directions(
             old,
             ports,
             start=parse_positions(old, start, "--start"),
-            ask=functools.partial(_ask, old) if asking else None,
+            ask=functools.partial(_ask, old, meanings) if asking else None,
             imu_on_platform=imu_on_platform,
         )
     new, passed = with_changes(old, corrections), all(finding.verdict == "ok" for finding in findings)
@@ -60,8 +62,8 @@ def directions(
     raise typer.Exit(0 if passed else FAILED)
 
 
-def _ask(rig: "Rig", drive: int) -> Any:
-    from rtkin.commissioning.witnesses import Sense, forwards
+def _ask(rig: "Rig", meanings: list[str], drive: int) -> Any:
+    from rtkin.commissioning.witnesses import Sense
 
     joints = rig.mechanism.inputs
     answers: dict[str, Any] = {
@@ -72,7 +74,7 @@ def _ask(rig: "Rig", drive: int) -> Any:
     say = functools.partial(print, file=sys.stderr, flush=True)
     say(f"\nDrive {joints[drive].name} has moved, and is holding. Which joint moved, and which way?")
     for i, joint in enumerate(joints):
-        say(f"  {joint.name}+  {forwards(rig.mechanism, i)}; {joint.name}- the other way")
+        say(f"  {joint.name}+  {meanings[i]}; {joint.name}- the other way")
     choices = f"{', '.join(answers)}, r to repeat it, or ? if you cannot tell: "
     answers |= {"r": "again", "?": None}
     while True:

@@ -62,6 +62,8 @@ def run(
             compile_loop(machine)
         controller = Controller(machine, ports, record=recording, overwrite=force, start=Homing() if home else position)
         tracking = Tracking(controller, trajectory, ports)
+        if home:
+            print("Homing. Ctrl-C switches the drives off.", file=sys.stderr)
         interrupted = _play(controller, trajectory, tracking, quiet=json)
 
     fault = controller.fault

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial.transform import Rotation
 
 from firmware_bridge import Link
 from rtkin.control.faults import FaultCode
@@ -48,6 +49,8 @@ class _Evidence(NamedTuple):
     stroke: Stroke
     seen: Sense | None
     witness: Literal["operator", "imu"]
+    turn: np.ndarray | None
+    """Of the platform, in its own axes, by the IMU."""
 
 
 def probe_directions(
@@ -62,7 +65,7 @@ def probe_directions(
         speeds = np.minimum(amounts / _MOVE_TIME, [drive.max_speed for drive in rig.drives])
         bounds = Bounds(_torques(rig, pivot, q, amounts), speeds, np.outer(amounts, [-1.5, 1.5]))
         with Jog(wiring, bounds, threading.Event()) as jog:
-            evidence = [_probe(jog, i, amounts[i], q, ask, imu) for i in range(len(q))]
+            evidence = [_probe(jog, i, amounts[i], ask, imu) for i in range(len(q))]
         wiring.disable()
     return _judge(rig, evidence, pivot, q)
 
@@ -92,14 +95,12 @@ def _torques(rig: Rig, pivot: np.ndarray, q: np.ndarray, amounts: np.ndarray) ->
 
 
 def _orientation(imu: Link | None) -> np.ndarray | None:
-    from scipy.spatial.transform import Rotation
-
     if imu is None or not (sample := imu.attitude())["samples"]:
         return None
     return Rotation.from_quat([sample[axis] for axis in "xyzw"]).as_matrix()
 
 
-def _probe(jog: Jog, i: int, amount: float, q: np.ndarray, ask: Ask | None, imu: Link | None) -> _Evidence:
+def _probe(jog: Jog, i: int, amount: float, ask: Ask | None, imu: Link | None) -> _Evidence:
     answer: Sense | Literal["again"] | None = "again"
     while answer == "again":
         jog.go(i, 0.0)
@@ -115,9 +116,8 @@ def _probe(jog: Jog, i: int, amount: float, q: np.ndarray, ask: Ask | None, imu:
     sensed = sum((way[-1, 2:] - way[0, 2:]) / (way[-1, 0] - way[0, 0]) for way in (down, up)) / 2
     middle = [way[np.abs(way[:, 0]) < amount / 2, 1].mean() for way in (down, up)]
     stroke = Stroke(np.asarray(sensed), (middle[0] + middle[1]) / 2, abs(middle[1] - middle[0]) / 2)
-    if answer is None and before is not None and after is not None:
-        return _Evidence(stroke, by_attitude(jog.rig, q, before, after, amount), "imu")
-    return _Evidence(stroke, answer if isinstance(answer, Sense) else None, "operator")
+    turn = None if before is None or after is None else before.T @ after
+    return _Evidence(stroke, answer if isinstance(answer, Sense) else None, "operator", turn)
 
 
 def _pass(jog: Jog, i: int, to: float) -> np.ndarray:
@@ -136,6 +136,9 @@ def _show(rig: Rig, sense: Sense) -> str:
 
 
 def _judge(rig: Rig, evidence: list[_Evidence], pivot: np.ndarray, q: np.ndarray) -> Directions:
+    for i, each in enumerate(evidence):
+        if not each.seen and each.turn is not None:
+            evidence[i] = each._replace(seen=by_attitude(rig, q, each.turn, AMOUNTS["rad"]), witness="imu")
     possible = by_gravity(rig, [each.stroke for each in evidence], pivot, q - pivot)
     senses = [e.seen or (next(iter(p)) if len(p) == 1 else None) for e, p in zip(evidence, possible, strict=True)]
     findings = [_finding(rig, i, evidence[i], senses[i], possible[i]) for i in range(len(senses))]

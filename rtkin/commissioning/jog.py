@@ -6,12 +6,13 @@ compiled loop: if Python pauses, the setpoints pause with it, and the devices' w
 
 import contextlib
 import dataclasses
+import gc
 import math
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, NoReturn, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 
@@ -69,20 +70,19 @@ class Jog:
         self.readings = self.wiring.read()
         self._origin = self._shafts = self.readings["position"].copy()
         self._efforts, self._deadline = self.support(), self.wiring.clock.now()
-        shutdown.register(self._switch_off)
-        try:
+        with contextlib.ExitStack() as entered:
+            if gc.isenabled():  # a full collection can outlast a watchdog
+                gc.disable()
+                entered.callback(gc.enable)
+            shutdown.register(self._switch_off)
+            entered.callback(shutdown.unregister, self._switch_off)
+            entered.push(lambda kind, *_: self._switch_off() if kind else None)
             self.rest(_SWITCH_ON_TIME)
-        except BaseException as error:
-            self.__exit__(type(error))
-            raise
+            self._entered = entered.pop_all()
         return self
 
-    def __exit__(self, kind: object, *_: object) -> None:
-        try:
-            if kind is not None:
-                self._switch_off()
-        finally:
-            shutdown.unregister(self._switch_off)
+    def __exit__(self, *exception: Any) -> None:
+        self._entered.__exit__(*exception)
 
     @property
     def moved(self) -> np.ndarray:

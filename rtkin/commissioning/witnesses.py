@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from rtkin.control.transmission import motor_scale
 from rtkin.mechanisms.mechanism import Mechanism
@@ -97,11 +98,9 @@ def by_encoder(rig: Rig, stroke: Stroke) -> tuple[int, float] | None:
     return (joint, float(stroke.sensed[joint])) if followed[joint] > 0.05 else None
 
 
-def by_attitude(rig: Rig, q: np.ndarray, before: np.ndarray, after: np.ndarray, amount: float) -> Sense | None:
-    """From the platform's orientation in any fixed axes, before and after a drive has moved by `amount`."""
-    from scipy.spatial.transform import Rotation
-
-    turned = Rotation.from_matrix(before.T @ after).as_rotvec()
+def by_attitude(rig: Rig, q: np.ndarray, turn: np.ndarray, amount: float) -> Sense | None:
+    """From how the platform has turned, in its own axes, when a drive moved by `amount`."""
+    turned = Rotation.from_matrix(turn).as_rotvec()
     expected = amount * (rig.mechanism.forward(q).T @ rig.mechanism.jacobian(q)).T
     fits = [
         Sense(joint, sign)

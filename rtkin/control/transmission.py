@@ -104,11 +104,12 @@ def certain_position(drive: Drive, info: AxisInfo, reported: float, home: float)
 
 
 def counted_position(drive: Drive, info: AxisInfo, reported: float, home: float) -> float | None:
-    """The position of a joint that was at home when its single-turn encoder was powered up, in [0, 2 pi).
+    """The position of a joint that was at home when its single-turn encoder was powered up.
 
     None if the reading is as well explained by a start on the other side of the encoder's seam.
     """
-    scale = sensor_scale(drive)
+    gain, zero = sensor_scale(drive)
+    scale, reported = Scale(gain, zero - info.first_turn), reported - info.first_turn  # the seam is now at 0
     at_home = (scale.zero + scale.gain * home + _ROUNDING) % math.tau - _ROUNDING
     counted, nearest = home + (reported - at_home) / scale.gain, nearest_position(scale, info, reported, home)
     if 0 <= reported < math.tau:

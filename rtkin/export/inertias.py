@@ -8,7 +8,7 @@ from rtkin.mechanisms.body import Body
 from rtkin.rig import Rig
 from rtkin.rig.drive_train import drive_train
 
-_TOKEN_SHARE = 1e-4
+_TOKEN_SHARE = 2e-4
 
 
 class Inertial(NamedTuple):
@@ -19,14 +19,13 @@ class Inertial(NamedTuple):
 
 
 def token_mass(rig: Rig, size: float) -> float:
-    """Too little to change the loads, and enough for the solver: a small share of what the lightest drive moves."""
+    """Too little to change the loads: on every link, it would add only a small share to any drive's inertia."""
     count, mechanism = len(rig.drives), rig.mechanism
-    links = np.diag(np.reshape(mechanism.mass_matrix(mechanism.home), (count, count)))
-    felt = [
-        (inertia + drive_train(drive, motor).rotor_inertia) / (size**2 if joint.unit == "rad" else 1.0)
-        for inertia, drive, motor, joint in zip(links, rig.drives, rig.motors, mechanism.inputs, strict=True)
-    ]
-    return max(_TOKEN_SHARE * min((mass for mass in felt if mass > 0), default=1.0), 1e-9)
+    inertias = np.diag(np.reshape(mechanism.mass_matrix(mechanism.home), (count, count)))
+    inertias = inertias + [drive_train(*pair).rotor_inertia for pair in zip(rig.drives, rig.motors, strict=True)]
+    frames = mechanism.frames(mechanism.home, np.eye(count) if count > 1 else [1.0]).values()
+    of_unit_masses = sum((link.velocity**2 + (size * link.angular_velocity) ** 2).sum(axis=-1) for link in frames)
+    return max(_TOKEN_SHARE * min((mass for mass in inertias / of_unit_masses if mass > 0), default=1.0), 1e-9)
 
 
 def inertial(body: Body, token: float, size: float) -> tuple[Inertial, bool]:

@@ -21,7 +21,9 @@ from .posing import Pose, one_line, poses
 Element = ElementTree.Element
 
 _TIME_STEP = 2e-4
-_ARMATURE = 20
+_DEADBEAT = (2 * _TIME_STEP, 0.5)
+"""The time constant and damping ratio with which a constraint closes its gap in one step."""
+_ARMATURE = 30
 """In token masses."""
 _COLOURS = ((0.12, 0.47, 0.71), (1, 0.5, 0.05), (0.17, 0.63, 0.17), (0.84, 0.15, 0.16), (0.58, 0.4, 0.74))
 _GREY = (0.5, 0.5, 0.5)
@@ -78,9 +80,9 @@ class _Model:
     def _add_settings(self) -> None:
         _add(self.root, "compiler", angle="radian", inertiafromgeom="false", autolimits="true")
         _add(self.root, "option", timestep=_TIME_STEP, gravity=self.rig.mechanism.gravity, integrator="implicitfast")
-        default, stiff = _add(self.root, "default"), (2.5 * _TIME_STEP, 1)
-        _add(default, "equality", solref=stiff, solimp=(0.9999, 0.9999, 0.001))
-        _add(default, "joint", solreffriction=stiff, solimpfriction=(0.999, 0.999, 0.001))
+        default = _add(self.root, "default")
+        _add(default, "equality", solref=_DEADBEAT, solimp=(0.9999, 0.9999, 0.001))
+        _add(default, "joint", solreffriction=(2 * _TIME_STEP, 1), solimpfriction=(0.999, 0.999, 0.001))
         _add(default, "geom", type="capsule", size=self._size / 40, contype=0, conaffinity=0)
         _add(default, "site", size=self._size / 25, rgba=(0.2, 0.2, 0.2, 1))
 
@@ -126,7 +128,7 @@ class _Model:
     def _steadying(self, link: str, kind: str) -> dict[str, float]:
         """A constraint on a link is as soft as the link is light. Armature stiffens it without adding weight."""
         body, armature = self.rig.mechanism.bodies.get(link, Body(0.0)), _ARMATURE * self._token
-        felt = min(body.mass, np.linalg.eigvalsh(body.inertia)[1] / self._size**2)
+        felt = body.mass if kind == "slide" else min(body.mass, np.linalg.eigvalsh(body.inertia)[1] / self._size**2)
         return {"armature": armature * (1 if kind == "slide" else self._size**2)} if felt < armature else {}
 
     def _drive_attributes(self, i: int) -> dict[str, Any]:
@@ -164,20 +166,27 @@ class _Model:
         name, anchor = f"{joint.parent}/{joint.child}", np.array(joint.anchor)
         if joint.parent not in self._bodies:
             raise InputError(f"joints() closes a loop on {joint.parent!r} before that is attached; reorder them")
-        pair = {"body1": joint.child, "body2": "world" if joint.parent == GROUND else joint.parent}
         if joint.kind == "ball":
-            _add(self._equalities, "connect", name=name, **pair, anchor=anchor)
+            self._connect(name, joint, anchor)
         elif joint.kind == "hinge" and joint.turn_drive is None:
             # Two points of the axis. In a planar or spherical loop some of their six rows are redundant, which
             # MuJoCo's soft constraints allow.
             reach = self._size / 2 * np.divide(joint.axis, np.linalg.norm(joint.axis))
-            for side, sign in (("+", 1), ("-", -1)):
-                _add(self._equalities, "connect", name=name + side, **pair, anchor=anchor + sign * reach)
+            self._connect(f"{name}+", joint, anchor + reach)
+            self._connect(f"{name}-", joint, anchor - reach)
         else:  # a token twin of the child takes the joint's freedoms, and is welded to it
-            if joint.kind != "fixed":
-                self._add_freedoms(self._add_body(name, joint.parent, self._poses[joint.child], Body(0.0)), joint)
-                pair["body2"] = name
-            _add(self._equalities, "weld", name=name, **pair, torquescale=self._size)
+            self._add_freedoms(self._add_body(name, joint.parent, self._poses[joint.child], Body(0.0)), joint)
+            _add(self._equalities, "weld", name=name, body1=joint.child, body2=name, torquescale=self._size)
+
+    def _connect(self, name: str, joint: Joint, point: np.ndarray) -> None:
+        """Through an empty body on each link: MuJoCo takes a constraint's softness from how easily its bodies'
+        centres of mass move, and in a balanced gimbal those of the links never do.
+        """
+        in_base, ends = self._poses[joint.child].to_base(point), []
+        for link in (joint.child, joint.parent):
+            ends.append(f"{name} on {link}")
+            _add(self._bodies[link], "body", name=ends[-1], pos=self._poses[link].from_base(in_base))
+        _add(self._equalities, "connect", name=name, body1=ends[0], body2=ends[1], anchor=(0, 0, 0))
 
     def _check_complete(self) -> None:
         mechanism = self.rig.mechanism

@@ -128,6 +128,12 @@ def test_an_incremental_screw_is_probed_from_a_stated_start():
     assert verdicts(result) == [("reversed", "operator")]
 
 
+def test_servos_at_their_factory_baud_rate_can_be_probed():
+    rig = example("dynamixel", {"buses.main.baud": 57600, "control.rate": "40 Hz"})
+    simulator = hil.Simulator(rig)
+    assert verdicts(probe_directions(rig, simulator, ask=watcher(simulator))) == [("ok", "operator")] * 3
+
+
 def test_a_jam_ends_the_move_with_the_drives_off():
     simulator = hil.Simulator(rig := example())
     simulator.inject(events.Jam("y"))

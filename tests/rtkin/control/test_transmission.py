@@ -67,6 +67,18 @@ def test_a_second_run_takes_up_a_geared_drive_where_the_first_left_it():
             assert visit(machine, simulator, q) < 0.05 * DEGREE
 
 
+@pytest.mark.parametrize("protocol", ["dynamixel", "moteus"])
+@pytest.mark.parametrize("zero", [100, 300])
+def test_a_bought_servo_behind_a_gear_is_found_whichever_turn_it_powers_up_in(protocol, zero):
+    changes = {"drives.x.ratio": 6, "drives.x.zero": f"{zero} deg", "buses.main.options": {"write_eeprom": True}}
+    rig = example(protocol, changes | ({"buses.main.options": {}} if protocol == "moteus" else {}))
+    simulator = hil.Simulator(rig)
+    for q in (0.0, 1.1, -1.1):
+        simulator.move_by_hand([q, 0, 0])
+        with Controller(rig, simulator, enable=False) as machine:
+            assert machine.state.q[0] == pytest.approx(q, abs=0.05 * DEGREE)
+
+
 def test_limits_beyond_one_turn_are_not_mistaken_for_an_endless_joint():
     rig = crank(min_position="-400 deg", max_position="400 deg", zero="180 deg")
     simulator = hil.Simulator(rig)
@@ -149,12 +161,14 @@ def test_losing_one_port_stops_the_drives_on_all(bus, drive):
     assert not simulator.truth.enabled[0]
 
 
-def test_ports_can_speak_different_protocols():
+def test_an_encoder_on_another_protocol_s_port_hides_a_servo_s_backlash():
     encoder = {"id": 1, "bus": "board", "zero": "15 deg"}
-    changes = {"buses.board": {}, "drives.all.bus": "main", "drives.x.encoder": encoder}
-    rig = example("dynamixel", changes | {"simulation.drives.x.backlash": "1 deg"})
-    simulator = hil.Simulator(rig)
-    with Controller(rig, simulator) as machine:
-        visit(machine, simulator, np.array([0.3, -0.2, 0.4]))
-        machine.sleep(1.0)
-        assert simulator.truth.q[0] == pytest.approx(0.3, abs=0.2 * DEGREE)
+    loose = {"buses.board": {}, "drives.all.bus": "main", "simulation.drives.x.backlash": "2 deg"}
+    errors = []
+    for rig in (example("dynamixel"), example("dynamixel", loose | {"drives.x.encoder": encoder})):
+        simulator = hil.Simulator(rig)
+        with Controller(rig, simulator) as machine:
+            visit(machine, simulator, np.array([0.3, -0.2, 0.4]))
+            machine.sleep(1.0)
+            errors.append(abs(simulator.truth.q[0] - 0.3))
+    assert errors[1] < errors[0] + 2 * math.tau / 4096

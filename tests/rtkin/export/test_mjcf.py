@@ -12,12 +12,8 @@ from tests.support.spatial import KINDS, random_plant
 
 _SERVO = 2 * np.pi * 2
 """A light servo: 2 Hz."""
-
-
-class ClosedBySlide(SliderCrank):
-    def joints(self):
-        crank, rod, slide, pin = super().joints()
-        return [crank, rod, pin, slide]
+_HOLD = 5
+"""Steps of MuJoCo for each command, which makes 1 kHz."""
 
 
 def chain(kind):
@@ -49,15 +45,7 @@ def rig_of(mechanism, massive=None, **sections):
     sliding = {"lead": "50 mm", "max_speed": "10 m/s", "max_acceleration": "1e3 m/s^2"}
     drives = {joint.name: turning if joint.unit == "rad" else sliding for joint in mechanism.inputs}
     motors = {"motor": {"peak_torque": "500 N*m", "rotor_inertia": "100 g*cm^2"}}
-    rig = (
-        Rig.from_mechanism(mechanism, motors=motors, drives=drives, **sections)
-        if mechanism.__module__[:5] == "rtkin"
-        else None
-    )
-    if rig is None:  # a class of this file, which a rig cannot name
-        rig = rig_of(SliderCrank(**mechanism.parameters))
-        rig.mechanism = mechanism
-    return rig
+    return Rig.from_mechanism(mechanism, motors=motors, drives=drives, **sections)
 
 
 def loaded(rig, folder):
@@ -93,18 +81,19 @@ def follow(rig, model, share=1.0):
         [int(getattr(model.joint(j.name), key)[0]) for j in mechanism.inputs] for key in ("qposadr", "dofadr")
     )
     bodies, seen, origins, rotations = [model.body(link).id for link in mechanism.links], [], [], []
-    for k in range(len(q)):
+    for k in range(0, len(q), _HOLD):
         seen.append(data.qpos[positions])
         pull = _SERVO**2 * (q[k] - seen[-1]) + 2 * _SERVO * (qd[k] - data.qvel[speeds])
-        data.ctrl = (feedforward[k] + inertia @ pull) / reduction
-        mujoco.mj_step(model, data)
-        origins.append(data.xpos[bodies])  # of the state before the step
+        data.ctrl = (feedforward[k + _HOLD // 2] + inertia @ pull) / reduction
+        mujoco.mj_kinematics(model, data)
+        origins.append(data.xpos[bodies])
         rotations.append(data.xmat[bodies])
+        mujoco.mj_step(model, data, _HOLD)
     assert not data.warning.number.any()
     frames = mechanism.frames(np.squeeze(seen), errors="nan").values()
     apart = np.stack([frame.origin for frame in frames], axis=1) - origins
     twisted = np.stack([frame.rotation.reshape(-1, 9) for frame in frames], axis=1) - rotations
-    return (np.abs(seen - q) / stroke).max(), np.abs(apart).max(), np.abs(twisted).max()
+    return (np.abs(seen - q[::_HOLD]) / stroke).max(), np.abs(apart).max(), np.abs(twisted).max()
 
 
 @pytest.mark.parametrize("masses", ["all", "one"])
@@ -118,14 +107,30 @@ def test_mujoco_follows_the_plan_under_our_feedforward_with_the_loop_closed(name
     assert (error < 3e-3, distance < 1e-5, angle < 2e-4, notes) == (True, True, True, [])
 
 
+@pytest.mark.parametrize("name", ["triple_cardan", "four_bar", "rssr"])
+def test_a_mechanism_without_any_mass_stays_closed(name, tmp_path):
+    rig = rig_of(MECHANISMS[name]()).edited({"bodies": None})
+    error, distance, angle = follow(rig, loaded(rig, tmp_path)[0])
+    assert (error < 3e-3, distance < 1e-5, angle < 2e-4) == (True,) * 3
+
+
+def test_a_balanced_gimbal_stays_closed(tmp_path):
+    rig = rig_of(TripleCardan())
+    rig = rig.edited({f"bodies.{link}.com": None for link in rig.mechanism.links})
+    error, _, angle = follow(rig, loaded(rig, tmp_path)[0])
+    assert (error < 3e-3, angle < 2e-4) == (True, True)
+
+
 def test_the_servo_alone_is_too_light_to_follow(tmp_path):
     rig = rig_of(MECHANISMS["four_bar"]())
     model, _ = loaded(rig, tmp_path)
     assert follow(rig, model, share=0.9)[0] > 1e-2
 
 
-def test_a_slide_can_close_a_loop(tmp_path):
-    rig = rig_of(ClosedBySlide(0.04, 0.12, 0.02))
+def test_a_slide_can_close_a_loop(tmp_path, monkeypatch):
+    rig = rig_of(MECHANISMS["slider_crank"]())
+    crank, rod, slide, pin = rig.mechanism.joints()
+    monkeypatch.setattr(SliderCrank, "joints", lambda self: [crank, rod, pin, slide])
     error, distance, angle = follow(rig, loaded(rig, tmp_path)[0])
     assert (error < 3e-3, distance < 1e-5, angle < 2e-4) == (True,) * 3
 
