@@ -74,6 +74,7 @@ def _cycle(count: int, baud: int, fast: bool, return_delay: float) -> CycleTime:
 class _Servo(NamedTuple):
     model: _Model
     firmware: int
+    offset: int
 
     @property
     def reads_fast(self) -> bool:
@@ -107,7 +108,10 @@ class DynamixelLink(GearedLink):
             raise DeviceError(f"{port.name}: an X330 cannot be read together with the rest; update it to firmware 53")
         driver.report_address = max(addresses, default=0)
         driver.fast = all(servo.reads_fast for servo in self._servos)
-        self.axes = tuple(AxisInfo(id, servo.model.name, TICK) for id, servo in zip(ids, self._servos, strict=True))
+        self.axes = tuple(
+            AxisInfo(id, servo.model.name, TICK, first_turn=servo.offset * TICK)
+            for id, servo in zip(ids, self._servos, strict=True)
+        )
         senses = all(not math.isnan(servo.model.current_unit) for servo in self._servos)
         self.capabilities = Capabilities(MODES, torque_feedback=senses, watchdog=True)
         self.latency = self._wire_time(14 + 5 * len(ids))
@@ -154,12 +158,14 @@ class DynamixelLink(GearedLink):
     def _greet(self, index: int) -> _Servo:
         id = self.ids[index]
         self._say(self._write_request(id, _REPLY_LEVEL.address, b"\2"))  # at level 0 it would ignore reads
-        table = self._get(id, 0, _MODE.address + 1)
+        table = self._get(id, 0, _HOMING_OFFSET.address + _HOMING_OFFSET.size)
         if _MODEL.of(table) not in _MODELS:
             raise DeviceError(f"{self.port.name}: servo {id} is model {_MODEL.of(table)}; only the X series is known")
         self._driver.return_delay += 2000 * _RETURN_DELAY.of(table)
         self._driver.servos[index].goal.folds = _MODE.of(table) == _ONE_TURN
-        return _Servo(_MODELS[_MODEL.of(table)], _FIRMWARE.of(table))
+        offset = _HOMING_OFFSET.of(table)
+        ignored = _MODE.of(table) == _ONE_TURN and abs(offset) > 1024
+        return _Servo(_MODELS[_MODEL.of(table)], _FIRMWARE.of(table), 0 if ignored else offset)
 
     def _refresh(self) -> None:
         """Servos that cannot gather a report yet are read the long way."""

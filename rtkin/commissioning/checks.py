@@ -204,7 +204,8 @@ def _check_drive(report: Report, wiring: Wiring, i: int, readings: np.ndarray) -
         q = position(wiring, i, readings)
     except InputError as error:
         q = math.nan
-        report.add(subject, "position", "ok" if drive.homing else "warning", str(error))
+        verdict: Verdict = "ok" if drive.homing else "warning"
+        report.add(subject, "position", verdict, "to be found by homing (--home)" if drive.homing else str(error))
     else:
         slack, shown = drive.max_following_error, joint.brief(q)
         if not drive.min_position - slack <= q <= drive.max_position + slack:

@@ -125,11 +125,11 @@ class _Model:
             own = self._steadying(joint.child, kind) if drive is None else self._drive_attributes(drive)
             _add(body, "joint", **attributes | own)
 
-    def _steadying(self, link: str, kind: str) -> dict[str, float]:
+    def _steadying(self, link: str, kind: str, reach: float = 1.0) -> dict[str, float]:
         """A constraint on a link is as soft as the link is light. Armature stiffens it without adding weight."""
         body, armature = self.rig.mechanism.bodies.get(link, Body(0.0)), _ARMATURE * self._token
         felt = body.mass if kind == "slide" else min(body.mass, np.linalg.eigvalsh(body.inertia)[1] / self._size**2)
-        return {"armature": armature * (1 if kind == "slide" else self._size**2)} if felt < armature else {}
+        return {"armature": armature * (1 if kind == "slide" else (reach * self._size) ** 2)} if felt < armature else {}
 
     def _drive_attributes(self, i: int) -> dict[str, Any]:
         drive, name = self.rig.drives[i], self.rig.mechanism.inputs[i].name
@@ -159,7 +159,12 @@ class _Model:
                 **self._steadying(joint.child, "slide"),
             )
         for name, axis in (("swing", from_base @ joint.upright), ("tilt", (0, 1, 0))):
-            hinge = {"type": "hinge", "pos": joint.anchor, "axis": axis, **self._steadying(joint.child, "hinge")}
+            hinge = {
+                "type": "hinge",
+                "pos": joint.anchor,
+                "axis": axis,
+                **self._steadying(joint.child, "hinge", reach=2),
+            }
             _add(body, "joint", name=f"{joint.child}/{name}", **hinge)
 
     def _close(self, joint: Joint) -> None:

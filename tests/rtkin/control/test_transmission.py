@@ -79,6 +79,25 @@ def test_a_bought_servo_behind_a_gear_is_found_whichever_turn_it_powers_up_in(pr
             assert machine.state.q[0] == pytest.approx(q, abs=0.05 * DEGREE)
 
 
+def test_a_dynamixel_s_homing_offset_moves_the_turn_that_it_powers_up_in():
+    plant = example("dynamixel", {"drives.x.ratio": 6, "drives.x.zero": "300 deg"})
+    plant = plant.edited({"simulation.drives.x.registers": {"11": 4, "20": 2048}})
+    rig = plant.edited({"drives.x.zero": "120 deg"})
+    with Controller(rig, hil.Simulator(plant), enable=False) as machine:
+        assert machine.state.q[0] == pytest.approx(0, abs=0.05 * DEGREE)
+
+
+def test_an_endless_crank_keeps_its_turns_through_a_restart():
+    simulator = hil.Simulator(rig := crank())
+    with Controller(rig, simulator) as machine:
+        visit(machine, simulator, 14.0)
+        simulator.inject(events.Reset())
+        with pytest.raises(Fault):
+            machine.sleep(0.2)
+        machine.recover()
+        assert visit(machine, simulator, 13.0) < 0.1 * DEGREE
+
+
 def test_limits_beyond_one_turn_are_not_mistaken_for_an_endless_joint():
     rig = crank(min_position="-400 deg", max_position="400 deg", zero="180 deg")
     simulator = hil.Simulator(rig)

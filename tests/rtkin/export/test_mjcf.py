@@ -103,7 +103,6 @@ def test_mujoco_follows_the_plan_under_our_feedforward_with_the_loop_closed(name
     rig = rig_of(mechanism, None if masses == "all" else [mechanism.links[0 if mechanism.orients else -1]])
     model, notes = loaded(rig, tmp_path)
     error, distance, angle = follow(rig, model)
-    print("FIG", name, masses, error, distance, angle)
     assert (error < 3e-3, distance < 1e-5, angle < 2e-4, notes) == (True, True, True, [])
 
 
