@@ -112,8 +112,8 @@ def _edited(rig: Rig, values: np.ndarray, moved: np.ndarray) -> Rig:
     for i in np.flatnonzero(moved):
         joint = rig.mechanism.inputs[i]
         dry, viscous = FRICTION_UNITS[joint.unit]
-        changes[f"drives.{joint.name}.friction"] = f"{max(values[FRICTION + i], 0):.4g} {dry}"
-        changes[f"drives.{joint.name}.viscous_friction"] = f"{max(values[VISCOUS + i], 0):.4g} {viscous}"
+        changes[f"drives.{joint.name}.friction"] = f"{values[FRICTION + i]:.4g} {dry}"
+        changes[f"drives.{joint.name}.viscous_friction"] = f"{values[VISCOUS + i]:.4g} {viscous}"
     return rig.edited(changes)
 
 
@@ -171,6 +171,7 @@ def identify(rig: Rig, path: PathLike, *, link: str | None = None, shafts: bool 
     rescale &= 0.5 < 1 + departure[OTHER_LINKS] * spread[OTHER_LINKS] < 2
     departure = _consistent(problem, *_least_squares(sums, problem, [] if rescale else [OTHER_LINKS]))
     values, sigma = prior + departure * spread, np.where(sigma < REVEALED, sigma * spread, np.inf)
+    values[FRICTION:][values[FRICTION:] < 1e-5 * spread[FRICTION:]] = 0.0  # the optimiser only nears its bound
     values[OTHER_LINKS] = other_links = max(float(values[OTHER_LINKS]), 0.0) if rescale else 1.0
 
     shown = np.r_[:PAYLOAD, FRICTION : FRICTION + drives, VISCOUS : VISCOUS + drives]

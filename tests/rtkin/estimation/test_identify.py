@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import hil
 import rtkin
-from hil.events import Payload
+from hil.events import Payload, Sway
 from rtkin import Body, FileError, Rig
 from tests.support import commands
 from tests.support.mechanics import random_bodies
@@ -170,6 +170,13 @@ def test_from_excitation_to_a_fitted_rig_on_the_command_line(tmp_path):
     assert max(errors(exported, rig)) < 0.03
     with pytest.raises(FileError, match="not of the mechanism"):
         rtkin.identify(Rig.load(EXAMPLES / "press.toml"), tmp_path / "run.mcap")
+
+
+def test_a_swaying_base_is_allowed_for_live_and_offline(tmp_path):
+    rig = uncertain_gimbal(simulation__imu={"rate": "1 kHz"}, base__attitude__source="imu")
+    live = recorded(rig, None, tmp_path / "run.mcap", Sway((0.3, 0.25, 0.2), (0.5, 0.7, 0.4)))
+    assert max(errors(live, rig)) < 0.03
+    assert max(errors(rtkin.identify(rig, tmp_path / "run.mcap"), rig)) < 0.03
 
 
 def test_a_geared_press_shows_the_mass_of_its_slider_and_no_inertia(tmp_path):
