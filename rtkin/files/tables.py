@@ -35,7 +35,7 @@ def _conversion(unit: str, si: str) -> tuple[float, float]:
     try:
         return conversion(plain, si)
     except InputError:
-        return conversion(plain.lower(), si)
+        return conversion(re.sub(r"\bn(?=m?\b)", "N", plain.lower()) if "N" in si else plain.lower(), si)
 
 
 class Table:

@@ -87,7 +87,7 @@ def test_the_payload_and_friction_of_a_mujoco_gimbal_are_found(log, tmp_path):
 
 
 def test_a_payload_that_the_rig_knows_nothing_of_is_found(log, tmp_path):
-    found = rtkin.identify(gimbal(bodies__platform=None), saved(tmp_path, log))
+    found = rtkin.identify(gimbal(bodies__platform=None), saved(tmp_path, log, HEADER.upper()))
     arm = PAYLOAD.com
     about_pivot = PAYLOAD.inertia + PAYLOAD.mass * (arm @ arm * np.eye(3) - np.outer(arm, arm))
     np.testing.assert_allclose(found.inertia, about_pivot, atol=0.03 * MOMENTS[0])
