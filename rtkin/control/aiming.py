@@ -19,8 +19,9 @@ from rtkin.motion.reference import Activity
 from rtkin.motion.trajectory import Trajectory
 from rtkin.pointing.aims import Aim, Aiming, Kind, begin, set_goal
 from rtkin.pointing.attitude import Attitude, Reading, predict, take_reading
-from rtkin.pointing.instrument import Instrument, as_mat3, gimbal_of, tilt_of
+from rtkin.pointing.instrument import Instrument
 from rtkin.pointing.rotations import turned
+from rtkin.pointing.solver import as_mat3, gimbal_of, tilt_of
 from rtkin.rig import Rig
 from rtkin.rig.placement import from_angles
 

@@ -16,8 +16,10 @@ from rtkin.motion.trajectory import Trajectory
 from rtkin.pointing import directions
 from rtkin.pointing.aims import Aim, Hold, Kind, Sight
 from rtkin.pointing.attitude import Reading
-from rtkin.pointing.instrument import Instrument, Solver, TwistChoice, as_mat3, one_rotation, refuse_misses, tilt_of
+from rtkin.pointing.directions import one_rotation
+from rtkin.pointing.instrument import Instrument
 from rtkin.pointing.scans import Scan
+from rtkin.pointing.solver import Solver, TwistChoice, as_mat3, refuse_misses, tilt_of
 
 from . import targets
 from .aiming import Aimer, Fed

@@ -1,7 +1,8 @@
 """Following a goal that is worked out afresh at every tick, such as the drive positions that hold a line of sight.
 
 The goal may be noisy, and may jump. While the drives are locked on, a filter makes it smooth without delaying it.
-Otherwise they slew toward it at a chosen pace. The governor has the last word on every step.
+Otherwise they slew toward it under a second governor with gentler bounds, since the torque for a hard stop grows
+steeply near a singularity. The real governor has the last word on every step.
 """
 
 import math
@@ -13,25 +14,31 @@ from rtkin.mechanisms.contract import MAX_DRIVES, Model
 
 from .governor import (
     Governor,
+    Limiting,
+    Limits,
     at_rest,
     commit,
     line_is_clear,
+    obstacle,
     positions,
     propose_pursuit,
     stop,
     stop_positions,
     velocities,
 )
-from .profile import Axis, Bounds, advance, approach
+from .profile import Axis, Bounds, advance
 
 _POLE = 150.0
 _CAUGHT, _CAUGHT_SPEED = 5e-4, 0.03
-_SLEW = Bounds(0.9, 0.7, 0.4)
+_SLEW = Bounds(0.9, 0.7, 0.7)
 """The shares of a drive's bounds that a slew at full pace takes."""
-_LEAD = Bounds(0.3, 0.2, 0.1)
-"""The shares up to which a slew matches the goal's own motion. A wilder goal is not trusted to keep it up."""
-_STAND_IN = 0.4
-"""The share of the acceleration, and of that lead, that is spent on a goal which stands in for the real one."""
+_GENTLE = Bounds(1.0, 0.25, 0.25)
+"""The shares with which the drives must be able to stop short of the margin, if they are to stay locked on."""
+_LEAD, _STAND_IN_LEAD = 0.3, 0.1
+"""The share of its bounds up to which a drive matches the goal's motion in a slew. More is not trusted to last."""
+_STAND_IN_ACCELERATION = 0.25
+_SPARE_MARGIN = 0.01
+"""Kept by the gentle governor, so that the real one need not brake."""
 _RETREAT_TIME = 0.05
 
 
@@ -42,6 +49,7 @@ class Chase(Struct):
     pace: float
     limiting: int
     stands_in: int
+    """Whether the goal is only the nearest to one that is out of reach, and not worth a great effort."""
     goes_on: int
     """Whether the request has yet to run its course, even once the goal is caught."""
     joined: int
@@ -52,8 +60,9 @@ class Chase(Struct):
     retreat: float
     """The time for which to go on toward home, because a singularity is in the way."""
     distance: float
-    bounds: Annotated[list[Bounds], MAX_DRIVES]
+    shares: Annotated[list[Bounds], MAX_DRIVES]
     """Of the slew. They only grow, so that a stop that has been counted on stays possible."""
+    gentle: Governor
 
 
 @routine
@@ -76,82 +85,121 @@ def _clip(value: float, bound: float) -> float:
     return min(max(value, -bound), bound)
 
 
+@kernel
+def _ease(governor: Governor) -> float:
+    """The share of its acceleration that a drive can afford, as its inertia grows with the inverse margin squared."""
+    return min(max(3.0 * governor.margin * governor.margin, 0.15), 1.0)
+
+
 @routine
-def _propose_locked(chase: Chase, governor: Governor, dt: float) -> bool:
-    """False if the goal is too far or too wild for this."""
+def _soften(chase: Chase, governor: Governor) -> None:
+    """Make `gentle` a copy of the governor, with the slew's shares of its bounds."""
+    chase.gentle = governor
+    chase.gentle.min_margin += _SPARE_MARGIN * (governor.min_margin > 0.0)
+    for i in range(governor.drives):
+        (lowest, highest, own, stride), share = governor.limits[i], chase.shares[i]
+        bounds = Bounds(own.speed * share.speed, own.acceleration * share.acceleration, own.jerk * share.jerk)
+        chase.gentle.limits[i] = Limits(lowest, highest, bounds, stride)
+
+
+@routine
+def _raise_shares(chase: Chase, i: int, speed: float, acceleration: float, jerk: float) -> None:
+    share = chase.shares[i]
+    chase.shares[i] = Bounds(
+        min(max(share.speed, speed), 1.0),
+        min(max(share.acceleration, acceleration), 1.0),
+        min(max(share.jerk, jerk), 1.0),
+    )
+
+
+@routine
+def _propose_locked(chase: Chase, governor: Governor, model: Model, dt: float) -> bool:
+    """False if the goal is too far or too wild for this, or is rushing at a singularity."""
     for i in range(governor.drives):
         state, goal, own = governor.now[i], chase.goal[i], governor.limits[i].bounds
         jerk = following_jerk(state, goal, min(_POLE, 3.0 * own.jerk / own.acceleration), dt)
         step = advance(state, _clip(jerk, 0.9 * own.jerk), dt)
         near = abs(goal.position - step.position) < (20.0 * _CAUGHT if chase.locked else _CAUGHT)
         smooth = abs(jerk) < (2.0 if chase.locked else 0.3) * own.jerk
-        if not (
-            near and smooth and abs(step.acceleration) <= own.acceleration * (_STAND_IN if chase.stands_in else 1.0)
-        ):
+        hardest = own.acceleration * min(_STAND_IN_ACCELERATION if chase.stands_in else 1.0, _ease(governor))
+        if not (near and smooth and abs(step.acceleration) <= hardest):
             return False
         propose_pursuit(governor, i, step, dt)
-    return True
-
-
-@kernel
-def _urgency(state: Axis, own: Bounds) -> float:
-    """The share of its bounds that a drive needs to turn in time."""
-    return min(max(abs(state.velocity) / own.speed, abs(state.acceleration) / own.acceleration), 1.0)
+    for i in range(governor.drives):
+        _raise_shares(chase, i, _GENTLE.speed, _GENTLE.acceleration, _GENTLE.jerk)
+    _soften(chase, governor)
+    return obstacle(chase.gentle, model, governor.next) != Limiting.MARGIN
 
 
 @routine
-def _begin_slew(chase: Chase, governor: Governor) -> None:
+def _begin_slew(chase: Chase, governor: Governor, model: Model) -> None:
     chase.distance, chase.joined, chase.locked = 1e-9, 1, 0
     for i in range(governor.drives):
-        own = governor.limits[i].bounds
-        urgency = _urgency(governor.now[i], own)
-        chase.distance = max(chase.distance, abs(chase.goal[i].position - governor.now[i].position))
-        chase.bounds[i] = Bounds(0.0, _SLEW.acceleration * own.acceleration * urgency, _SLEW.jerk * own.jerk * urgency)
+        state, own = governor.now[i], governor.limits[i].bounds
+        urgency = max(abs(state.velocity) / own.speed, abs(state.acceleration) / own.acceleration)  # to turn in time
+        chase.distance = max(chase.distance, abs(chase.goal[i].position - state.position))
+        chase.shares[i] = Bounds(0.0, 0.0, 0.0)
+        _raise_shares(chase, i, 1e-9, urgency + 1e-9, math.sqrt(urgency) + 1e-9)
+    for _ in range(16):  # until the gentle stop fits
+        _soften(chase, governor)
+        chase.gentle.min_margin = governor.min_margin
+        if obstacle(chase.gentle, model, governor.now) == Limiting.NONE:
+            break
+        for i in range(governor.drives):
+            share = chase.shares[i]
+            _raise_shares(chase, i, 0.0, 1.1 * share.acceleration + 0.01, 1.1 * share.jerk + 0.01)
 
 
 @routine
-def _propose_slew(chase: Chase, governor: Governor, i: int, goal: Axis, dt: float) -> None:
-    """The bounds are shared out by distance, so that the drives go in about a straight line."""
-    state, own, before, pace = governor.now[i], governor.limits[i].bounds, chase.bounds[i], chase.pace
-    trust = _STAND_IN if chase.stands_in else 1.0
-    v = _clip(goal.velocity, trust * _LEAD.speed * own.speed)
-    a = _clip(goal.acceleration, _LEAD.acceleration * own.acceleration) if v == goal.velocity and trust == 1.0 else 0.0
-    start = advance(Axis(goal.position, v, a), 0.0, -dt)
-    lag = Axis(state.position - start.position, state.velocity - start.velocity, state.acceleration - a)
-    share, urgency = min(abs(lag.position) / chase.distance + 0.02, 1.0) * pace, _urgency(Axis(0.0, v, a), own)
-    chase.bounds[i] = Bounds(
-        max(before.speed, _SLEW.speed * own.speed * share),
-        max(before.acceleration, _SLEW.acceleration * own.acceleration * max(share * pace, urgency)),
-        max(before.jerk, _SLEW.jerk * own.jerk * max(share * pace * pace, math.sqrt(urgency))),
-    )
-    lag = approach(0.0, lag, chase.bounds[i], dt)
-    propose_pursuit(governor, i, Axis(goal.position + lag.position, v + lag.velocity, a + lag.acceleration), dt)
+def _slew_target(chase: Chase, governor: Governor, i: int, goal: Axis) -> Axis:
+    """Raise a drive's shares to what it needs. They go by distance, so that the way is about straight."""
+    own, pace, lead = governor.limits[i].bounds, chase.pace, _STAND_IN_LEAD if chase.stands_in else _LEAD
+    v = _clip(goal.velocity, lead * own.speed)
+    a = _clip(goal.acceleration, 0.5 * lead * own.acceleration) if v == goal.velocity else 0.0
+    share = min(abs(goal.position - governor.now[i].position) / chase.distance + 0.02, 1.0) * pace
+    motion = abs(v) / own.speed + abs(a) / own.acceleration
+    acceleration = min(_SLEW.acceleration * share * pace + motion, _ease(governor))
+    jerk = max(_SLEW.jerk * share * pace * pace, math.sqrt(motion))
+    _raise_shares(chase, i, _SLEW.speed * share + motion, acceleration, jerk)
+    return Axis(goal.position, v, a)
+
+
+@routine
+def _propose_slew(chase: Chase, governor: Governor, model: Model, home: Vec3, dt: float) -> None:
+    gentle, retreating = chase.gentle, chase.retreat > 0.0
+    for i in range(governor.drives):  # `next` holds each target until it is replaced by the step toward it
+        governor.next[i] = _slew_target(chase, governor, i, Axis(home[i], 0.0, 0.0) if retreating else chase.goal[i])
+    _soften(chase, governor)
+    for i in range(governor.drives):
+        propose_pursuit(gentle, i, governor.next[i], dt)
+    if not commit(gentle, model, dt) and at_rest(governor):
+        chase.retreat = _RETREAT_TIME
+    for i in range(governor.drives):
+        propose_pursuit(governor, i, gentle.now[i], dt)
 
 
 @routine
 def step_chase(chase: Chase, governor: Governor, model: Model, home: Vec3, dt: float) -> bool:
     """Take one step, and return whether there is a way to the goal: straight, or else by way of home."""
-    goal, resting, chase.caught = positions(chase.goal), at_rest(governor), 0
+    goal, chase.caught = positions(chase.goal), 0
     if not finite(goal):
         chase.joined = 0
         stop(governor, model, dt)
         return True
-    locked = chase.joined != 0 and _propose_locked(chase, governor, dt)
-    if not locked:
-        if chase.locked or resting or not chase.joined:
-            _begin_slew(chase, governor)
+    locked = chase.joined != 0 and _propose_locked(chase, governor, model, dt)
+    if locked:
+        chase.retreat = 0.0
+    else:
+        if chase.locked or not chase.joined:
+            _begin_slew(chase, governor, model)
         chase.retreat -= dt
         if not line_is_clear(governor, model, stop_positions(governor, governor.now), goal, governor.memory):
             chase.retreat = _RETREAT_TIME
             if norm(sub(positions(governor.now), home)) < _CAUGHT:
                 return False
-        for i in range(governor.drives):
-            _propose_slew(chase, governor, i, Axis(home[i], 0.0, 0.0) if chase.retreat > 0.0 else chase.goal[i], dt)
-    chase.locked = commit(governor, model, dt) and locked
-    if locked:
-        chase.joined, chase.retreat = chase.locked, 0.0
-    elif resting and at_rest(governor):
-        chase.retreat = _RETREAT_TIME * (positions(governor.now) != goal)
+        _propose_slew(chase, governor, model, home, dt)
+    chase.locked = locked
+    chase.joined = commit(governor, model, dt)
     near = norm(sub(positions(governor.now), goal)) < _CAUGHT
     chase.caught = near and norm(sub(velocities(governor.now), velocities(chase.goal))) < _CAUGHT_SPEED
     return True

@@ -7,6 +7,7 @@ from typing import Annotated, NamedTuple
 from rtkin.compiling import Struct, kernel, routine
 from rtkin.mechanisms.algebra import IDENTITY, ZERO, Mat3, Vec3, X, Y, Z, add, apply, matmul, scale, transpose, unapply
 from rtkin.mechanisms.contract import Model
+from rtkin.mechanisms.trig import nearest_turn
 from rtkin.motion.chase import Chase, follow
 from rtkin.motion.governor import Governor, Limiting, positions
 from rtkin.motion.playback import Playback, segment
@@ -15,10 +16,12 @@ from rtkin.motion.profile import Axis, advance
 from .attitude import AttitudeFilter, predict
 from .reach import MISSED, TWIST_MISSED, Gimbal, Stance, Wish, cost, improve, miss, polished, stance_at, twist_miss
 from .rotations import roll_pitch_yaw, turned, unit
-from .twist import Twist, remember, wish_for
+from .twist import Rule, Twist, remember, top_at, twist_of, wish_for
 
 _SPAN = 0.002
 """The goal's rates are differences over this time to either side."""
+_FREE_POLE = 4.0
+"""A free twist drifts toward the roomiest, which can leap, slowly enough for the line of sight to be held."""
 _ITERATIONS, _SCOUT_ITERATIONS, _SCOUT_TICKS = 10, 3, 100
 
 
@@ -77,6 +80,8 @@ class Aiming(Struct):
     playback: Playback
     started: int
     stance: Stance
+    roomiest: Stance
+    free_twist: Axis
     scout: Stance
     """A second search, from home, for when the first is caught on the wrong side of the workspace."""
     scout_age: int
@@ -103,6 +108,7 @@ def begin(aiming: Aiming, model: Model, chase: Chase, running: bool, before: flo
         return
     chase.joined, chase.pace = 0, aim.pace
     aiming.stance, aiming.scout_age, aiming.started = stance_at(model, aim.seed), 0, 0
+    aiming.roomiest, aiming.free_twist = aiming.stance, Axis(twist_of(aiming.gimbal, aiming.stance.rotation), 0.0, 0.0)
     twist.rule, twist.up, twist.to_level = aim.sight.rule, aim.sight.up, 0.0
     twist.sight = unit(aim.sight.target)
     playback.segments, playback.count, playback.index = aim.hold.segments, aim.hold.segment_count, 0
@@ -129,11 +135,24 @@ def _advance(aiming: Aiming, chase: Chase, time: float, dt: float) -> None:
     angles = _carrier_angles(aiming, predict(aiming.attitude, time).rotation)
     for i in range(3):
         if aim.hold.follows[i] and aim.hold.lag:
-            near = angles[i] + math.tau * math.floor((smooth[i].position - angles[i]) / math.tau + 0.5)
+            near = nearest_turn(angles[i], smooth[i].position)
             smooth[i] = follow(smooth[i], Axis(near, 0.0, 0.0), 3.0 / aim.hold.lag, dt)
     aiming.started |= chase.caught & chase.joined
     playback.time += dt * aiming.started
     chase.goes_on = playback.count > 0 and playback.index + 1 < playback.count
+
+
+@kernel
+def _twist_is_free(aiming: Aiming, model: Model) -> bool:
+    return aiming.aim.kind == Kind.SIGHT and aiming.twist.rule == Rule.FREE and model.drives == 3
+
+
+@routine
+def _drift(aiming: Aiming, model: Model, wish: Wish, dt: float) -> None:
+    free = Wish(wish.target, wish.parallax, ZERO)
+    aiming.roomiest, _ = improve(aiming.gimbal, model, free, aiming.roomiest, _SCOUT_ITERATIONS)
+    angle = nearest_turn(twist_of(aiming.gimbal, aiming.roomiest.rotation), aiming.free_twist.position)
+    aiming.free_twist = follow(aiming.free_twist, Axis(angle, 0.0, 0.0), _FREE_POLE, dt)
 
 
 @routine
@@ -165,7 +184,10 @@ def _wish(aiming: Aiming, model: Model, time: float, ahead: float) -> Wish:
     gimbal, aim, playback = aiming.gimbal, aiming.aim, aiming.playback
     base = predict(aiming.attitude, time + ahead).rotation
     if aim.kind == Kind.SIGHT:
-        return wish_for(gimbal, aiming.twist, base, _ahead(aiming.smooth, ahead), aim.sight.parallax)
+        target, parallax, up = wish_for(gimbal, aiming.twist, base, _ahead(aiming.smooth, ahead), aim.sight.parallax)
+        if _twist_is_free(aiming, model):
+            up = top_at(gimbal, unit(target), advance(aiming.free_twist, 0.0, ahead).position)
+        return Wish(target, parallax, up)
     rotation, carrier = aim.hold.rotation, _steady_carrier(aiming, base, ahead)
     if playback.count:
         rotation = stance_at(model, _played(playback, playback.time + ahead * aiming.started)).rotation
@@ -182,8 +204,9 @@ def _scout(aiming: Aiming, model: Model, wish: Wish) -> None:
     start = aiming.scout if aiming.scout_age % _SCOUT_TICKS else stance_at(model, gimbal.home)
     aiming.scout, found = improve(gimbal, model, wish, start, _SCOUT_ITERATIONS)
     aiming.scout_age += 1
-    if found and cost(gimbal, model, wish, aiming.scout) < 0.8 * cost(gimbal, model, wish, aiming.stance):
-        aiming.stance = aiming.scout
+    worth = 0.8 if aiming.miss > MISSED else 1e-3  # a twist alone is worth a slew only if it is then met
+    if found and cost(gimbal, model, wish, aiming.scout) < worth * cost(gimbal, model, wish, aiming.stance):
+        aiming.stance = aiming.roomiest = aiming.scout
 
 
 @routine
@@ -195,6 +218,9 @@ def _solved(aiming: Aiming, model: Model, wish: Wish) -> tuple[Stance, Vec3, boo
 @routine
 def set_goal(aiming: Aiming, model: Model, chase: Chase, governor: Governor, time: float, dt: float) -> None:
     _advance(aiming, chase, time, dt)
+    free = _twist_is_free(aiming, model)
+    if free:
+        _drift(aiming, model, _wish(aiming, model, time, 0.0), dt)
     wish, gimbal = _wish(aiming, model, time, 0.0), aiming.gimbal
     aiming.stance, q, found = _solved(aiming, model, wish)
     _, before, found_before = _solved(aiming, model, _wish(aiming, model, time, -_SPAN))
@@ -206,7 +232,7 @@ def set_goal(aiming: Aiming, model: Model, chase: Chase, governor: Governor, tim
         chase.goal[i] = Axis(q[i], min(max(v, -speed), speed), a)
 
     aiming.miss = miss(gimbal, wish, aiming.stance)
-    chase.stands_in = aiming.miss > MISSED or twist_miss(gimbal, wish, aiming.stance) > TWIST_MISSED
+    chase.stands_in = aiming.miss > MISSED or (not free and twist_miss(gimbal, wish, aiming.stance) > TWIST_MISSED)
     if chase.stands_in:
         chase.limiting = Limiting.WORKSPACE.value
         _scout(aiming, model, wish)

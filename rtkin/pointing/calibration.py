@@ -16,8 +16,8 @@ from rtkin.rig.placement import from_angles
 from rtkin.units import ANGLE
 
 from .directions import angle_between, direction, level_axes, rotation_matrices, unit_vectors
-from .instrument import Solver
 from .rotations import roll_pitch_yaw
+from .solver import Solver
 
 MIN_SIGHTINGS, MAX_SIGHTINGS = 6, 10_000
 _PRIOR = math.radians(3)
@@ -92,7 +92,7 @@ def _turn(vector: np.ndarray) -> np.ndarray:
 
 
 class _Model:
-    """The parameters are the drives' offsets, a turn of the base about its own axes, and two of the boresight."""
+    """The parameters are the drives' offsets, a turn of the base or its sensor, and two of the boresight."""
 
     def __init__(self, rig: Rig) -> None:
         self.rig, self.drives = rig, len(rig.drives)
@@ -107,6 +107,7 @@ class _Model:
 
     def sights(self, p: np.ndarray, q: np.ndarray, base: np.ndarray) -> np.ndarray:
         offsets, base_turn, sight_turn = self.parts(p)
+        base_turn = base_turn.T if self.rig.base.attitude else base_turn  # turning the sensor turns the base back
         return base @ base_turn @ self.rig.mechanism.forward(q + offsets, errors="nan") @ (sight_turn @ self.boresight)
 
     def corrected(self, p: np.ndarray) -> Rig:

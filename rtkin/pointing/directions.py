@@ -45,6 +45,12 @@ def rotation_matrices(rotations: Any, name: str) -> np.ndarray:
     return matrices - matrices @ excess / 2
 
 
+def one_rotation(rotation: Any, name: str) -> np.ndarray:
+    if (shape := as_array(rotation, name, (3, 3)).shape) != (3, 3):
+        raise InputError(f"{name} has the shape {shape}; it must be one rotation")
+    return rotation_matrices(rotation, name)
+
+
 def angle_between(a: np.ndarray, b: np.ndarray) -> Any:
     return np.arctan2(np.linalg.norm(np.cross(a, b), axis=-1), np.sum(a * b, axis=-1))
 

@@ -4,7 +4,7 @@ import enum
 import math
 
 from rtkin.compiling import Struct, routine
-from rtkin.mechanisms.algebra import ZERO, Mat3, Vec3, apply, cross, unapply
+from rtkin.mechanisms.algebra import ZERO, Mat3, Vec3, apply, cross, dot, unapply
 
 from .reach import Gimbal, Wish
 from .rotations import carried, twisted, unit
@@ -53,12 +53,25 @@ def remember(twist: Twist, target: Vec3) -> None:
 
 
 @routine
+def top_at(gimbal: Gimbal, sight: Vec3, angle: float) -> Vec3:
+    """The instrument's top at a given twist about a line of sight, in the base's axes."""
+    home = gimbal.home_rotation
+    return twisted(carried(apply(home, gimbal.up), apply(home, gimbal.boresight), sight), sight, angle)
+
+
+@routine
+def twist_of(gimbal: Gimbal, rotation: Mat3) -> float:
+    sight, top = apply(rotation, gimbal.boresight), apply(rotation, gimbal.up)
+    untwisted = top_at(gimbal, sight, 0.0)
+    return math.atan2(dot(cross(untwisted, top), sight), dot(untwisted, top))
+
+
+@routine
 def wish_for(gimbal: Gimbal, twist: Twist, base: Mat3, target: Vec3, parallax: float) -> Wish:
     """`target` is in the world's axes, from the gimbal's centre."""
     up, local = ZERO, unapply(base, target)
     if twist.rule == Rule.LEVEL:
         up = unapply(base, _levelled(twist, unit(target))[0])
     elif twist.rule == Rule.GIVEN:
-        home, sight = gimbal.home_rotation, unit(local)
-        up = twisted(carried(apply(home, gimbal.up), apply(home, gimbal.boresight), sight), sight, twist.angle)
+        up = top_at(gimbal, unit(local), twist.angle)
     return Wish(local, parallax, up)

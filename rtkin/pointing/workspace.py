@@ -10,7 +10,7 @@ from rtkin.errors import InputError
 from rtkin.rig import Rig
 
 from .directions import angle_between, around
-from .instrument import Solver
+from .solver import Solver
 from .twist import Twist
 
 _TWISTS = np.linspace(-math.pi, math.pi, 120, endpoint=False)

@@ -29,7 +29,7 @@ def save_workspace(workspace: "Workspace", path: PathLike, *, title: str = "", o
     from matplotlib.figure import Figure
 
     kind = still_format(path)
-    figure = Figure(figsize=(14, 6), dpi=110, layout="constrained")
+    figure = Figure(figsize=(14, 6.6), dpi=110, layout="constrained")
     FigureCanvasAgg(figure)
     reach = f"Reach: {workspace.solid_angle:.2f} sr, and all of a {math.degrees(workspace.cone):.0f}° cone"
     counts = " / ".join(map(str, dict.fromkeys(workspace.counts)))

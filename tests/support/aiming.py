@@ -28,8 +28,8 @@ IMU = {
 
 
 @contextlib.contextmanager
-def aiming(changes=None, plant=None):
-    rig = GIMBAL.edited(changes or {})
+def aiming(changes=None, plant=None, rig=GIMBAL):
+    rig = rig.edited(changes or {})
     simulator = hil.Simulator(rig, plant=plant, history=30)
     with rtkin.Controller(rig, simulator) as machine:
         yield rtkin.Pointer(machine), machine, simulator
