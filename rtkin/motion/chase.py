@@ -16,7 +16,6 @@ from .governor import (
     Governor,
     Limiting,
     Limits,
-    at_rest,
     commit,
     line_is_clear,
     obstacle,
@@ -39,7 +38,8 @@ _LEAD, _STAND_IN_LEAD = 0.3, 0.1
 _STAND_IN_ACCELERATION = 0.25
 _SPARE_MARGIN = 0.01
 """Kept by the gentle governor, so that the real one need not brake."""
-_RETREAT_TIME = 0.05
+_RETREAT_TIME = 0.15
+_STILL = 1e-3
 
 
 class Chase(Struct):
@@ -59,6 +59,9 @@ class Chase(Struct):
     caught: int
     retreat: float
     """The time for which to go on toward home, because a singularity is in the way."""
+    halting: int
+    """A slew that the margin has stopped comes to rest, to set off again in a straight line."""
+    halts: int
     distance: float
     shares: Annotated[list[Bounds], MAX_DRIVES]
     """Of the slew. They only grow, so that a stop that has been counted on stays possible."""
@@ -132,12 +135,12 @@ def _propose_locked(chase: Chase, governor: Governor, model: Model, dt: float) -
 
 
 @routine
-def _begin_slew(chase: Chase, governor: Governor, model: Model) -> None:
-    chase.distance, chase.joined, chase.locked = 1e-9, 1, 0
+def _begin_slew(chase: Chase, governor: Governor, model: Model, aim: Vec3) -> None:
+    chase.distance, chase.halting = 1e-9, 0
     for i in range(governor.drives):
         state, own = governor.now[i], governor.limits[i].bounds
         urgency = max(abs(state.velocity) / own.speed, abs(state.acceleration) / own.acceleration)  # to turn in time
-        chase.distance = max(chase.distance, abs(chase.goal[i].position - state.position))
+        chase.distance = max(chase.distance, abs(aim[i] - state.position))
         chase.shares[i] = Bounds(0.0, 0.0, 0.0)
         _raise_shares(chase, i, 1e-9, urgency + 1e-9, math.sqrt(urgency) + 1e-9)
     for _ in range(16):  # until the gentle stop fits
@@ -165,15 +168,36 @@ def _slew_target(chase: Chase, governor: Governor, i: int, goal: Axis) -> Axis:
 
 
 @routine
+def _look_ahead(chase: Chase, governor: Governor, model: Model, home: Vec3, dt: float) -> bool:
+    """Decide whether to make for the goal or for home, and return False if neither helps."""
+    gentle, goal, was_retreating = chase.gentle, positions(chase.goal), chase.retreat > 0.0
+    _soften(chase, governor)
+    in_sight = line_is_clear(gentle, model, stop_positions(governor, governor.now), goal, governor.memory)
+    halted = chase.halting != 0 and norm(velocities(governor.now)) < _STILL
+    chase.retreat -= dt
+    stuck = halted and chase.halts > 1
+    if stuck or not in_sight:
+        chase.retreat = _RETREAT_TIME
+    turns = was_retreating != (chase.retreat > 0.0)
+    chase.halts = 0 if turns else chase.halts
+    if chase.locked or halted or turns or not chase.joined:
+        _begin_slew(chase, governor, model, home if chase.retreat > 0.0 else goal)
+    return not (stuck and was_retreating) and (in_sight or norm(sub(positions(governor.now), home)) > _CAUGHT)
+
+
+@routine
 def _propose_slew(chase: Chase, governor: Governor, model: Model, home: Vec3, dt: float) -> None:
     gentle, retreating = chase.gentle, chase.retreat > 0.0
     for i in range(governor.drives):  # `next` holds each target until it is replaced by the step toward it
         governor.next[i] = _slew_target(chase, governor, i, Axis(home[i], 0.0, 0.0) if retreating else chase.goal[i])
     _soften(chase, governor)
-    for i in range(governor.drives):
-        propose_pursuit(gentle, i, governor.next[i], dt)
-    if not commit(gentle, model, dt) and at_rest(governor):
-        chase.retreat = _RETREAT_TIME
+    if chase.halting:
+        stop(gentle, model, dt)
+    else:
+        for i in range(governor.drives):
+            propose_pursuit(gentle, i, governor.next[i], dt)
+        if not commit(gentle, model, dt) and gentle.limiting == Limiting.MARGIN:
+            chase.halting, chase.halts = 1, chase.halts + 1
     for i in range(governor.drives):
         propose_pursuit(governor, i, gentle.now[i], dt)
 
@@ -187,19 +211,13 @@ def step_chase(chase: Chase, governor: Governor, model: Model, home: Vec3, dt: f
         stop(governor, model, dt)
         return True
     locked = chase.joined != 0 and _propose_locked(chase, governor, model, dt)
-    if locked:
-        chase.retreat = 0.0
-    else:
-        if chase.locked or not chase.joined:
-            _begin_slew(chase, governor, model)
-        chase.retreat -= dt
-        if not line_is_clear(governor, model, stop_positions(governor, governor.now), goal, governor.memory):
-            chase.retreat = _RETREAT_TIME
-            if norm(sub(positions(governor.now), home)) < _CAUGHT:
-                return False
+    if locked or not chase.joined:
+        chase.retreat, chase.halts = 0.0, 0
+    if not locked:
+        if not _look_ahead(chase, governor, model, home, dt):
+            return False
         _propose_slew(chase, governor, model, home, dt)
-    chase.locked = locked
-    chase.joined = commit(governor, model, dt)
+    chase.locked, chase.joined = locked, commit(governor, model, dt)
     near = norm(sub(positions(governor.now), goal)) < _CAUGHT
     chase.caught = near and norm(sub(velocities(governor.now), velocities(chase.goal))) < _CAUGHT_SPEED
     return True

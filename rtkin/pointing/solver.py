@@ -25,6 +25,8 @@ _ITERATIONS = 300
 _SEED_TWISTS = np.linspace(-math.pi, math.pi, 12, endpoint=False)
 _SPARE_MARGIN = 0.02
 """Kept above the rig's, so that the drives can move along the workspace's edge and still have room to stop."""
+_UNLIMITED_REACH = math.pi / 2
+"""For a drive without limits. Farther out, a singularity may bar the straight way home."""
 _CLOUD, _CLOUD_SEEDS = 2000, 4
 
 
@@ -74,6 +76,8 @@ def gimbal_of(rig: Rig) -> Gimbal:
         raise InputError(f"{rig.source}: a {type(rig.mechanism).__name__} cannot aim an instrument; use a gimbal")
     lowest, highest = np.transpose([(drive.min_position, drive.max_position) for drive in rig.drives])
     home = np.clip(rig.mechanism.home, lowest, highest)
+    lowest = np.where(np.isfinite(lowest), lowest, home - _UNLIMITED_REACH)
+    highest = np.where(np.isfinite(highest), highest, home + _UNLIMITED_REACH)
     if not rig.mechanism.margin(home) > rig.control.min_margin + _SPARE_MARGIN:
         raise LimitError(f"{rig.source}: the home position is within control.min_margin of a singularity; lower it")
     sight, up = rig.instrument.axes
@@ -117,8 +121,7 @@ class Solver:
     @functools.cached_property
     def cloud(self) -> tuple[np.ndarray, np.ndarray]:
         """Positions spread over the drives' room, and their lines of sight in the base's axes."""
-        low, high = np.clip([self._lowest, self._highest], self.home - math.pi, self.home + math.pi)
-        q = np.vstack([self.home, np.random.default_rng(0).uniform(low, high, (_CLOUD, self.drives))])
+        q = np.vstack([self.home, np.random.default_rng(0).uniform(self._lowest, self._highest, (_CLOUD, self.drives))])
         q = q[self.allowed(q)]
         return q, self.rig.mechanism.forward(q) @ self._axes[0]
 

@@ -154,10 +154,11 @@ def test_a_free_twist_changes_sides_without_losing_the_line_of_sight(elevation):
     assert degrees_between(sight, path(times)).max() < 0.3
 
 
-@pytest.mark.parametrize(("twist", "elevation"), [("free", 5), ("level", 5), (0.2, 5), ("free", -20)])
-def test_a_target_that_circles_outside_the_workspace_breaks_no_limit(twist, elevation):
+@pytest.mark.parametrize(("twist", "elevation"), [("free", 5), ("level", 5), (-0.5, 0), ("free", -20)])
+def test_a_target_that_circles_outside_the_workspace_is_kept_up_with_within_the_limits(twist, elevation):
     with aiming() as (pointer, machine, _):
-        follow(pointer, lambda time: direction(time, np.radians(elevation)), 7, 0.05, twist=twist, nearest=True)
+        follow(pointer, lambda time: direction(time, np.radians(elevation)), 6.2, 0.05, twist=twist, nearest=True)
+        assert degrees_between(pointer.state.direction, direction(6.2, np.radians(15))) < 10
         assert_within_limits(machine)
 
 
