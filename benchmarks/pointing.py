@@ -65,7 +65,9 @@ def main() -> None:
         "delay in neither": undated,
     }.items():
         error, cost = swaying(changes)
-        print(f"{name}: {error:.3f} deg RMS, {20 * np.log10(loose / error):.0f} dB, {1e6 * (cost - idle):+.0f} us a tick")
+        print(
+            f"{name}: {error:.3f} deg RMS, {20 * np.log10(loose / error):.0f} dB, {1e6 * (cost - idle):+.0f} us a tick"
+        )
     before, after = np.transpose([calibrated(seed) for seed in range(50)])
     print(f"calibration: {before.mean():.2f} deg RMS, then {np.median(after):.4f} (median), {after.max():.4f} (worst)")
 

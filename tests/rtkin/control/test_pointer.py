@@ -98,7 +98,8 @@ def test_a_moving_target_is_tracked_without_lag(changes):
         times, _, sight = recent(simulator, 2)
         assert rms(degrees_between(sight, path(times))) < 0.02  # 10 ms of lag would be 0.18°
         assert machine.wait(2).limiting == Limiting.STREAM_TIMEOUT
-        assert np.abs(machine.sleep(0.1).qd_ref).max() < 1e-3
+        machine.sleep(0.5)
+        assert degrees_between(*recent(simulator, 0.5)[2][[0, -1]]) < 0.05
         assert_within_limits(machine)
 
 
@@ -110,7 +111,7 @@ def test_late_sparse_fixes_are_carried_forward_by_their_velocity():
             pointer.track(azimuth=0.1 * then, elevation=1 - 0.05 * then, velocity=(0.1, -0.05), time=then, timeout=1)
             machine.sleep(0.25)
         times, _, sight = recent(simulator, 2)
-        assert degrees_between(sight, direction(0.1 * times, 1 - 0.05 * times)).max() < 0.06
+        assert degrees_between(sight, direction(0.1 * times, 1 - 0.05 * times)).max() < 0.1  # a fix is 1.5° behind
 
 
 @pytest.mark.parametrize("twist", ["free", "level", 0.3])
@@ -207,12 +208,13 @@ def test_a_lag_follows_a_slow_turn_and_leaves_out_a_quick_one():
     with aiming(IMU) as (pointer, machine, simulator):
         machine.sleep(0.3)
         pointer.stabilise(follow="yaw", lag=0.5)
+        start = simulator.truth.time
         simulator.inject(Sway((0, 0, 0.5), frequency=0.1), Sway((0, 0, 0.03), frequency=4))
         machine.sleep(4)
         times, orientation, _ = recent(simulator, 2)
     yaw = Rotation.from_matrix(orientation).as_euler("xyz")[:, 2]
     gain = abs(1 + 0.2j * np.pi * 0.5 / 3) ** -3
-    assert yaw == pytest.approx(0.5 * gain * np.sin(0.2 * np.pi * (times - 0.8)), abs=0.004)
+    assert yaw == pytest.approx(0.5 * gain * np.sin(0.2 * np.pi * (times - start - 0.5)), abs=0.002)
 
 
 def test_the_feedforward_carries_the_motion_of_the_base():

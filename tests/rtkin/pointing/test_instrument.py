@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -6,7 +8,8 @@ from scipy.spatial.transform import Rotation
 
 import rtkin
 from rtkin.pointing import Cone, Instrument, Raster, Spiral, azimuth_elevation, direction, map_workspace
-from tests.support.aiming import FORWARD, GIMBAL, TWO_DRIVES, degrees_between
+from tests.support.aiming import EXAMPLES, FORWARD, GIMBAL, TWO_DRIVES, degrees_between
+from tests.support.commands import rtkin as run
 
 OBLIQUE = {
     "instrument.boresight": [1, 0.3, 2],
@@ -166,3 +169,12 @@ def test_the_mapped_resolution_is_the_largest_step_that_one_count_of_each_encode
     stepped = instrument.line_of_sight(q[:, None] + corners * 2 * np.pi / 16384)
     largest = degrees_between(stepped, found.directions[found.reachable][:, None]).max(axis=1)
     assert np.degrees(found.resolution[found.reachable]) == pytest.approx(largest, rel=0.01)
+
+
+def test_the_command_draws_the_map_and_keeps_a_picture_that_exists(tmp_path):
+    arguments = ("workspace", EXAMPLES / "gimbal.toml", "-o", tmp_path / "map.png", "--counts", 4096, "--json")
+    report = json.loads(run(*arguments).stdout)
+    assert report["cone_deg"] == pytest.approx(75, abs=2)
+    assert report["resolution_deg"]["min"] == pytest.approx(360 / 4096, rel=0.1)
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+    assert "the file exists" in run(*arguments).stderr
