@@ -89,8 +89,9 @@ class NativeLink(Link):
         limits = (axis.max_torque, axis.max_speed, axis.max_acceleration)
         travel = 0.005 * axis.max_speed if axis.max_speed < _NO_LIMIT else 0.0
         max_jump = max(0.05, travel, 8 * self.device_axes[index].resolution)
-        # A well damped servo crosses over near 4 kp/kd, and the observer has to be several times faster.
-        bandwidth = max(500.0, 24 * axis.kp / axis.kd if axis.kd else 0.0)
+        # A servo crosses over near 2.6 kp/kd. The observer has to be several times faster, but no more, since
+        # it turns each step of the encoder into a kick of torque.
+        bandwidth = max(500.0, 12 * axis.kp / axis.kd if axis.kd else 0.0)
         floats = (
             *(axis.kp, axis.ki, axis.kd, *limits),
             _option(settings, "max_jump", max_jump),

@@ -15,6 +15,7 @@ from rtkin.estimation.results import Estimate, live_estimate
 from rtkin.files.text import PathLike, check_free
 from rtkin.mechanisms.mechanism import pad
 from rtkin.motion.reference import Activity, Request
+from rtkin.motion.timing import affordable_pace
 from rtkin.motion.trajectory import Trajectory
 from rtkin.rig import Rig
 
@@ -128,7 +129,7 @@ class Controller:
         return self._reported
 
     def history(self, seconds: float = math.inf) -> dict[str, np.ndarray]:
-        """The fields of `State` as arrays over the last seconds. At least eight are kept."""
+        """The fields of `State` as arrays over the last seconds. Eight are kept, or 32,768 ticks."""
         return self._opened().history(seconds)
 
     # The state machine
@@ -169,11 +170,12 @@ class Controller:
     # Commands
 
     def move(self, target: Any, *, drives: bool = False, pace: float = 1.0) -> None:
-        """Go to a target in the least time that the limits allow, or that time over `pace`."""
+        """Go to a target in the least time that the limits and the torque allow, or at a `pace` below 1."""
         here = self._reference()
         goal = targets.drive_target(self.rig, target, drives, here)
         targets.check_way(self.rig, here, goal)
-        self._post(Request(activity=Activity.MOVE, q=pad(goal), pace=targets.pace(pace)))
+        pace = affordable_pace(self.rig, here, goal, targets.pace(pace))
+        self._post(Request(activity=Activity.MOVE, q=pad(goal), pace=pace))
 
     def stream(self, target: Any, velocity: ArrayLike | None = None, *, drives: bool = False) -> None:
         """Follow targets that come one after another at any rate.

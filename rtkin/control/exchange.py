@@ -11,7 +11,8 @@ from .layout import SLOTS, Loop, Word
 from .sample import Sample
 
 _HISTORY = 8.0
-"""Seconds that the ring holds, at least."""
+"""Seconds that the ring holds, unless that would take more than the most samples."""
+_MOST_SAMPLES = 2**15
 
 
 def load(word: Word) -> int:
@@ -40,7 +41,7 @@ class Ring:
     """The samples that the loop has published. Any thread may read."""
 
     def __init__(self, loop: Loop) -> None:
-        self.size = 1 << math.ceil(math.log2(max(_HISTORY * 1e9 / loop.period, 256)))
+        self.size = 1 << math.ceil(math.log2(min(max(_HISTORY * 1e9 / loop.period, 256), _MOST_SAMPLES)))
         self._samples = np.empty(self.size, Sample.dtype)
         self._samples.view(np.uint8).fill(0)  # touched now, so that the loop meets no page fault
         self._published = loop.published

@@ -11,6 +11,7 @@ import numpy as np
 from firmware_bridge import BridgeError
 from rtkin.files.text import PathLike
 from rtkin.mechanisms.contract import NO_MEMORY
+from rtkin.motion.timing import affordable_pace
 from rtkin.rig import Rig
 
 from . import preparation
@@ -41,6 +42,7 @@ def compile_loop(rig: Rig) -> None:
     mechanism.inverse_motion(mechanism.forward(mechanism.home, errors="nan"), 0, errors="nan")
     mechanism.margin(mechanism.home)
     servo_gains(rig)
+    affordable_pace(rig, preparation.home(rig), preparation.home(rig), 1.0)
     if rig.aims:
         compile_aiming(rig)
 

@@ -26,6 +26,9 @@ TORQUE_SHARE = 0.8
 MAX_WAYPOINTS = 10_000
 _SLOWEST = 1e4
 _SAMPLES = 400
+_MOVE_TORQUE_SHARE = 0.9
+_GRID = np.linspace(0, 1, 16)
+_SLOWER = 1.15 ** np.arange(24)
 _REST = Axis(0.0, 0.0, 0.0)
 
 
@@ -97,13 +100,35 @@ def from_rest_to_rest(times: np.ndarray, q: np.ndarray, source: str) -> Trajecto
     return Trajectory(segments, q.shape[1], source)
 
 
+def _line(rig: Rig, start: np.ndarray, end: np.ndarray) -> tuple[float, np.ndarray, Bounds]:
+    """The farthest that a drive goes, each drive's share of that, and the bounds that they leave to the line."""
+    distance = max(np.abs(end - start).max(), 1e-12)
+    way = (end - start) / distance
+    own = np.array([limits.bounds(drive) for drive in rig.drives])
+    return distance, way, Bounds(*np.min(own / np.maximum(abs(way), 1e-9)[:, None], axis=0))
+
+
+def affordable_pace(rig: Rig, start: np.ndarray, end: np.ndarray, pace: float) -> float:
+    """`pace`, or less if a move between these positions would saturate a drive. A quick estimate from a trapezoid."""
+    distance, way, line = _line(rig, start, end)
+    acceleration = min(line.acceleration, np.cbrt(distance * line.jerk**2 / 2))
+    run_up = min(line.speed**2 / (2 * acceleration), distance / 2)
+    ramp = run_up * _GRID
+    along = np.concatenate([ramp, run_up + _GRID * (distance - 2 * run_up), distance - ramp])
+    speed = np.sqrt(2 * acceleration * np.concatenate([ramp, np.full(len(_GRID), run_up), ramp]))
+    push = np.repeat([acceleration, 0.0, -acceleration], len(_GRID))
+    states = Motion(start + np.outer(along, way), np.outer(speed, way), np.outer(push, way))
+    for slower in _SLOWER:
+        if _torque_use(rig, states, slower / pace).max() <= _MOVE_TORQUE_SHARE:
+            return pace / slower
+    return pace  # the load at rest is too much already, and slowing would not help
+
+
 def _leg(rig: Rig, start: np.ndarray, end: np.ndarray, source: str) -> Trajectory:
     """The quickest straight line of the drives that their speeds, accelerations and jerks allow."""
     from scipy.optimize import brentq
 
-    distance = max(np.abs(end - start).max(), 1e-12)
-    way = (end - start) / distance
-    line = Bounds(*np.min([limits.bounds(drive) for drive in rig.drives] / np.maximum(abs(way), 1e-9)[:, None], axis=0))
+    distance, way, line = _line(rig, start, end)
 
     def spare(speed: float) -> float:
         return distance - speed * ramp_time(ramp_to(speed, _REST, line))

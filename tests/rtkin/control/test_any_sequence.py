@@ -12,7 +12,11 @@ from hil import events
 from rtkin import Controller, Fault, FaultCode, LimitError, StateError, Trajectory
 from tests.support import rigs
 
-RIG = rigs.gimbal(drives__all__max_speed="360 deg/s", drives__all__max_acceleration="3000 deg/s^2")
+STRONG = {"peak_torque": "30 N*m", "rated_torque": "10 N*m", "rotor_inertia": "200 kg*cm^2"}
+"""A motor that suffices for these limits in all of the workspace, so that no fault is the machine's own."""
+RIG = rigs.gimbal(
+    drives__all__max_speed="360 deg/s", drives__all__max_acceleration="3000 deg/s^2", motors__gimbal=STRONG
+)
 WAVE = Trajectory.from_drives(RIG, [0, 0.3, 0.6], [[0.1, 0, 0], [-0.2, 0.3, 0.1], [0, 0, 0.2]])
 triples = st.tuples(*[st.floats(-1.4, 1.4)] * 3)
 pauses = st.sampled_from([0, 0.001, 0.004, 0.05, 0.3])
@@ -87,4 +91,4 @@ class Session(RuleBasedStateMachine):
 
 
 TestSession = Session.TestCase
-TestSession.settings = settings(max_examples=40, stateful_step_count=25, phases=[Phase.generate])
+TestSession.settings = settings(max_examples=150, stateful_step_count=25, phases=[Phase.generate])
