@@ -17,6 +17,7 @@ from rtkin.control.exchange import Ring
 from rtkin.control.layout import Loop
 from rtkin.control.monitor import monitor
 from rtkin.control.sample import columns
+from rtkin.estimation import excitation, identify
 from rtkin.recording.writer import Writer
 from tests.support.mujoco_gimbal import gimbal_model
 from tests.support.payloads import errors, heavier, uncertain_gimbal
@@ -50,7 +51,7 @@ def _least_time(work, repeats=7):
 def cost():
     rig = uncertain_gimbal(8)
     with rtkin.Controller(rig, hil.Simulator(rig, seed=0)) as machine:
-        machine.play(rtkin.excitation(rig))
+        machine.play(excitation(rig))
         machine.sleep(8)
         run = machine.history()
 
@@ -71,7 +72,7 @@ def cost():
             writer.write(block | {"time": (first + np.arange(500)) / 1e3}, first)
         writer.close({})
         reading = _least_time(lambda: sum(1 for _ in rtkin.Recording(path).blocks(["torque"])), 2)
-        fitting, hours = _least_time(lambda: rtkin.identify(rig, path), 2), _MINUTES / 60
+        fitting, hours = _least_time(lambda: identify(rig, path), 2), _MINUTES / 60
         size = path.stat().st_size / 1e9
         print(
             f"for each hour: {size / hours:.2f} GB, read in {reading / hours:.1f} s, fitted in {fitting / hours:.0f} s"
@@ -84,7 +85,7 @@ def _trial(rig, motion, seed, path):
         machine.play(motion)
         machine.wait()
         live = errors(machine.estimate, rig)
-    offline = errors(rtkin.identify(rig, path), rig)
+    offline = errors(identify(rig, path), rig)
     with rtkin.Controller(rig, simulator) as machine:
         machine.play(motion)
         machine.sleep(4 + seed / 2)
@@ -94,7 +95,7 @@ def _trial(rig, motion, seed, path):
 
 
 def accuracy():
-    motion = rtkin.excitation(uncertain_gimbal(0))
+    motion = excitation(uncertain_gimbal(0))
     print(f"worst of {_SEEDS} seeds, in % of (principal moments, mass × offset): live, offline, 2 s after a change")
     with tempfile.TemporaryDirectory() as folder:
         for noise in (2, 8, 24):

@@ -18,6 +18,8 @@ ATTITUDE = _dtype("fb_attitude")
 
 
 class Mode(IntEnum):
+    """What a command asks of an axis."""
+
     OFF = lib.FB_MODE_OFF
     BRAKE = lib.FB_MODE_BRAKE
     POSITION = lib.FB_MODE_POSITION
@@ -26,6 +28,8 @@ class Mode(IntEnum):
 
 
 class DriveFault(IntEnum):
+    """Why a drive has stopped itself, in terms that all protocols share."""
+
     NONE = lib.FB_FAULT_NONE
     WATCHDOG = lib.FB_FAULT_WATCHDOG
     RESET = lib.FB_FAULT_RESET
@@ -37,6 +41,8 @@ class DriveFault(IntEnum):
 
 
 class LinkStatus(IntEnum):
+    """The outcome of sending or receiving: done, the port has gone, or it cannot take more yet."""
+
     OK = lib.FB_LINK_OK
     GONE = lib.FB_LINK_GONE
     FULL = lib.FB_LINK_FULL

@@ -11,7 +11,7 @@ from firmware_bridge import Clock, Port
 from rtkin.errors import InputError, suggest
 
 from .shared import Shared
-from .truth import Truth
+from .truth import Truth, truth_of
 
 if TYPE_CHECKING:
     from rtkin.rig import Rig
@@ -51,12 +51,12 @@ class Bench(ABC):
     @property
     def truth(self) -> Truth:
         """The machine's state at the latest servo step."""
-        return Truth.from_records(self._started().latest(), self.plant.mechanism)[0]
+        return truth_of(self._started().latest(), self.plant.mechanism)[0]
 
     @property
     def history(self) -> Truth:
         """The truth of each millisecond, as far back as the `history` argument asked for."""
-        return Truth.from_records(self._started().history(), self.plant.mechanism)
+        return truth_of(self._started().history(), self.plant.mechanism)
 
     def inject(self, *events: "Event") -> None:
         """Schedule faults and disturbances, their times counting from now. Any thread may call this."""

@@ -67,7 +67,7 @@ class Event:
     at: Time = 0.0
     duration: Time = math.inf
 
-    def entries(self, rig: "Rig") -> Iterator[Entry]:
+    def _entries(self, rig: "Rig") -> Iterator[Entry]:
         """The event as the world takes it, once for each of its targets."""
         self._require(0 <= self.at < math.inf and self.duration >= 0, "at and duration must not be negative")
         values = [float(value) for value in self._values(rig)]

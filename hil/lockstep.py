@@ -7,7 +7,7 @@ from rtkin.rig import Rig
 
 from ._native import ffi, lib
 from .bench import Bench, RigLike, as_rig, choose_bus
-from .scenario import ScenarioLike, as_scenario
+from .scenario import ScenarioLike, as_scenario, schedule
 from .shared import Shared
 from .world import World
 
@@ -44,6 +44,7 @@ class Simulator(Bench):
     def __init__(
         self,
         rig: RigLike,
+        *,
         plant: "RigLike | None" = None,
         seed: int | None = None,
         scenario: ScenarioLike = None,
@@ -55,7 +56,7 @@ class Simulator(Bench):
         self._shared = Shared(history)
         self._world = World(machine, self._shared, script.seed if seed is None else seed)
         self._world.start(0)
-        script.schedule(machine, self._shared, 0)
+        schedule(script, machine, self._shared, 0)
         self.clock = _VirtualClock(_address(self._world.c), self._world)
         self._ports: dict[int, _VirtualPort] = {}
 

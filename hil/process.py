@@ -35,6 +35,7 @@ class SimulatorProcess(Bench):
     def __init__(
         self,
         rig: RigLike,
+        *,
         plant: "RigLike | None" = None,
         seed: int | None = None,
         scenario: "ScenarioLike" = None,

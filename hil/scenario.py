@@ -39,17 +39,12 @@ class Scenario:
     since: Literal["enabled", "power_up"] = "enabled"
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], rig: "Rig") -> Self:
+    def load(cls, rig: "Rig", path: str | os.PathLike[str]) -> Self:
         """Read a scenario file, and check it against the rig whose drives and buses it names."""
         source = os.fspath(path)
         document = validate(_Document, read_document(path, FORMAT), source)
         read = [_read_event(table, rig, source, f"events[{index}]") for index, table in enumerate(document.events)]
         return cls(read, document.seed, document.since)
-
-    def schedule(self, rig: "Rig", shared: Shared, now: int) -> None:
-        if self.since not in ("enabled", "power_up"):
-            raise InputError(f"since is {self.since!r}; it must be 'enabled' or 'power_up'")
-        shared.schedule(entries(self.events, rig), now if self.since == "power_up" else None)
 
 
 ScenarioLike = Scenario | Sequence[Event] | str | os.PathLike[str] | None
@@ -57,10 +52,16 @@ ScenarioLike = Scenario | Sequence[Event] | str | os.PathLike[str] | None
 
 def as_scenario(scenario: ScenarioLike, rig: "Rig") -> Scenario:
     if isinstance(scenario, str | os.PathLike):
-        return Scenario.load(scenario, rig)
+        return Scenario.load(rig, scenario)
     if isinstance(scenario, Event):
         return Scenario([scenario])
     return scenario if isinstance(scenario, Scenario) else Scenario(scenario or ())
+
+
+def schedule(scenario: Scenario, rig: "Rig", shared: Shared, now: int) -> None:
+    if scenario.since not in ("enabled", "power_up"):
+        raise InputError(f"since is {scenario.since!r}; it must be 'enabled' or 'power_up'")
+    shared.schedule(entries(scenario.events, rig), now if scenario.since == "power_up" else None)
 
 
 def entries(script: Iterable[Event], rig: "Rig") -> list[Entry]:
@@ -68,7 +69,7 @@ def entries(script: Iterable[Event], rig: "Rig") -> list[Entry]:
     for event in script:
         if not isinstance(event, Event):
             raise InputError(f"{event!r:.60} is not an event; make one such as hil.events.Jam('x')")
-        found += event.entries(rig)
+        found += event._entries(rig)
     return found
 
 
@@ -82,7 +83,7 @@ def _read_event(table: dict[str, Any], rig: "Rig", source: str, key: str) -> Eve
     section = validate(_section(_TYPES[kind], unit), {k: v for k, v in table.items() if k != "type"}, source, key)
     event: Event = _TYPES[kind](**{name: getattr(section, name) for name in section.model_fields_set})
     try:
-        event.entries(rig)
+        event._entries(rig)
     except InputError as error:
         raise FileError(f"{source}: {key}: {error}") from None
     return event

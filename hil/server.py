@@ -9,7 +9,7 @@ from firmware_bridge import SystemClock, realtime
 from rtkin.rig import Rig
 
 from ._native import lib
-from .scenario import ScenarioLike, as_scenario
+from .scenario import ScenarioLike, as_scenario, schedule
 from .shared import Shared
 from .world import World
 
@@ -33,7 +33,7 @@ class Server:
         self._slaves: dict[int, int] = {}
         now = SystemClock().now()
         self._world.start(now)
-        script.schedule(rig, shared, now)
+        schedule(script, rig, shared, now)
         self.paths = {name: self._plug(index) for index, name in enumerate(rig.buses)}
         self._thread = threading.Thread(target=self._serve, name="hil", daemon=True)
         self._thread.start()

@@ -30,20 +30,6 @@ class Truth:
     base: Any
     """The base's axes in the world, as a rotation matrix."""
 
-    @classmethod
-    def from_records(cls, records: np.ndarray, mechanism: "Mechanism") -> Self:
-        count = len(mechanism.inputs)
-        drives = slice(count) if count > 1 else 0
-        per_drive = {name: records[name][:, drives] for name in ("q", "qd", "torque", "temperature")}
-        return cls(
-            time=records["time"] * 1e-9,
-            output=records["output"].reshape(-1, 3, 3) if mechanism.orients else records["output"][:, drives],
-            enabled=records["enabled"][:, drives] != 0,
-            voltage=records["voltage"],
-            base=_matrices(records["base_wxyz"]),
-            **per_drive,
-        )
-
     def __getitem__(self, index: Any) -> Self:
         """An instant or a part of a history."""
         return type(self)(**{name: values[index] for name, values in vars(self).items()})
@@ -61,6 +47,21 @@ class Truth:
             return a if a.dtype == bool else a + (b - a) * np.reshape(weight, time.shape + (1,) * (a.ndim - time.ndim))
 
         return type(self)(*map(blend, vars(before).values(), vars(after).values()))
+
+
+def truth_of(records: np.ndarray, mechanism: "Mechanism") -> Truth:
+    """From an array of `hil_truth` structs."""
+    count = len(mechanism.inputs)
+    drives = slice(count) if count > 1 else 0
+    per_drive = {name: records[name][:, drives] for name in ("q", "qd", "torque", "temperature")}
+    return Truth(
+        time=records["time"] * 1e-9,
+        output=records["output"].reshape(-1, 3, 3) if mechanism.orients else records["output"][:, drives],
+        enabled=records["enabled"][:, drives] != 0,
+        voltage=records["voltage"],
+        base=_matrices(records["base_wxyz"]),
+        **per_drive,
+    )
 
 
 def _matrices(wxyz: np.ndarray) -> np.ndarray:

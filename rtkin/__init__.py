@@ -11,13 +11,11 @@ _MODULES = {
     "Controller": "control.controller",
     "DoubleCardan": "mechanisms.cardan",
     "DwellSixBar": "mechanisms.planar.six_bar",
-    "Estimate": "estimation.results",
     "Fault": "control.faults",
     "FaultCode": "control.faults",
     "FileError": "errors",
     "FourBar": "mechanisms.planar.four_link",
     "Homing": "commissioning.homing",
-    "Identification": "estimation.results",
     "InputError": "errors",
     "KinematicError": "errors",
     "LimitError": "errors",
@@ -40,8 +38,6 @@ _MODULES = {
     "Trajectory": "motion.trajectory",
     "TripleCardan": "mechanisms.cardan",
     "UnreachableError": "errors",
-    "excitation": "estimation.excitation",
-    "identify": "estimation.fitting",
 }
 __all__ = sorted(_MODULES)
 
@@ -64,10 +60,6 @@ if TYPE_CHECKING:
     from .errors import RtkinError as RtkinError
     from .errors import SingularityError as SingularityError
     from .errors import UnreachableError as UnreachableError
-    from .estimation.excitation import excitation as excitation
-    from .estimation.fitting import identify as identify
-    from .estimation.results import Estimate as Estimate
-    from .estimation.results import Identification as Identification
     from .mechanisms.body import Body as Body
     from .mechanisms.cardan import DoubleCardan as DoubleCardan
     from .mechanisms.cardan import TripleCardan as TripleCardan

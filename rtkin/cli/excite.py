@@ -22,7 +22,7 @@ def excite(
     import numpy as np
 
     from rtkin import Rig
-    from rtkin.estimation.excitation import excitation, save_motion
+    from rtkin.estimation.waves import excitation, save_motion
     from rtkin.files.text import check_free
 
     machine = Rig.load(rig)

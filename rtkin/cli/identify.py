@@ -10,7 +10,7 @@ import typer
 from .output import FAILED, ForceOption, JsonOption, RigArgument, compile_progress, console, print_json, table
 
 if TYPE_CHECKING:
-    from rtkin import Identification
+    from rtkin.estimation import Identification
 
 
 def identify(
@@ -30,6 +30,7 @@ def identify(
 ) -> None:
     """Fit the payload's mass properties and the drives' friction to a run."""
     import rtkin
+    from rtkin import estimation
     from rtkin.estimation.results import estimate_summary
     from rtkin.files.text import check_free
 
@@ -37,7 +38,7 @@ def identify(
     if output:
         check_free(output, force)
     with compile_progress():
-        found = rtkin.identify(machine, log, link=link, shafts=shafts)
+        found = estimation.identify(machine, log, link=link, shafts=shafts)
     written = output if found.is_good else None
     if written:
         found.rig.save(written, overwrite=force)

@@ -12,7 +12,7 @@ from .output import FAILED, ForceOption, JsonOption, RigArgument, compile_progre
 from .report import ReportOption, check_report
 
 if TYPE_CHECKING:
-    from rtkin.sizing import Sizing, Workspace
+    from rtkin.sizing import Sizing, WorstCase
 
 _BUILT_IN = "builtin"
 
@@ -57,7 +57,7 @@ def size(
     motors = None if catalogue is None else sizing.load_catalogue(None if catalogue == _BUILT_IN else catalogue)
     options: dict[str, Any] = {"margin": _quantity("margin", margin), "ratios": _ratios(ratios), "catalogue": motors}
     with compile_progress():
-        source = open_source(machine, motion) if motion else _workspace(given)
+        source = open_source(machine, motion) if motion else _worst_case(given)
         result = sizing.size(machine, source, measured=measured, start=start, end=end, once=once, **options)
         if report:
             from rtkin.reports import write_sizing_report
@@ -88,12 +88,12 @@ def _ratios(text: str | None) -> list[float] | None:
         raise InputError(f"--ratios: {text!r:.60} is not a list of numbers; write one such as 1,3,10") from None
 
 
-def _workspace(given: dict[str, str]) -> "Workspace":
-    from rtkin.sizing import Workspace
+def _worst_case(given: dict[str, str]) -> "WorstCase":
+    from rtkin.sizing import WorstCase
 
     if missing := [f"--{name}" for name in ("tilt", "speed", "acceleration") if name not in given]:
         raise InputError(f"there is nothing to size for; give a motion or a recording, or {', '.join(missing)}")
-    return Workspace(**{name: _quantity(name, text) for name, text in given.items()})
+    return WorstCase(**{name: _quantity(name, text) for name, text in given.items()})
 
 
 def _print(result: "Sizing", report: Path | None) -> None:

@@ -84,7 +84,7 @@ def _output_paths(spec: Path, rig: Path | None, picture: Path | None, force: boo
 
 def _write(spec: "Spec", design: "Design", paths: dict[str, Path], force: bool) -> None:
     from rtkin.files.text import write_text
-    from rtkin.reports import save_picture
+    from rtkin.reports import save_design
     from rtkin.synthesis.rigs import motion_for, rig_for
 
     if "rig" in paths:
@@ -92,7 +92,7 @@ def _write(spec: "Spec", design: "Design", paths: dict[str, Path], force: bool) 
         rig.save(paths["rig"], overwrite=force)
         write_text(paths["motion"], motion_for(design, spec.max_speed), force)
     if "picture" in paths:
-        save_picture(design, paths["picture"], title=spec.name, overwrite=force)
+        save_design(design, paths["picture"], title=spec.name, overwrite=force)
 
 
 def _describe(design: "Design") -> dict[str, Any]:

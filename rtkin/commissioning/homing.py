@@ -31,10 +31,10 @@ class Homing:
         self.repeatability: dict[str, float] = {}
         """For each drive of the last homing, how far apart its two touches were."""
 
-    def abort(self) -> None:
+    def _abort(self) -> None:
         self._aborted.set()
 
-    def find(self, wiring: Wiring) -> tuple[np.ndarray, np.ndarray]:
+    def _find(self, wiring: Wiring) -> tuple[np.ndarray, np.ndarray]:
         rig, readings = wiring.rig, wiring.read()
         self._aborted.clear()
         self.repeatability = {}

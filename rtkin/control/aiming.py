@@ -140,7 +140,7 @@ AIM_AND_STABILISE = callback(aim_and_stabilise)
 def compile_aiming(rig: Rig) -> int:
     """Compile all that aiming calls, and return the address of the tick's part."""
     if rig.mechanism.orients:
-        Instrument(rig).drives((0, 0, 1), nearest=True)
+        Instrument(rig).drive_positions((0, 0, 1), nearest=True)
     return AIM_AND_STABILISE.address
 
 

@@ -152,7 +152,7 @@ class Controller:
     def emergency_stop(self) -> None:
         """Take the rig's stop action at the next tick. Safe from any thread or signal handler; never waits."""
         if self._search:
-            self._search.abort()
+            self._search._abort()
         if self._session:
             store(self._session.loop.inbox.emergency, 1)
 
@@ -207,8 +207,8 @@ class Controller:
         trajectory = motion if isinstance(motion, Trajectory) else Trajectory.load(self.rig, motion)
         trajectory.check(self.rig)
         targets.check_way(self.rig, self._reference(), trajectory.sample(trajectory.start).position)
-        request = Request(activity=Activity.PLAY, pace=targets.pace(pace), segment_count=len(trajectory.segments))
-        self._post(request._replace(segments=trajectory.segments.ctypes.data), trajectory)
+        request = Request(activity=Activity.PLAY, pace=targets.pace(pace), segment_count=len(trajectory._segments))
+        self._post(request._replace(segments=trajectory._segments.ctypes.data), trajectory)
 
     def stop(self) -> None:
         """Come to rest as quickly as the limits allow, and hold there. This also ends a control law."""

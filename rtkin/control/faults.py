@@ -23,6 +23,8 @@ class Phase(enum.IntEnum):
 
 
 class FaultCode(enum.IntEnum):
+    """Why the loop stopped the machine. Recordings store these numbers, so they never change."""
+
     NONE = 0
     EMERGENCY_STOP = 1
     FOLLOWING_ERROR = 2

@@ -17,11 +17,11 @@ from .wiring import Wiring
 class Search(Protocol):
     """A procedure that moves the machine to learn its position, such as homing."""
 
-    def find(self, wiring: Wiring) -> tuple[np.ndarray, np.ndarray]:
+    def _find(self, wiring: Wiring) -> tuple[np.ndarray, np.ndarray]:
         """The joints' positions and the feedback that goes with them. The drives are left holding."""
 
-    def abort(self) -> None:
-        """Make `find` stop the machine and raise. Safe from any thread."""
+    def _abort(self) -> None:
+        """Make `_find` stop the machine and raise. Safe from any thread."""
 
 
 Start = np.ndarray | Search | None
@@ -49,7 +49,7 @@ def position(wiring: Wiring, i: int, readings: np.ndarray, stated: float | None 
 
 def locate(loop: Loop, wiring: Wiring, start: Start, only_if_reset: bool = False) -> None:
     """Tie the devices' readings to the joints."""
-    stated, readings = start.find(wiring) if isinstance(start, Search) else (start, wiring.read())
+    stated, readings = start._find(wiring) if isinstance(start, Search) else (start, wiring.read())
     for i, (state, drive) in enumerate(zip(loop.drives, wiring.rig.drives, strict=False)):
         motor, sensor = state.motor, state.sensor
         on_motor, on_sensor = readings[[motor.channel, sensor.channel]]

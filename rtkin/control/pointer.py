@@ -193,7 +193,7 @@ class Pointer:
     ) -> Trajectory:
         """Look along each of several directions in turn, resting there for its dwell. Returns the plan."""
         _, _, base = self._present()
-        q = self._instrument.drives(directions, twist=twist, base=base)
+        q = self._instrument.drive_positions(directions, twist=twist, base=base)
         return self._play(Trajectory.from_waypoints(self._rig, q, drives=True, dwell=dwell, pace=pace), base, pace)
 
     def feed_attitude(
@@ -277,7 +277,7 @@ class Pointer:
             self.machine.play(trajectory, pace=pace)
             return trajectory
         trajectory = trajectory.slowed(1 / _HEADROOM).fitted(self._rig).slowed(_HEADROOM)
-        segments = trajectory.segments
+        segments = trajectory._segments
         hold = Hold(self._carrier(base), segments=segments.ctypes.data, segment_count=len(segments))
         aim = Aim(Kind.HOLD, pace=targets.pace(pace), seed=pad(segments["position"][0]), hold=hold)
         self._post(aim, self.machine._reference(), trajectory)

@@ -8,6 +8,7 @@ import numpy as np
 from rtkin.errors import FileError, InputError
 from rtkin.files.text import PathLike
 from rtkin.mechanisms.body import Body
+from rtkin.recording.reader import Recording
 from rtkin.rig import Rig
 from rtkin.rig.mechanisms import body_table
 
@@ -139,7 +140,9 @@ def _notes(fits: dict[str, Fit], has_effort: np.ndarray, other_links: float) -> 
     return tuple(notes)
 
 
-def identify(rig: Rig, path: PathLike, *, link: str | None = None, shafts: bool = False) -> Identification:
+def identify(
+    rig: Rig, source: Recording | PathLike, *, link: str | None = None, shafts: bool = False
+) -> Identification:
     """Fit one link's mass properties and the drives' friction to a recording or a CSV log.
 
     `link` overrides the rig's `estimation.link`. With `shafts`, a CSV log is as the devices report it, and
@@ -147,7 +150,8 @@ def identify(rig: Rig, path: PathLike, *, link: str | None = None, shafts: bool 
     """
     if not isinstance(rig, Rig):
         raise InputError(f"the first argument must be a Rig, not {type(rig).__name__}; use Rig.load(path)")
-    rig, drives = rig.edited({"estimation.link": link}) if link else rig, len(rig.drives)
+    rig = rig.edited({"estimation.link": link}) if link else rig
+    path, drives = source.path if isinstance(source, Recording) else source, len(rig.drives)
     log = open_log(rig, path, shafts)
     found = survey(log, drives)
     if not found.has_effort.any():

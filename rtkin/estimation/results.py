@@ -98,6 +98,8 @@ class Fit(NamedTuple):
 
 @dataclass(frozen=True)
 class Identification(Estimate):
+    """What `identify` found: the estimate, a rig that has it, and how well it explains the torques."""
+
     rig: Rig
     """A copy with the fitted values."""
     fits: Mapping[str, Fit]

@@ -72,7 +72,7 @@ def check_trajectory(rig: Rig, trajectory: "Trajectory") -> None:
         for column, drive, joint in zip(np.abs(rates).T, rig.drives, rig.mechanism.inputs, strict=True):
             if column[row := int(column.argmax())] > getattr(drive, key) * ROUNDING:
                 raise LimitError(
-                    f"{trajectory.locate(times[row])} needs {joint.show(column[row], per)} of drive {joint.name}, "
+                    f"{trajectory._where(times[row])} needs {joint.show(column[row], per)} of drive {joint.name}, "
                     f"over its {key} of {joint.show(getattr(drive, key), per)}; "
                     f"smooth it, or make it {np.ceil(100 * slowdown(rig, trajectory)) / 100:g} times slower"
                 )
@@ -80,4 +80,4 @@ def check_trajectory(rig: Rig, trajectory: "Trajectory") -> None:
     travelled = np.concatenate([[0], np.cumsum(strides.max(axis=1))])
     between = np.interp(np.linspace(0, travelled[-1], int(min(travelled[-1], _MOST_SAMPLES))), travelled, times)
     times = np.union1d(times, between)
-    check_positions(rig, trajectory.sample(times)[0], lambda row: trajectory.locate(times[row]))
+    check_positions(rig, trajectory.sample(times)[0], lambda row: trajectory._where(times[row]))

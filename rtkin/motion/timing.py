@@ -63,7 +63,7 @@ def _torque_slowdown(rig: Rig, trajectory: Trajectory, factor: float, share: flo
         if (still := _torque_use(rig, worst, slow)).max() > share:
             row, drive = np.unravel_index(still.argmax(), still.shape)
             raise LimitError(
-                f"{trajectory.locate(times[over][row])} needs {still.max():.0%} of the torque of drive "
+                f"{trajectory._where(times[over][row])} needs {still.max():.0%} of the torque of drive "
                 f"{rig.mechanism.inputs[drive].name} however slowly it moves, and {share:.0%} is allowed; "
                 "lighten or balance the load, or raise torque_share"
             )
@@ -80,7 +80,7 @@ def fitted(rig: Rig, trajectory: Trajectory, torque_share: float = TORQUE_SHARE)
         raise InputError(f"torque_share is {torque_share}; it must lie above 0 and be at most 1")
     if trajectory.drives != len(rig.drives):
         trajectory.check(rig)
-    jerks = np.abs(trajectory.segments["jerk"][:, : trajectory.drives]) / [drive.jerk for drive in rig.drives]
+    jerks = np.abs(trajectory._segments["jerk"][:, : trajectory.drives]) / [drive.jerk for drive in rig.drives]
     factor = max(1.0, limits.slowdown(rig, trajectory), float(np.cbrt(jerks.max())))
     trajectory.slowed(factor).check(rig)
     return trajectory.slowed(_torque_slowdown(rig, trajectory, factor, torque_share))
@@ -167,7 +167,7 @@ def through_stops(rig: Rig, q: np.ndarray, dwell: ArrayLike, pace: float, torque
         if row + 1 < len(q):
             leg = _leg(rig, q[row], q[row + 1], f"the way from waypoint {row} to {row + 1}")
             leg = fitted(rig, leg.slowed(1 / pace), torque_share)
-            pieces.append(leg.segments[:-1].copy())
+            pieces.append(leg._segments[:-1].copy())
             pieces[-1]["start"] += time
             time += leg.duration
     return Trajectory(np.concatenate([*pieces, stay[1:]]), q.shape[1], "the waypoints")

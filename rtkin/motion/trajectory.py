@@ -27,11 +27,12 @@ class Trajectory:
 
     Six or more rows that are typically at most 0.125 s apart are samples of a curve; if it is moving at an end,
     a run-up is added before the first time or a run-out after the last. Sparser rows are waypoints.
+    Make one with `load`, `from_drives`, `from_outputs` or `from_waypoints`; the constructor is internal.
     """
 
     def __init__(self, segments: np.ndarray, drives: int, source: str = "the trajectory") -> None:
-        self.segments, self.drives, self.source = segments, drives, source
-        self.segments.flags.writeable = False
+        self._segments, self.drives, self.source = segments, drives, source
+        self._segments.flags.writeable = False
         self._row_times, self._row_lines = np.empty(0), np.empty(0, int)
 
     @classmethod
@@ -66,19 +67,6 @@ class Trajectory:
         bounds = [limits.bounds(drive) for drive in rig.drives]
         return cls(splines.through_samples(times, q, np.asarray(tolerance, float), bounds), drives)
 
-    @classmethod
-    def from_states(
-        cls, rig: Rig, times: np.ndarray, q: np.ndarray, qd: np.ndarray, qdd: np.ndarray, source: str = "the trajectory"
-    ) -> Self:
-        """Through the drives' states at close times, each of shape (n, drives), as a loop has commanded them."""
-        if not np.shape(q) == np.shape(qd) == np.shape(qdd) == (len(times), len(rig.drives)):
-            raise InputError(f"{source} has states of the shape {np.shape(q)}, not {(len(times), len(rig.drives))}")
-        dt, fastest = np.diff(times)[:, None], np.array([drive.max_speed for drive in rig.drives])
-        if (jumps := ~(np.abs(np.diff(q, axis=0) - (qd[1:] + qd[:-1]) / 2 * dt) <= 0.1 * fastest * dt)).any():
-            raise InputError(f"{source} jumps at {times[jumps.any(axis=1).argmax()]:.3f} s, so it cannot be played")
-        bounds = [limits.bounds(drive) for drive in rig.drives]
-        return cls(splines.through_states(times - times[0], (q, qd, qdd), bounds), len(rig.drives), source)
-
     @staticmethod
     def from_waypoints(
         rig: Rig,
@@ -104,11 +92,11 @@ class Trajectory:
     @property
     def start(self) -> float:
         """The first row is at time 0, so this is negative if there is a run-up."""
-        return float(self.segments["start"][0])
+        return float(self._segments["start"][0])
 
     @property
     def end(self) -> float:
-        return float(self.segments["start"][-1])
+        return float(self._segments["start"][-1])
 
     @property
     def duration(self) -> float:
@@ -117,7 +105,7 @@ class Trajectory:
     def sample(self, times: ArrayLike) -> Motion:
         """Positions, speeds and accelerations, each with a last axis of drives."""
         times = np.clip(as_array(times, "times", ()), self.start, self.end)
-        pieces = self.segments[np.searchsorted(self.segments["start"], times, "right") - 1]
+        pieces = self._segments[np.searchsorted(self._segments["start"], times, "right") - 1]
         t = (times - pieces["start"])[..., None]
         p, v, a, j = (pieces[name][..., : self.drives] for name in ("position", "velocity", "acceleration", "jerk"))
         return Motion(p + t * (v + t * (a / 2 + t * j / 6)), v + t * (a + t * j / 2), a + t * j)
@@ -126,7 +114,7 @@ class Trajectory:
         """The same path, taking `factor` times as long."""
         if not (0 < factor < math.inf and factor * self.duration <= MAX_DURATION):
             raise InputError(f"the factor is {factor}; it must be positive, and leave the motion under a week")
-        segments = self.segments.copy()
+        segments = self._segments.copy()
         for name, power in (("start", 1), ("velocity", -1), ("acceleration", -2), ("jerk", -3)):
             segments[name] *= factor**power
         slowed = type(self)(segments, self.drives, self.source)
@@ -139,7 +127,7 @@ class Trajectory:
 
     def turning_times(self) -> np.ndarray:
         """Every time at which a drive's position, speed or acceleration can have an extreme."""
-        starts, pieces = self.segments["start"], self.segments[:-1]
+        starts, pieces = self._segments["start"], self._segments[:-1]
         v, a, j = pieces["velocity"], pieces["acceleration"], pieces["jerk"]
         with np.errstate(all="ignore"):
             half = -(a + np.copysign(np.sqrt(a * a - 2 * j * v), a))
@@ -147,10 +135,21 @@ class Trajectory:
         inside = [(starts[:-1, None] + t)[(t > 0) & (t < np.diff(starts)[:, None])] for t in roots]
         return np.unique(np.concatenate([starts, *inside]))
 
-    def locate(self, time: float) -> str:
+    def _where(self, time: float) -> str:
         """For messages: the file, row and time."""
         if not len(self._row_times):
             return f"{self.source} at {time:.3f} s"
         row = self._row_lines[np.abs(self._row_times - time).argmin()]
         part = "its run-up" if time < 0 else "its run-out" if time > self._row_times[-1] else "the motion"
         return f"{self.source}: row {row}: {part} at {time:.3f} s"
+
+
+def replay_of(rig: Rig, times: np.ndarray, q: np.ndarray, qd: np.ndarray, qdd: np.ndarray, source: str) -> Trajectory:
+    """Through the drives' states at close times, each of shape (n, drives), as a loop has commanded them."""
+    if not np.shape(q) == np.shape(qd) == np.shape(qdd) == (len(times), len(rig.drives)):
+        raise InputError(f"{source} has states of the shape {np.shape(q)}, not {(len(times), len(rig.drives))}")
+    dt, fastest = np.diff(times)[:, None], np.array([drive.max_speed for drive in rig.drives])
+    if (jumps := ~(np.abs(np.diff(q, axis=0) - (qd[1:] + qd[:-1]) / 2 * dt) <= 0.1 * fastest * dt)).any():
+        raise InputError(f"{source} jumps at {times[jumps.any(axis=1).argmax()]:.3f} s, so it cannot be played")
+    bounds = [limits.bounds(drive) for drive in rig.drives]
+    return Trajectory(splines.through_states(times - times[0], (q, qd, qdd), bounds), len(rig.drives), source)

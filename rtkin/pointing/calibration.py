@@ -59,7 +59,7 @@ class Sightings(NamedTuple):
 
 @dataclass(frozen=True)
 class Calibration:
-    """Angles are in radians."""
+    """What `calibrate` found: a corrected rig, and how well it fits the sightings. Angles are in radians."""
 
     rig: Rig
     """A copy with the corrections made."""

@@ -32,7 +32,7 @@ class Instrument:
         """The unit vector along which the instrument looks. Leading axes broadcast."""
         return self._base(base) @ self.rig.mechanism.forward(q) @ self.rig.instrument.axes[0]
 
-    def drives(
+    def drive_positions(
         self, direction: ArrayLike, *, twist: TwistChoice = "free", nearest: bool = False, base: Any = None
     ) -> np.ndarray:
         """The drive positions that look along one direction, or along each row of several."""
@@ -63,7 +63,7 @@ class Instrument:
         solver, middle, mounting = self._solver, unit_vectors(centre, "the centre"), self._one_base(base)
         if middle.shape != (3,):
             raise InputError(f"the centre has the shape {middle.shape}; it must be one direction")
-        times, offsets = pattern.path()
+        times, offsets = pattern._path()
         sights = around(middle, offsets)
         free = solver.rule(twist)[0] == Rule.FREE and solver.drives == 3
         twist = solver.roomiest_twist(sights, mounting) if free else twist

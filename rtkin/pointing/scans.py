@@ -33,7 +33,7 @@ class Scan(ABC):
     def _at(self, s: np.ndarray) -> np.ndarray:
         """The offsets at times along the path at unit speed."""
 
-    def path(self) -> tuple[np.ndarray, np.ndarray]:
+    def _path(self) -> tuple[np.ndarray, np.ndarray]:
         """Times, and the offsets at them."""
         length, ramp = self._lengths()
         whole = length + 2 * ramp

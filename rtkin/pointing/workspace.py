@@ -78,7 +78,7 @@ def _survey(solver: Solver, centre: np.ndarray, offsets: np.ndarray) -> tuple[np
     return directions, q, twists
 
 
-def map_workspace(rig: Rig, cells: int = 121, counts: int | None = None) -> Workspace:
+def map_workspace(rig: Rig, *, cells: int = 121, counts: int | None = None) -> Workspace:
     """`counts` is the encoders' resolution in a turn; by default, each drive's `simulation` `encoder_counts`."""
     if not (isinstance(cells, int) and 11 <= cells <= 501):
         raise InputError(f"cells is {cells!r}; it must be a whole number from 11 to 501")

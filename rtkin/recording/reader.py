@@ -19,7 +19,7 @@ from mcap.opcode import Opcode
 
 from rtkin.errors import FileError, InputError, suggest
 from rtkin.files.text import PathLike, new_file
-from rtkin.motion.trajectory import Trajectory
+from rtkin.motion.trajectory import Trajectory, replay_of
 from rtkin.rig import Rig
 
 from . import schema
@@ -182,4 +182,4 @@ class Recording:
         if stop - first < 2:
             raise FileError(f"{self.path}: the drives were never enabled, so there is nothing to replay")
         q, qd, qdd = (run[name][first:stop].reshape(stop - first, -1) for name in ("q_ref", "qd_ref", "qdd_ref"))
-        return Trajectory.from_states(rig or self.rig, run["time"][first:stop], q, qd, qdd, str(self.path))
+        return replay_of(rig or self.rig, run["time"][first:stop], q, qd, qdd, str(self.path))

@@ -9,7 +9,8 @@ import numpy as np
 from rtkin.mechanisms.mechanism import Mechanism
 from rtkin.mechanisms.results import GROUND
 from rtkin.recording.reader import Recording
-from rtkin.sizing import Sizing, Workspace
+from rtkin.sizing import Sizing, WorstCase
+from rtkin.sizing.worst_case import leaning_positions
 
 _FRAMES = 300
 _LONGEST = 15.0
@@ -49,9 +50,9 @@ def recorded_positions(recording: Recording, field: str, times: np.ndarray) -> n
     return np.column_stack([np.interp(times, time, column) for column in columns])
 
 
-def workspace_film(mechanism: Mechanism, workspace: Workspace) -> Film | None:
+def worst_case_film(mechanism: Mechanism, case: WorstCase) -> Film | None:
     phase = np.linspace(0, math.tau, _FRAMES // 2)
-    q = workspace.positions(mechanism, np.ones(len(phase)), phase, np.sin(2 * phase))
+    q = leaning_positions(case, mechanism, np.ones(len(phase)), phase, np.sin(2 * phase))
     return film(mechanism, phase, q, caption="the rim of the workspace")
 
 

@@ -35,7 +35,7 @@ def picture_format(path: PathLike) -> str:
     return suffix
 
 
-def save_picture(design: Design, path: PathLike, *, title: str = "", overwrite: bool = False) -> None:
+def save_design(design: Design, path: PathLike, *, title: str = "", overwrite: bool = False) -> None:
     """Draw a design with what was asked of it: still in a PNG, SVG or PDF file, or moving in a GIF."""
     scene = next(_SCENES[cls.__name__] for cls in type(design).__mro__ if cls.__name__ in _SCENES)
     draw = importlib.import_module(f"{__package__}.{scene}").draw

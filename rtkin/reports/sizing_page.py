@@ -7,13 +7,13 @@ import numpy as np
 from rtkin.files.text import PathLike
 from rtkin.recording.reader import Recording
 from rtkin.rig import Motor
-from rtkin.sizing import DriveSizing, Sizing, Workspace, wording
+from rtkin.sizing import DriveSizing, Sizing, WorstCase, wording
 from rtkin.sizing.ratings import continuous_torque
 from rtkin.sizing.sizing import Source, open_source
 from rtkin.sizing.wording import RPM, Rows, figure
 
 from .charts import Axis, Chart, Series, against_time, fitted
-from .film import Film, film, recorded_positions, times_around_peak, workspace_film
+from .film import Film, film, recorded_positions, times_around_peak, worst_case_film
 from .page import Outcome, Page, Section
 
 _PARTS = {"inertia": "c0", "velocity": "c3", "gravity": "c2", "external": "c4", "friction": "c1"}
@@ -38,8 +38,8 @@ def outcome(sizing: Sizing) -> Outcome:
 
 
 def sizing_film(sizing: Sizing, source: Source) -> Film | None:
-    if isinstance(source, Workspace):
-        return workspace_film(sizing.rig.mechanism, source)
+    if isinstance(source, WorstCase):
+        return worst_case_film(sizing.rig.mechanism, source)
     times = times_around_peak(sizing)
     q = recorded_positions(source, "q_ref", times) if isinstance(source, Recording) else source.sample(times).position
     return film(sizing.rig.mechanism, times, q)

@@ -16,7 +16,7 @@ from rtkin.synthesis.rigs import motion_for, rig_for
 from rtkin.synthesis.spec import Spec
 
 from .page import Outcome, Page, Section
-from .pictures import save_picture
+from .pictures import save_design
 from .sizing_page import cycle_sections, figure_sections, sizing_film
 
 _SHOWN = 5
@@ -63,5 +63,5 @@ def _ranking(designs: Designs[Any], chosen: int) -> Rows:
 
 def _picture(design: Design) -> bytes:
     with tempfile.TemporaryDirectory(prefix="rtkin-") as folder:
-        save_picture(design, Path(folder, "design.png"))
+        save_design(design, Path(folder, "design.png"))
         return Path(folder, "design.png").read_bytes()

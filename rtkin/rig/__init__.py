@@ -1,8 +1,8 @@
 """The rig file: one description of a machine for running, simulating, identifying and sizing it."""
 
 from .drives import Drive, Encoder, Motor
-from .rig import Rig
+from .rig import Rig as Rig  # public as rtkin.Rig
 from .sections import Bus, Control
 from .simulation import Simulation
 
-__all__ = ["Bus", "Control", "Drive", "Encoder", "Motor", "Rig", "Simulation"]
+__all__ = ["Bus", "Control", "Drive", "Encoder", "Motor", "Simulation"]

@@ -18,7 +18,7 @@ from .loads import read_load
 from .mechanisms import body_table, mechanism_table, read_mechanism
 from .placement import BaseSection, InstrumentSection, mounted
 from .sections import Bus, Control, Estimation
-from .simulation import Simulation
+from .simulation import Simulation, simulated_drives
 
 FORMAT = 1
 MAX_BUSES = 6
@@ -70,11 +70,12 @@ class Rig:
         """Each drive's motor."""
         self.torque_limits = tuple(map(self._torque_limit, range(len(self.drives))))
         """The most that each drive may be asked for, at its shaft."""
-        self.simulated_drives = self.simulation.read_drives(self.mechanism.inputs, source)
+        self.simulated_drives = simulated_drives(self.simulation, self.mechanism.inputs, source)
         self._check_ids()
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
+        """Read and check a rig file."""
         return cls(read_text(path, MAX_BYTES), str(path))
 
     @classmethod
@@ -105,6 +106,7 @@ class Rig:
         return type(self)(tomlkit.dumps(document), self.source)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the text, comments included."""
         write_text(path, self.text, overwrite)
 
     @functools.cached_property

@@ -16,6 +16,8 @@ Moments = tuple[Inertia, Inertia, Inertia]
 
 
 class Control(Section):
+    """The loop's rate, its timeouts, and what it does after a fault."""
+
     rate: Annotated[Frequency, Field(ge=10, le=MAX_RATE)] = 1000.0
     min_margin: Annotated[float, Field(ge=0, lt=1, strict=True)] = 0.1
     """No reference comes nearer to a singularity than this."""
@@ -71,6 +73,8 @@ class Estimation(Section):
 
 
 class Bus(Section):
+    """One serial port, and the protocol that its devices speak."""
+
     protocol: str = "native"
     port: str = ""
     baud: Annotated[int, Field(ge=1200, le=100_000_000, strict=True)] = 921_600

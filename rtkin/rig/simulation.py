@@ -72,6 +72,8 @@ class SimulatedImu(Section):
 
 
 class Simulation(Section):
+    """How the simulated machine differs from the rig's model."""
+
     mass_scale: Annotated[float, Field(gt=0)] = 1.0
     latency: Annotated[Time, Field(ge=0, le=0.1)] = 100e-6
     strict_baud: bool = False
@@ -86,17 +88,19 @@ class Simulation(Section):
     imu: SimulatedImu | None = None
     drives: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
-    def read_drives(self, inputs: Sequence[Coordinate], source: str) -> tuple[SimulatedDrive, ...]:
-        """One for each of a mechanism's inputs."""
-        names = [*(joint.name for joint in inputs), _SHARED]
-        for name in self.drives:
-            if name not in names:
-                raise FileError(f"{source}: simulation.drives: {name!r} is unknown; {suggest(name, names)}")
-        return tuple(self._read_drive(joint, source) for joint in inputs)
 
-    def _read_drive(self, joint: Coordinate, source: str) -> SimulatedDrive:
-        kind = SimulatedDrive if joint.unit == "rad" else SimulatedScrewDrive
-        own = self.drives.get(joint.name, {})
-        inherited = {key: value for key, value in self.drives.get(_SHARED, {}).items() if key not in own}
-        validate(kind, inherited, source, f"simulation.drives.{_SHARED}")
-        return validate(kind, inherited | own, source, f"simulation.drives.{joint.name}")
+def simulated_drives(simulation: Simulation, inputs: Sequence[Coordinate], source: str) -> tuple[SimulatedDrive, ...]:
+    """One for each of a mechanism's inputs."""
+    names = [*(joint.name for joint in inputs), _SHARED]
+    for name in simulation.drives:
+        if name not in names:
+            raise FileError(f"{source}: simulation.drives: {name!r} is unknown; {suggest(name, names)}")
+    return tuple(_read_drive(simulation, joint, source) for joint in inputs)
+
+
+def _read_drive(simulation: Simulation, joint: Coordinate, source: str) -> SimulatedDrive:
+    kind = SimulatedDrive if joint.unit == "rad" else SimulatedScrewDrive
+    own = simulation.drives.get(joint.name, {})
+    inherited = {key: value for key, value in simulation.drives.get(_SHARED, {}).items() if key not in own}
+    validate(kind, inherited, source, f"simulation.drives.{_SHARED}")
+    return validate(kind, inherited | own, source, f"simulation.drives.{joint.name}")

@@ -3,6 +3,6 @@
 from .catalogue import load_catalogue
 from .results import Bearing, Check, Choice, DriveSizing, Sizing
 from .sizing import size
-from .workspace import Workspace
+from .worst_case import WorstCase
 
-__all__ = ["Bearing", "Check", "Choice", "DriveSizing", "Sizing", "Workspace", "load_catalogue", "size"]
+__all__ = ["Bearing", "Check", "Choice", "DriveSizing", "Sizing", "WorstCase", "load_catalogue", "size"]

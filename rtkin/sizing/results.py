@@ -127,6 +127,8 @@ class Bearing:
 
 @dataclass(frozen=True, eq=False)
 class Sizing:
+    """What `size` found: a verdict, each drive's figures and the bearings' loads."""
+
     rig: Rig = field(repr=False)
     duty: str
     """What was sized, in words."""

@@ -15,9 +15,9 @@ from .demand import Demand
 from .duties import Duty, motion_duty, recorded_duty
 from .results import Assessment, Check, DriveSizing, Sizing
 from .tallies import BearingTally, DriveTally
-from .workspace import Workspace, workspace_duty
+from .worst_case import WorstCase, worst_case_duty
 
-Source = Trajectory | Recording | Workspace
+Source = Trajectory | Recording | WorstCase
 MAX_RATIOS = 100
 _AssessmentT = TypeVar("_AssessmentT", bound=Assessment)
 
@@ -40,7 +40,7 @@ def size(
     catalogue: Mapping[str, Motor] | None = None,
     ratios: Sequence[float] | None = None,
 ) -> Sizing:
-    """Judge the rig's drives on a motion, a recording or a workspace, and find their best ratios.
+    """Judge the rig's drives on a motion, a recording or a `WorstCase`, and find their best ratios.
 
     A recording's reference is put through the rig's model, unless `measured` asks for the torque that it holds.
     The part from `start` to `end` repeats for ever, or runs `once` from cold. A drive passes if it leaves the share
@@ -90,7 +90,7 @@ def _duty(rig: Rig, source: Source, start: float, end: float, measured: bool, on
         return motion_duty(rig, source, start, end)
     if once or math.isfinite(start) or math.isfinite(end):
         raise InputError("a workspace has no time, so it has no start or end and cannot run once; give it a duty")
-    return workspace_duty(rig, source)
+    return worst_case_duty(rig, source)
 
 
 def _doubted(assessment: _AssessmentT) -> _AssessmentT:

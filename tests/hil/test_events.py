@@ -222,7 +222,7 @@ def test_the_history_is_bounded_and_opt_in():
 def test_a_scenario_file_counts_from_enabling(tmp_path):
     path = tmp_path / "faults.toml"
     path.write_text('format = 1\n[[events]]\ntype = "push"\ndrive = "y"\neffort = "400 mN*m"\nat = "50 ms"\n')
-    assert hil.Scenario.load(path, flywheel()).events == [events.Push("y", effort=0.4, at=0.05)]
+    assert hil.Scenario.load(flywheel(), path).events == [events.Push("y", effort=0.4, at=0.05)]
     driver = Driver(hil.Simulator(flywheel(), scenario=path))
     driver.sim.clock.sleep(1)
     driver.run(0.05)
@@ -247,4 +247,4 @@ def test_a_wrong_scenario_file_is_explained(tmp_path, event, message):
     path = tmp_path / "faults.toml"
     path.write_text(f"format = 1\n[[events]]\n{event}\n")
     with pytest.raises(FileError, match="faults.toml: .*" + message):
-        hil.Scenario.load(path, flywheel())
+        hil.Scenario.load(flywheel(), path)

@@ -40,7 +40,7 @@ def flywheel(**drive):
 
 def ramps(rig, *pieces, speed=0.0):
     """A single drive's motion from (duration, acceleration) pairs, exactly."""
-    segments = np.zeros(len(pieces) + 1, Trajectory.from_drives(rig, [0, 1], [0, 1]).segments.dtype)
+    segments = np.zeros(len(pieces) + 1, Trajectory.from_drives(rig, [0, 1], [0, 1])._segments.dtype)
     time, position = 0.0, 0.0
     for segment, (duration, acceleration) in zip(segments, [*pieces, (0, 0)], strict=True):
         segment["start"] = time

@@ -14,7 +14,7 @@ def start():
 
         def opened(rig=None, plant=None, **options):
             rig = rig or rigs.gimbal()
-            simulator = hil.Simulator(rig, plant, history=10)
+            simulator = hil.Simulator(rig, plant=plant, history=10)
             controller = Controller(rig, simulator, **options).open()
             stack.callback(controller.close)
             return controller, simulator

@@ -9,6 +9,7 @@ import hil.world
 import rtkin
 from hil.events import Delay, Drop, Push
 from rtkin import Fault, FaultCode, Phase, Rig
+from rtkin.estimation import excitation
 from tests.support.payloads import TRUE_SCALE, errors, heavier, uncertain_gimbal
 from tests.support.rigs import EXAMPLES, SCAN, gimbal
 
@@ -17,7 +18,7 @@ CAUSES = ("inertia", "velocity", "gravity", "external", "friction")
 
 @pytest.fixture(scope="module")
 def motion():
-    return rtkin.excitation(gimbal())
+    return excitation(gimbal())
 
 
 @pytest.fixture

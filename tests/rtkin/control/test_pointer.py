@@ -138,7 +138,7 @@ def test_a_target_that_leaves_the_workspace_is_followed_along_its_edge(changes):
         follow(pointer, path, 4.5, nearest=True)
         times, _, sight = recent(simulator, 3.5)
         instrument = Instrument(machine.rig)
-        nearest = instrument.line_of_sight(instrument.drives(path(times[::50]), nearest=True))
+        nearest = instrument.line_of_sight(instrument.drive_positions(path(times[::50]), nearest=True))
         assert degrees_between(nearest, path(times[::50])).max() > 9
         assert degrees_between(sight[::50], nearest).max() < 0.6
         assert_within_limits(machine)

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-import rtkin
 from rtkin import InputError, LimitError, Trajectory
-from rtkin.estimation.excitation import save_motion
+from rtkin.estimation import excitation
+from rtkin.estimation.waves import save_motion
 from tests.support.rigs import gimbal
 
 
@@ -19,7 +19,7 @@ from tests.support.rigs import gimbal
 )
 def test_the_saved_excitation_keeps_its_share_of_every_limit(changes, tmp_path):
     rig = gimbal(**changes)
-    save_motion(rig, rtkin.excitation(rig, 4, intensity=0.4), tmp_path / "shake.csv", False)
+    save_motion(rig, excitation(rig, 4, intensity=0.4), tmp_path / "shake.csv", False)
     motion = Trajectory.load(rig, tmp_path / "shake.csv")
     motion.check(rig)
     q, qd, qdd = motion.sample(np.linspace(motion.start, motion.end, 4000))
@@ -35,10 +35,10 @@ def test_the_saved_excitation_keeps_its_share_of_every_limit(changes, tmp_path):
 
 def test_there_is_no_excitation_for_a_machine_that_cannot_hold_itself():
     with pytest.raises(LimitError, match="can hardly hold"):
-        rtkin.excitation(gimbal(drives__all__max_torque="10 mN*m"))
+        excitation(gimbal(drives__all__max_torque="10 mN*m"))
 
 
 @pytest.mark.parametrize("arguments", [{"duration": 1e9}, {"duration": np.nan}, {"intensity": 1}, {"travel": 0}])
 def test_arguments_out_of_range_are_refused(arguments):
     with pytest.raises(InputError, match="it must be"):
-        rtkin.excitation(gimbal(), **arguments)
+        excitation(gimbal(), **arguments)

@@ -12,6 +12,7 @@ import hil
 import rtkin
 from hil.events import Payload, Sway
 from rtkin import Body, FileError, Rig
+from rtkin.estimation import excitation, identify
 from tests.support import commands
 from tests.support.mechanics import random_bodies
 from tests.support.mujoco_gimbal import DRIVEN, gimbal_model
@@ -27,7 +28,7 @@ HEADER = "time [s],q_x [rad],q_y [rad],q_z [rad],torque_x [N*m],torque_y [N*m],t
 
 @pytest.fixture(scope="module")
 def motion():
-    return rtkin.excitation(gimbal())
+    return excitation(gimbal())
 
 
 @pytest.fixture(scope="module")
@@ -66,16 +67,16 @@ def weighed():
 
 
 def recorded(rig, plant, path, *events):
-    simulator = hil.Simulator(rig, plant, seed=1)
+    simulator = hil.Simulator(rig, plant=plant, seed=1)
     simulator.inject(*events)
     with rtkin.Controller(rig, simulator, record=path) as machine:
-        machine.play(rtkin.excitation(rig))
+        machine.play(excitation(rig))
         machine.wait()
         return machine.estimate
 
 
 def test_the_payload_and_friction_of_a_mujoco_gimbal_are_found(log, tmp_path):
-    found = rtkin.identify(weighed(), saved(tmp_path, log))
+    found = identify(weighed(), saved(tmp_path, log))
     assert_is_the_payload(found)
     assert (found.unrevealed, found.other_links, found.is_good) == (["mass"], 1, True)
     body = found.rig.mechanism.bodies["platform"]
@@ -87,7 +88,7 @@ def test_the_payload_and_friction_of_a_mujoco_gimbal_are_found(log, tmp_path):
 
 
 def test_a_payload_that_the_rig_knows_nothing_of_is_found(log, tmp_path):
-    found = rtkin.identify(gimbal(bodies__platform=None), saved(tmp_path, log, HEADER.upper()))
+    found = identify(gimbal(bodies__platform=None), saved(tmp_path, log, HEADER.upper()))
     arm = PAYLOAD.com
     about_pivot = PAYLOAD.inertia + PAYLOAD.mass * (arm @ arm * np.eye(3) - np.outer(arm, arm))
     np.testing.assert_allclose(found.inertia, about_pivot, atol=0.03 * MOMENTS[0])
@@ -100,7 +101,7 @@ def test_a_slow_uneven_log_with_holes_and_late_torques_serves_too(log, tmp_path)
     rows[3000:3100, 5] = np.nan
     rows = np.delete(rows, slice(6000, 6200), axis=0)
     rows = rows[np.cumsum(np.random.default_rng(1).integers(2, 5, 3000))]
-    found = rtkin.identify(weighed(), saved(tmp_path, rows))
+    found = identify(weighed(), saved(tmp_path, rows))
     assert_is_the_payload(found)
     assert found.torque_lag == pytest.approx(2e-3, abs=1e-3)
 
@@ -110,12 +111,12 @@ def test_a_log_of_wrapped_shaft_angles_and_currents_is_brought_to_the_joints(log
     shafts = np.degrees(log[:, 1:4] * [1, -1, 1]) + np.array([10, 0, 0])
     rows = np.column_stack([1e3 * log[:, 0], shafts % 360, log[:, 4:] * [1, -1, 1] / 0.25])
     path = saved(tmp_path, rows, "t_ms,x_deg,y_deg,z_deg,current_x_A,current_y_A,current_z_A")
-    assert_is_the_payload(rtkin.identify(rig, path, shafts=True))
+    assert_is_the_payload(identify(rig, path, shafts=True))
 
 
 def test_a_wrong_sign_gives_a_body_that_can_exist_a_failed_verdict_and_no_file(log, tmp_path):
     path = saved(tmp_path, log * [1, 1, 1, 1, -1, -1, -1])
-    found = rtkin.identify(gimbal(), path)
+    found = identify(gimbal(), path)
     least, middle, most = np.linalg.eigvalsh(found.rig.mechanism.bodies["platform"].inertia)
     assert 0 < most < least + middle
     assert min(drive.friction for drive in found.rig.drives) >= 0
@@ -141,7 +142,7 @@ def test_a_wrong_sign_gives_a_body_that_can_exist_a_failed_verdict_and_no_file(l
 )
 def test_a_useless_log_is_refused_with_the_reason(log, tmp_path, spoil, header, message):
     with pytest.raises(FileError, match=message):
-        rtkin.identify(gimbal(), saved(tmp_path, spoil(log[2000:3000]), header))
+        identify(gimbal(), saved(tmp_path, spoil(log[2000:3000]), header))
 
 
 def test_from_excitation_to_a_fitted_rig_on_the_command_line(tmp_path):
@@ -165,24 +166,24 @@ def test_from_excitation_to_a_fitted_rig_on_the_command_line(tmp_path):
     assert recording["link_force"].shape[1:] == (7, 3)
     np.testing.assert_allclose(recording["payload"][-1, 1:4], live["estimate"]["mass_offset"], rtol=1e-3)
     recording.to_csv(tmp_path / "run.csv", ["time", "powered", "q", "q_sampled", "age", "torque", "torque_rms"])
-    exported = rtkin.identify(rig, tmp_path / "run.csv")
+    exported = identify(rig, tmp_path / "run.csv")
     np.testing.assert_allclose(exported.mass_offset, fitted["mass_offset"], rtol=2e-3)
     assert max(errors(exported, rig)) < 0.03
     with pytest.raises(FileError, match="not of the mechanism"):
-        rtkin.identify(Rig.load(EXAMPLES / "press.toml"), tmp_path / "run.mcap")
+        identify(Rig.load(EXAMPLES / "press.toml"), tmp_path / "run.mcap")
 
 
 def test_a_swaying_base_is_allowed_for_live_and_offline(tmp_path):
     rig = uncertain_gimbal(simulation__imu={"rate": "1 kHz"}, base__attitude__source="imu")
     live = recorded(rig, None, tmp_path / "run.mcap", Sway((0.3, 0.25, 0.2), (0.5, 0.7, 0.4)))
     assert max(errors(live, rig)) < 0.03
-    assert max(errors(rtkin.identify(rig, tmp_path / "run.mcap"), rig)) < 0.03
+    assert max(errors(identify(rig, rtkin.Recording(tmp_path / "run.mcap")), rig)) < 0.03
 
 
 def test_a_geared_press_shows_the_mass_of_its_slider_and_no_inertia(tmp_path):
     rig = Rig.load(EXAMPLES / "press.toml").edited({"loads": None, "simulation.drives.all.friction": "0.08 N*m"})
     live = recorded(rig, None, tmp_path / "run.mcap", Payload("slider", 1.0))
-    for found in (live, rtkin.identify(rig, tmp_path / "run.mcap")):
+    for found in (live, identify(rig, tmp_path / "run.mcap")):
         assert found.link == "slider"
         assert found.parameters["mass"].value == pytest.approx(3.5, rel=0.03)
         assert found.parameters["friction_crank"].value == pytest.approx(0.08, rel=0.05)
@@ -201,7 +202,7 @@ def test_the_fitted_copy_of_a_spatial_linkage_predicts_its_true_torques(tmp_path
     }
     rig = Rig.from_mechanism(linkage.replace(bodies=bodies), **sections)
     recorded(rig, Rig.from_mechanism(truth, **sections), tmp_path / "run.mcap")
-    fitted = rtkin.identify(rig, tmp_path / "run.mcap").rig
+    fitted = identify(rig, tmp_path / "run.mcap").rig
     states = np.random.default_rng(0).uniform(-1, 1, (3, 200)) * [[2], [5], [40]]
     true, before, after = (m.loads(*states).drive for m in (truth, rig.mechanism, fitted.mechanism))
     assert np.linalg.norm(before - true) > 0.15 * np.linalg.norm(true)

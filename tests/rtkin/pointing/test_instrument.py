@@ -36,14 +36,14 @@ def test_azimuth_runs_clockwise_from_north():
 def test_the_drives_look_along_any_direction_in_reach(name, q):
     instrument = INSTRUMENTS[name]
     wanted = instrument.line_of_sight(q[: len(RIGS[name].drives)])
-    assert degrees_between(instrument.line_of_sight(instrument.drives(wanted)), wanted) < 1e-5
+    assert degrees_between(instrument.line_of_sight(instrument.drive_positions(wanted)), wanted) < 1e-5
 
 
 @given(azimuth=angles, elevation=angles)
 def test_a_level_twist_keeps_the_picture_upright(azimuth, elevation):
     rig = GIMBAL.edited(FORWARD)
     platform = rig.mounting @ rig.mechanism.forward(
-        Instrument(rig).drives(direction(azimuth, elevation), twist="level")
+        Instrument(rig).drive_positions(direction(azimuth, elevation), twist="level")
     )
     assert abs(platform[2, 0]) < 1e-6
     assert platform[2, 1] > 0
@@ -52,7 +52,7 @@ def test_a_level_twist_keeps_the_picture_upright(azimuth, elevation):
 @given(x=angles, y=angles, twist=st.floats(-0.5, 0.5))
 def test_a_given_twist_is_the_torsion_after_the_shortest_tilt(x, y, twist):
     wanted = (Rotation.from_rotvec([x, y, 0]) * Rotation.from_rotvec([0, 0, twist])).as_matrix()
-    q = INSTRUMENTS["triple"].drives(wanted[:, 2], twist=twist)
+    q = INSTRUMENTS["triple"].drive_positions(wanted[:, 2], twist=twist)
     assert GIMBAL.mechanism.forward(q) == pytest.approx(wanted, abs=1e-6)
 
 
@@ -61,7 +61,7 @@ def test_a_free_twist_keeps_nearly_the_most_room_of_any(azimuth):
     def room(q):
         return np.minimum(np.radians(75) - np.abs(q).max(axis=-1), GIMBAL.mechanism.margin(q) - 0.2)
 
-    q = INSTRUMENTS["triple"].drives(direction(np.radians(azimuth), np.radians(30)))
+    q = INSTRUMENTS["triple"].drive_positions(direction(np.radians(azimuth), np.radians(30)))
     twists = Rotation.from_rotvec(np.outer(np.linspace(-3, 3, 601), [0, 0, 1])).as_matrix()
     assert room(q) > np.nanmax(room(GIMBAL.mechanism.inverse(GIMBAL.mechanism.forward(q) @ twists))) - 0.05
 
@@ -73,7 +73,7 @@ def test_the_nearest_is_as_near_as_a_search_by_brute_force_finds(name):
     sights = instrument.line_of_sight(cloud[rig.mechanism.margin(cloud) > 0.22])
     wanted = Rotation.random(60, rng=random).apply([0, 0, 1])
     least = np.degrees(np.arccos((sights @ wanted.T).max(axis=0)))
-    q = instrument.drives(wanted, nearest=True)
+    q = instrument.drive_positions(wanted, nearest=True)
     outside = (least > 2) & (least < 50)
     assert outside.sum() > 10
     assert (degrees_between(instrument.line_of_sight(q), wanted) - least)[outside].max() < 0.5
@@ -95,7 +95,7 @@ def test_the_nearest_is_as_near_as_a_search_by_brute_force_finds(name):
 )
 def test_what_cannot_be_done_is_refused_with_the_reason(name, arguments, message):
     with pytest.raises(rtkin.InputError, match=message):
-        INSTRUMENTS[name].drives(**arguments)
+        INSTRUMENTS[name].drive_positions(**arguments)
 
 
 def scanned(name, pattern, **options):
@@ -135,7 +135,7 @@ def test_a_cone_that_is_too_fast_is_slowed_and_keeps_its_shape():
 
 def test_a_wide_scan_with_a_free_twist_is_not_slowed_by_it():
     pattern = Cone(np.radians(65), speed=0.3)
-    assert INSTRUMENTS["triple"].plan(pattern, [0, 0, 1]).duration == pytest.approx(pattern.path()[0][-1])
+    assert INSTRUMENTS["triple"].plan(pattern, [0, 0, 1]).duration == pytest.approx(pattern._path()[0][-1])
 
 
 def test_scans_that_cannot_be_run_are_refused():

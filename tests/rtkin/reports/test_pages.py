@@ -7,7 +7,7 @@ import pytest
 from rtkin import Rig, Trajectory
 from rtkin.reports import write_run_report, write_sizing_report
 from rtkin.reports.synthesis_page import write_synthesis_report
-from rtkin.sizing import Workspace, load_catalogue, size
+from rtkin.sizing import WorstCase, load_catalogue, size
 from rtkin.synthesis import load_spec
 from tests.support.browser import chromium, show
 from tests.support.duties import EXAMPLES, gimbal_case, rssr_case, simulate, sway, write_recording
@@ -61,7 +61,7 @@ def picture(browser):
         (simulated_page, {"Tracking", "Loads", "Timing"}),
         (lambda folder: sizing_page(folder, PRESS, EXAMPLES / "press.csv"), {"Loads", "Bearing reactions"}),
         (lambda folder: sizing_page(folder, *rssr_case()), {"Loads", "Bearing reactions"}),
-        (lambda folder: sizing_page(folder, GIMBAL, Workspace(0.5, 3, 30)), {"Figures"}),
+        (lambda folder: sizing_page(folder, GIMBAL, WorstCase(0.5, 3, 30)), {"Figures"}),
         (synthesis_page, {"Designs", "The design and its task"}),
     ],
     ids=["run", "planar", "spatial", "workspace", "synthesis"],

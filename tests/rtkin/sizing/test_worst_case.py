@@ -5,14 +5,14 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from rtkin import InputError, Rig
-from rtkin.sizing import Workspace, size
+from rtkin.sizing import WorstCase, size
 from tests.support.duties import EXAMPLES, flywheel
 
 GIMBAL = Rig.load(EXAMPLES / "gimbal.toml")
 DOUBLE = GIMBAL.edited(
     {"mechanism.type": "double_cardan", "drives.z": None, "bodies.proximal_z": None, "bodies.distal_z": None}
 )
-BRISK = Workspace(tilt=0.6, twist=0.4, speed=8, acceleration=30)
+BRISK = WorstCase(tilt=0.6, twist=0.4, speed=8, acceleration=30)
 
 
 def searched(torques, dimensions):
@@ -46,20 +46,20 @@ def test_the_worst_case_matches_a_random_search():
 
 def test_a_level_double_gimbal_needs_its_inertia_times_the_acceleration():
     rig = DOUBLE.edited({"bodies": {"platform": {"mass": "1 kg", "inertia": [f"{k} g*m^2" for k in (2, 3, 4)]}}})
-    drives = size(rig, Workspace(tilt=0, speed=0, acceleration=100)).drives.values()
+    drives = size(rig, WorstCase(tilt=0, speed=0, acceleration=100)).drives.values()
     assert [drive.peak_torque for drive in drives] == pytest.approx([0.209, 0.309])
 
 
 def test_a_double_gimbal_holds_a_top_heavy_payload_at_the_rim():
     rig = DOUBLE.edited({"bodies": {"platform": {"mass": "2 kg", "com": ["0 mm", "0 mm", "20 mm"]}}})
-    drive = size(rig, Workspace(tilt=0.5, speed=0, acceleration=0)).drives["x"]
+    drive = size(rig, WorstCase(tilt=0.5, speed=0, acceleration=0)).drives["x"]
     assert drive.peak_torque == pytest.approx(2 * 9.80665 * 0.02 * math.sin(0.5))
     assert np.abs(drive.peak_position) == pytest.approx([0.5, 0], abs=1e-9)
 
 
 def test_the_duty_blends_the_peak_with_the_holding_torque():
-    holding = size(GIMBAL, Workspace(0.3, 0, 0)).drives["y"].peak_torque
-    drive = size(GIMBAL, Workspace(0.3, 3, 50, duty=0.25)).drives["y"]
+    holding = size(GIMBAL, WorstCase(0.3, 0, 0)).drives["y"].peak_torque
+    drive = size(GIMBAL, WorstCase(0.3, 3, 50, duty=0.25)).drives["y"]
     assert drive.rms_torque == pytest.approx(math.sqrt(0.25 * drive.peak_torque**2 + 0.75 * holding**2))
 
 
@@ -82,4 +82,4 @@ def test_the_best_ratio_keeps_its_margin_when_it_is_fitted():
 )
 def test_an_impossible_workspace_is_refused(rig, values, message):
     with pytest.raises(InputError, match=message):
-        size(rig, Workspace(*values))
+        size(rig, WorstCase(*values))

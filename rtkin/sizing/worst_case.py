@@ -23,7 +23,7 @@ _POSES_PER_BLOCK = 16
 
 
 @dataclass(frozen=True)
-class Workspace:
+class WorstCase:
     """The platform's z axis leans up to `tilt` from the base's, and it turns up to `twist` either way about it.
 
     Anywhere in there it may have the angular `speed` and `acceleration` at once, each about any axis. For the
@@ -54,39 +54,42 @@ class Workspace:
             f"{acceleration:.5g}°/s² for {self.duty:.0%} of the time"
         )
 
-    def positions(self, mechanism: Mechanism, share: np.ndarray, heading: np.ndarray, twist: np.ndarray) -> np.ndarray:
-        """The drives for shares of the tilt, towards headings, with twists from -1 to 1."""
-        from scipy.spatial.transform import Rotation
 
-        hinge = np.column_stack([-np.sin(heading), np.cos(heading), np.zeros(len(heading))])
-        leaning = Rotation.from_rotvec(self.tilt * share[:, None] * hinge)
-        if len(mechanism.inputs) == 3:
-            return mechanism.inverse(leaning * Rotation.from_rotvec(np.outer(self.twist * twist, [0, 0, 1])))
-        x, y, z = leaning.apply([0, 0, 1]).T
-        return mechanism.inverse(Rotation.from_euler("XY", np.column_stack([np.arctan2(-y, z), np.arcsin(x)])))
+def leaning_positions(
+    case: WorstCase, mechanism: Mechanism, share: np.ndarray, heading: np.ndarray, twist: np.ndarray
+) -> np.ndarray:
+    """The drives for shares of the tilt, towards headings, with twists from -1 to 1."""
+    from scipy.spatial.transform import Rotation
+
+    hinge = np.column_stack([-np.sin(heading), np.cos(heading), np.zeros(len(heading))])
+    leaning = Rotation.from_rotvec(case.tilt * share[:, None] * hinge)
+    if len(mechanism.inputs) == 3:
+        return mechanism.inverse(leaning * Rotation.from_rotvec(np.outer(case.twist * twist, [0, 0, 1])))
+    x, y, z = leaning.apply([0, 0, 1]).T
+    return mechanism.inverse(Rotation.from_euler("XY", np.column_stack([np.arctan2(-y, z), np.arcsin(x)])))
 
 
-def workspace_duty(rig: Rig, workspace: Workspace) -> Duty:
+def worst_case_duty(rig: Rig, case: WorstCase) -> Duty:
     mechanism = rig.mechanism
     if not mechanism.orients or len(rig.drives) < 2:
         raise InputError(f"a workspace is for gimbals, and {rig.source} is none; give a motion to size it for")
-    if workspace.twist and len(rig.drives) == 2:
+    if case.twist and len(rig.drives) == 2:
         raise InputError("a gimbal with two drives cannot twist; leave the twist out")
     grid = [
         (share, heading, twist)
         for share, count in _RINGS.items()
         for heading in np.linspace(0, math.tau, count, endpoint=False)
-        for twist in (np.linspace(-1, 1, _TWISTS) if workspace.twist else [0.0])
+        for twist in (np.linspace(-1, 1, _TWISTS) if case.twist else [0.0])
     ]
     try:
-        q = workspace.positions(mechanism, *np.transpose(grid))
+        q = leaning_positions(case, mechanism, *np.transpose(grid))
         check_positions(rig, q, lambda row: "the workspace")
     except (KinematicError, LimitError) as error:
         problem = error if isinstance(error, LimitError) else "the workspace holds a singularity"
         raise LimitError(f"{problem}; lessen its tilt or twist") from None
-    blocks = (_worst_states(rig, workspace, poses) for poses in np.array_split(q, len(q) // _POSES_PER_BLOCK))
+    blocks = (_worst_states(rig, case, poses) for poses in np.array_split(q, len(q) // _POSES_PER_BLOCK))
     notes: list[str] = []
-    return Duty("the workspace", str(workspace), 1, _noting_limits(rig, blocks, notes), notes, workspace.duty)
+    return Duty("the workspace", str(case), 1, _noting_limits(rig, blocks, notes), notes, case.duty)
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
@@ -102,7 +105,7 @@ def _directions(dimensions: int) -> np.ndarray:
     return np.column_stack([np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height])
 
 
-def _worst_states(rig: Rig, workspace: Workspace, q: np.ndarray) -> States:
+def _worst_states(rig: Rig, case: WorstCase, q: np.ndarray) -> States:
     """At each pose, a spread of velocities with each of the accelerations that load some drive the most.
 
     A drive's torque is linear in the acceleration, so the worst direction is that of its row of the inertia. The
@@ -117,11 +120,9 @@ def _worst_states(rig: Rig, workspace: Workspace, q: np.ndarray) -> States:
     worst = np.hstack([(mass + rotors) @ to_drives, *(blend * alone + (1 - blend) * links for blend in _BLENDS)])
     spread = np.hstack([alone, np.broadcast_to(_directions(drives), (len(q), _DIRECTIONS // 2, drives))])
 
-    qd = workspace.speed * np.hstack([spread, -spread, 1e-3 * alone, -1e-3 * alone, 0 * alone[:, :1]]) @ to_drives.mT
+    qd = case.speed * np.hstack([spread, -spread, 1e-3 * alone, -1e-3 * alone, 0 * alone[:, :1]]) @ to_drives.mT
     drift = mechanism.forward_motion(q[:, None], qd).acceleration @ basis
-    qdd = (workspace.acceleration * _unit(np.hstack([worst, -worst]))[:, None] - drift[:, :, None]) @ to_drives.mT[
-        :, None
-    ]
+    qdd = (case.acceleration * _unit(np.hstack([worst, -worst]))[:, None] - drift[:, :, None]) @ to_drives.mT[:, None]
     rows = [each.reshape(-1, drives) for each in np.broadcast_arrays(q[:, None, None], qd[:, :, None], qdd)]
     timeless = np.full(len(rows[0]), math.nan)
     return States(timeless, timeless, *rows)
