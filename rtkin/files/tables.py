@@ -17,6 +17,7 @@ from .text import PathLike, read_text
 MAX_BYTES = 64 * 2**20
 MAX_ROWS = 1_000_000
 _TITLE_LINES = 50
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
 _DELIMITERS = ",;\t|"
 _NUMBER_CELL = re.compile(r'(^|[,;\t|])[ "]*[-+]?[\d.]+[ "]*($|[,;\t|])')
 _BLANK = " \t\xa0\u200b\u202f\u3000\ufeff"
@@ -81,7 +82,7 @@ class Table:
         return found
 
     def _add(self, row: list[str], line: int) -> None:
-        if not any(row) or row[0].startswith("#"):
+        if not any(row) or (row[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(row[0])):
             return
         if any(row[len(self.headers) :]):
             raise FileError(

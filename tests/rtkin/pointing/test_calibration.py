@@ -112,3 +112,9 @@ def test_the_command_writes_nothing_if_the_azimuth_runs_the_wrong_way(tmp_path):
     result = run("calibrate", EXAMPLES / "gimbal.toml", taken, "-o", tmp_path / "new.toml")
     assert "azimuth's sense" in result.stderr
     assert not (tmp_path / "new.toml").exists()
+
+
+def test_a_spreadsheets_error_in_the_first_column_is_not_taken_for_a_comment(tmp_path):
+    (tmp_path / "seen.csv").write_text("x_deg,y_deg,z_deg,azimuth_deg,elevation_deg\n# a note\n#N/A,0,0,0,90\n")
+    with pytest.raises(rtkin.FileError, match="row 3: x_deg: '#N/A'"):
+        Sightings.load(GIMBAL, tmp_path / "seen.csv")
