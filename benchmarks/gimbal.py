@@ -89,6 +89,9 @@ def batches(count: int) -> None:
     compare("inverse", inverse, "the same formulas in NumPy", checked, 20)
     print(f"{'':49}{'without the check for a rotation':34}{show(unchecked):>9}")
     compare("drive torques", torques, "MuJoCo mj_inverse", dynamics, 10)
+    if count > POSES:
+        one, two = best(*(lambda n=n: GIMBAL.drive_loads(q, qd, qdd, out=out_q, threads=n) for n in (1, 2)), rounds=7)
+        print(f"drive torques with threads=2 are {one / two:.2f}× as fast as with one")
 
 
 def single_calls() -> None:

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from rtkin.compiling import Struct, at, callback, compiled, each, fetch, kernel, put, select
+from rtkin.compiling import Struct, at, callback, compiled, each, fetch, kernel, put, scratch, select
 from rtkin.compiling.cache import fingerprint
 
 from .algebra import IDENTITY, NAN, ZERO, Mat3, Vec3, X, Y, Z, finite, is_rotation
 from .contract import INVALID, NO_MEMORY, OK, Frame, Inertial, Kernels, Model, Place, Solution, Twist
 from .dynamics import Wrench, needed_wrench, power
+from .tiles import ROWS, Tile, load_tile, set_tile_row, store_tile, tile_row
 
 _STILL = Twist(ZERO, ZERO)
 _MASSLESS = Inertial(0.0, ZERO, (ZERO, ZERO, ZERO))
@@ -134,13 +135,16 @@ class EntryPoints:
 
         def forward_batch(address: int, inputs: np.ndarray, out: np.ndarray) -> int:
             geometry = at(holder, at(Model, address).geometry).geometry
-            failures = 0
-            for i in range(len(inputs)):
-                q = pad(fetch(inputs, i, row))
-                assembly = assemble(geometry, q, NO_MEMORY)
-                good = (assembly.status == OK) & finite(q)
-                put(out, i, trim(select(good, move(geometry, assembly.pose, ZERO, ZERO).output, failed)))
-                failures += not good
+            failures, tile = 0, scratch(Tile)
+            for start in range(0, len(inputs), ROWS):
+                count = min(ROWS, len(inputs) - start)
+                for i in range(count):
+                    q = pad(fetch(inputs, start + i, row))
+                    assembly = assemble(geometry, q, NO_MEMORY)
+                    good = (assembly.status == OK) & finite(q)
+                    set_tile_row(tile, i, trim(select(good, move(geometry, assembly.pose, ZERO, ZERO).output, failed)))
+                    failures += not good
+                store_tile(tile, out, start, count, trim(failed))
             return failures
 
         return compiled(self._named(forward_batch))
@@ -151,15 +155,18 @@ class EntryPoints:
         pad, valid = (_PAD[3], is_rotation) if self._orients else (_PAD[self._drives], finite)
         row = IDENTITY if self._orients else (0.0,) * self._drives
 
-        def inverse_batch(address: int, outputs: np.ndarray, near: Vec3, out: np.ndarray) -> int:
+        def inverse_batch(address: int, near: Vec3, outputs: np.ndarray, out: np.ndarray) -> int:
             geometry = at(holder, at(Model, address).geometry).geometry
-            failures = 0
-            for i in range(len(outputs)):
-                output = pad(fetch(outputs, i, row))
-                status, q = inverse(geometry, output, near, NO_MEMORY)
-                good = (status == OK) & valid(output)
-                put(out, i, trim(select(good, q, NAN)))
-                failures += not good
+            failures, tile = 0, scratch(Tile)
+            for start in range(0, len(outputs), ROWS):
+                count = min(ROWS, len(outputs) - start)
+                load_tile(tile, outputs, start, count, row)
+                for i in range(count):
+                    output = pad(tile_row(tile, i, row))
+                    status, q = inverse(geometry, output, near, NO_MEMORY)
+                    good = (status == OK) & valid(output)
+                    put(out, start + i, trim(select(good, q, NAN)))
+                    failures += not good
             return failures
 
         return compiled(self._named(inverse_batch))

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from rtkin.errors import InputError, SingularityError, UnreachableError, suggest
 
 from . import batches
-from .arguments import Shape, as_array, as_rows, result_array
+from .arguments import Shape, as_array, as_rows, in_threads, result_array
 from .body import Body
 from .contract import INVALID, MAX_DRIVES, MAX_LINKS, OK, SINGULAR, Kernels, Model
 from .entry_points import entry_points
@@ -28,6 +28,7 @@ class Mechanism:
 
     Leading axes broadcast. With one drive, coordinates are plain scalars or arrays of them. A position that
     cannot be taken raises `UnreachableError` or `SingularityError`, or gives NaN under `errors="nan"`.
+    Where a method takes them, `out` receives the result and `threads` share a large batch.
 
     A subclass keeps each constructor argument in an attribute of the same name, and annotates it with a type
     from `rtkin.units`; that is how rig files are read and written. It is not changed after construction.
@@ -106,7 +107,9 @@ class Mechanism:
         shown = (f"{name}={value!r}" for name, value in self.parameters.items() if value is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def forward(self, q: ArrayLike, *, errors: Errors = "raise", out: np.ndarray | None = None) -> Any:
+    def forward(
+        self, q: ArrayLike, *, errors: Errors = "raise", out: np.ndarray | None = None, threads: int = 1
+    ) -> Any:
         """The output for these drive coordinates."""
         if self.orients and out is None and type(q) is np.ndarray and q.shape == self._drive_shape:
             result = np.empty((3, 3))
@@ -114,12 +117,19 @@ class Mechanism:
                 return result
         shape, [rows] = as_rows(q=(q, self._drive_shape))
         out = result_array(out, shape + self._output_shape, [rows])
-        if self._entry.forward_batch(self._model.address, rows, out.reshape(-1)) and _raises(errors):
+        loop = functools.partial(self._entry.forward_batch, self._model.address)
+        if in_threads(loop, [rows], out, threads) and _raises(errors):
             self._refuse_drives(self._margins(rows)[1], shape, rows)
         return out if out.ndim else out.item()
 
     def inverse(
-        self, output: Any, near: ArrayLike | None = None, *, errors: Errors = "raise", out: np.ndarray | None = None
+        self,
+        output: Any,
+        near: ArrayLike | None = None,
+        *,
+        errors: Errors = "raise",
+        out: np.ndarray | None = None,
+        threads: int = 1,
     ) -> Any:
         """The drive coordinates that give an output: of several, the nearest to `near`, by default to `home`."""
         near = as_array(self.home if near is None else near, "near", self._drive_shape)
@@ -128,7 +138,8 @@ class Mechanism:
         if near.shape == self._drive_shape:
             shape, [rows] = as_rows(output=(output, self._output_shape))
             out = result_array(out, shape + self._drive_shape, [rows])
-            failures = self._entry.inverse_batch(self._model.address, rows, pad(near), out.reshape(-1))
+            loop = functools.partial(self._entry.inverse_batch, self._model.address, pad(near))
+            failures = in_threads(loop, [rows], out, threads)
             if not (failures and _raises(errors)):
                 return out if out.ndim else out.item()
         shape, inputs = as_rows(output=(output, self._output_shape), near=(near, self._drive_shape))
@@ -223,12 +234,20 @@ class Mechanism:
         return Loads(self._evaluate(batches.loads, q, qd, qdd, tail, errors), self.links, self._trim)
 
     def drive_loads(
-        self, q: ArrayLike, qd: ArrayLike, qdd: ArrayLike, *, errors: Errors = "raise", out: np.ndarray | None = None
+        self,
+        q: ArrayLike,
+        qd: ArrayLike,
+        qdd: ArrayLike,
+        *,
+        errors: Errors = "raise",
+        out: np.ndarray | None = None,
+        threads: int = 1,
     ) -> Any:
         """The same as `loads(...).drive`, several times faster for a large batch."""
         shape, inputs = self._motion_rows(q, qd, qdd)
         out = result_array(out, shape + self._drive_shape, inputs)
-        if self._entry.drive_loads_batch(self._model.address, *inputs, out.reshape(-1)) and _raises(errors):
+        loop = functools.partial(self._entry.drive_loads_batch, self._model.address)
+        if in_threads(loop, inputs, out, threads) and _raises(errors):
             self.loads(q, qd, qdd)
         return out if out.ndim else out.item()
 

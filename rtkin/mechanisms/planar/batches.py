@@ -6,32 +6,26 @@ Each writes NaN into the rows that fail and returns how many did. A dead point h
 import functools
 import math
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 
-from rtkin.compiling import Struct, at, compiled, kernel, put, scratch, select
+from rtkin.compiling import Struct, at, compiled, each, kernel, put, scratch, select
 from rtkin.compiling.cache import fingerprint
 
 from ..algebra import finite
 from ..contract import NO_MEMORY, OK, UNREACHABLE, Assembly
+from ..tiles import ROWS, Tile, set_tile_row, store_tile
 from .pose import Pose, in_time
 
 Point = tuple[float, float]
 _NOWHERE = (math.nan, math.nan)
-_BLOCK = 64
-_MAX_JOINTS = 7
 
 
-class _Block(Struct):
-    """Results on their way out, one joint after another.
-
-    A loop that wrote whole rows itself would need scattered stores, which cost more than the kinematics.
-    """
-
-    positions: Annotated[list[Point], _MAX_JOINTS * _BLOCK]
-    velocities: Annotated[list[Point], _MAX_JOINTS * _BLOCK]
-    accelerations: Annotated[list[Point], _MAX_JOINTS * _BLOCK]
+class _Tiles(Struct):
+    positions: Tile
+    velocities: Tile
+    accelerations: Tile
 
 
 @kernel
@@ -50,12 +44,20 @@ def _placed(assembly: Assembly, q: float) -> bool:
 
 
 @kernel
-def _unpack(points: Any, start: int, count: int, out: np.ndarray) -> None:
-    """Copy from a block into rows of `out`, whose shape is (rows, joints, 2)."""
-    joints = out.shape[1]
-    for joint in range(joints):
-        for i in range(count):
-            put(out, (start + i) * joints + joint, points[joint * _BLOCK + i])
+def _position(good: bool, track: Any, _: Any) -> Point:
+    return select(good, (track.x.value, track.y.value), _NOWHERE)
+
+
+@kernel
+def _velocity(state: tuple[bool, float, float], track: Any, _: Any) -> Point:
+    good, qd, qdd = state
+    return select(good, (in_time(track.x, qd, qdd).first, in_time(track.y, qd, qdd).first), _NOWHERE)
+
+
+@kernel
+def _acceleration(state: tuple[bool, float, float], track: Any, _: Any) -> Point:
+    good, qd, qdd = state
+    return select(good, (in_time(track.x, qd, qdd).second, in_time(track.y, qd, qdd).second), _NOWHERE)
 
 
 def _compiled(loop: Callable[..., int]) -> Callable[..., int]:
@@ -78,45 +80,45 @@ def pose_loop(assemble: Callable[..., Assembly], holder: Any, row_of: Callable[.
 
 
 @functools.cache
-def position_loop(assemble: Callable[..., Assembly], holder: Any) -> Callable[..., int]:
+def position_loop(assemble: Callable[..., Assembly], holder: Any, hinges: int) -> Callable[..., int]:
+    row = (_NOWHERE,) * hinges
+
     def joint_positions(address: int, q: np.ndarray, out: np.ndarray) -> int:
-        geometry, block = at(holder, address).geometry, scratch(_Block)
+        geometry, tile = at(holder, address).geometry, scratch(Tile)
         failures = 0
-        for start in range(0, len(q), _BLOCK):
-            angles = q[start : start + _BLOCK]
+        for start in range(0, len(q), ROWS):
+            angles = q[start : start + ROWS]
             for i in range(len(angles)):
                 assembly = assemble(geometry, (angles[i], 0.0, 0.0), NO_MEMORY)
                 good = _placed(assembly, angles[i])
-                for joint in range(len(assembly.pose.joints)):
-                    x, y = assembly.pose.joints[joint]
-                    block.positions[joint * _BLOCK + i] = select(good, (x.value, y.value), _NOWHERE)
+                set_tile_row(tile, i, each(_position, good, assembly.pose.joints, row))
                 failures += not good
-            _unpack(block.positions, start, len(angles), out)
+            store_tile(tile, out, start, len(angles), row)
         return failures
 
     return _compiled(joint_positions)
 
 
 @functools.cache
-def motion_loop(assemble: Callable[..., Assembly], holder: Any) -> Callable[..., int]:
+def motion_loop(assemble: Callable[..., Assembly], holder: Any, hinges: int) -> Callable[..., int]:
+    row = (_NOWHERE,) * hinges
+
     def joint_motion(address: int, q: np.ndarray, qd: np.ndarray, qdd: np.ndarray, out: np.ndarray) -> int:
-        geometry, block = at(holder, address).geometry, scratch(_Block)
+        geometry, tiles = at(holder, address).geometry, scratch(_Tiles)
         failures = 0
-        for start in range(0, len(q), _BLOCK):
-            angles, speeds, accelerations = q[start : start + _BLOCK], qd[start:], qdd[start:]
+        for start in range(0, len(q), ROWS):
+            angles, speeds, accelerations = q[start : start + ROWS], qd[start:], qdd[start:]
             for i in range(len(angles)):
-                assembly, rates = assemble(geometry, (angles[i], 0.0, 0.0), NO_MEMORY), (speeds[i], accelerations[i])
+                assembly = assemble(geometry, (angles[i], 0.0, 0.0), NO_MEMORY)
                 good = (assembly.status == OK) & finite((angles[i], speeds[i], accelerations[i]))
-                for joint in range(len(assembly.pose.joints)):
-                    track, slot = assembly.pose.joints[joint], joint * _BLOCK + i
-                    x, y = in_time(track.x, *rates), in_time(track.y, *rates)
-                    block.positions[slot] = select(good, (x.value, y.value), _NOWHERE)
-                    block.velocities[slot] = select(good, (x.first, y.first), _NOWHERE)
-                    block.accelerations[slot] = select(good, (x.second, y.second), _NOWHERE)
+                state, tracks = (good, speeds[i], accelerations[i]), assembly.pose.joints
+                set_tile_row(tiles.positions, i, each(_position, good, tracks, row))
+                set_tile_row(tiles.velocities, i, each(_velocity, state, tracks, row))
+                set_tile_row(tiles.accelerations, i, each(_acceleration, state, tracks, row))
                 failures += not good
-            _unpack(block.positions, start, len(angles), out[0])
-            _unpack(block.velocities, start, len(angles), out[1])
-            _unpack(block.accelerations, start, len(angles), out[2])
+            store_tile(tiles.positions, out[0], start, len(angles), row)
+            store_tile(tiles.velocities, out[1], start, len(angles), row)
+            store_tile(tiles.accelerations, out[2], start, len(angles), row)
         return failures
 
     return _compiled(joint_motion)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from rtkin.errors import InputError, UnreachableError
 
-from ..arguments import Shape, as_array, as_rows, result_array
+from ..arguments import Shape, as_array, as_rows, in_threads, result_array
 from ..body import Body
 from ..contract import OK, SINGULAR, Kernels
 from ..mechanism import Errors, Mechanism, _raises
@@ -142,9 +142,11 @@ class PlanarLinkage(Mechanism):
                 return low + shift, high + shift
         raise UnreachableError(f"crank = {CRANK.show(q)} is out of reach; {self._drive_range()}")
 
-    def forward(self, q: ArrayLike, *, errors: Errors = "raise", out: np.ndarray | None = None) -> Any:
+    def forward(
+        self, q: ArrayLike, *, errors: Errors = "raise", out: np.ndarray | None = None, threads: int = 1
+    ) -> Any:
         """The output for these crank angles, the limits of their range included."""
-        out = self._positions(self._loop_for(batches.output), q, (), errors, out)
+        out = self._positions(self._loop_for(batches.output), q, (), errors, out, threads)
         return out if out.ndim else out.item()
 
     def inverse_path(self, outputs: Any, near: ArrayLike | None = None) -> np.ndarray:
@@ -162,9 +164,8 @@ class PlanarLinkage(Mechanism):
 
     def joint_positions(self, q: ArrayLike, *, errors: Errors = "raise", out: np.ndarray | None = None) -> np.ndarray:
         """The hinges' (x, y), with the shape (..., hinges, 2)."""
-        return self._positions(
-            batches.position_loop(self._assemble, self._entry.holder), q, (len(self.joint_names), 2), errors, out
-        )
+        loop = batches.position_loop(self._assemble, self._entry.holder, len(self.joint_names))
+        return self._positions(loop, q, (len(self.joint_names), 2), errors, out)
 
     def joint_motion(
         self,
@@ -178,7 +179,7 @@ class PlanarLinkage(Mechanism):
         """The hinges' positions, velocities and accelerations. `out` holds all three: (3, ..., hinges, 2)."""
         shape, inputs = self._motion_rows(q, qd, qdd)
         out = result_array(out, (3, *shape, len(self.joint_names), 2), inputs)
-        loop = batches.motion_loop(self._assemble, self._entry.holder)
+        loop = batches.motion_loop(self._assemble, self._entry.holder, len(self.joint_names))
         failures = loop(
             self._geometry.address,
             *(rows.reshape(-1) for rows in inputs),
@@ -215,11 +216,18 @@ class PlanarLinkage(Mechanism):
         return batches.pose_loop(self._assemble, self._entry.holder, row_of)
 
     def _positions(
-        self, loop: Callable[..., int], q: ArrayLike, tail: Shape, errors: Errors, out: np.ndarray | None = None
+        self,
+        loop: Callable[..., int],
+        q: ArrayLike,
+        tail: Shape,
+        errors: Errors,
+        out: np.ndarray | None = None,
+        threads: int = 1,
     ) -> np.ndarray:
         shape, [rows] = as_rows(q=(q, ()))
         out = result_array(out, shape + tail, [rows])
-        if loop(self._geometry.address, rows.reshape(-1), out.reshape(len(rows), *tail)) and _raises(errors):
+        failures = in_threads(functools.partial(loop, self._geometry.address), [rows.reshape(-1)], out, threads)
+        if failures and _raises(errors):
             status = self._margins(rows)[1]
             self._refuse_drives(np.where(status == SINGULAR, OK, status), shape, rows)
         return out

@@ -116,3 +116,24 @@ _SINCOS, _ATAN2 = numba.njit(lambda x: trig.sincos(x)), numba.njit(lambda y, x: 
 def test_the_polynomials_match_libm(a, b):
     assert_allclose(_SINCOS(a), (np.sin(a), np.cos(a)), rtol=0, atol=5e-16)
     assert _ATAN2(a, b) == pytest.approx(np.arctan2(a + 0.0, b + 0.0), abs=5e-16)
+
+
+@pytest.mark.parametrize("count", [1, 7, 8, 9, 63, 64, 65, 201])
+def test_a_batch_of_any_length_fills_exactly_its_rows(count):
+    q = np.random.default_rng(count).uniform(-0.7, 0.7, (count, 3))
+    fenced = np.full((count + 2, 3, 3), 7.0)
+    GIMBAL.forward(q, out=fenced[1:-1])
+    assert_allclose(fenced[1:-1], [GIMBAL.forward(row) for row in q], atol=1e-15)
+    assert_array_equal(fenced[[0, -1]], 7.0)
+    assert_allclose(GIMBAL.inverse(fenced[1:-1]), q, atol=1e-14)
+
+
+def test_threads_give_the_same_results_and_the_same_first_error():
+    q = np.random.default_rng(0).uniform(-0.7, 0.7, (70_001, 3))
+    r = GIMBAL.forward(q, threads=3)
+    assert_allclose(r, GIMBAL.forward(q), atol=1e-15)
+    assert_allclose(GIMBAL.inverse(r, threads=3), q, atol=1e-14)
+    assert_allclose(GIMBAL.drive_loads(q, q, q, threads=3), GIMBAL.drive_loads(q, q, q), atol=1e-14)
+    q[60_000] = 1.2
+    with pytest.raises(SingularityError, match="index 60000"):
+        GIMBAL.forward(q, threads=3)
