@@ -3,6 +3,7 @@
 The angle is a dimension here, so that a bare number is never taken for one, nor hertz for radians a second.
 """
 
+import contextlib
 import functools
 import math
 import re
@@ -33,6 +34,7 @@ minute = 60 * second = min
 hour = 3600 * second = h
 hertz = 1 / second = Hz
 rpm = turn / minute = RPM
+dps = degree / second
 inch = 0.0254 * meter = in
 foot = 12 * inch = ft
 pound = 453.59237 * gram = lb
@@ -49,9 +51,23 @@ ohm = volt / ampere = Ω = Ohm
 percent = 0.01
 """
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.ASCII | re.DOTALL)
-_UNIT = re.compile(r"(1?/)?[^\W\d]+(\^-?\d)?([ */]+[^\W\d]+(\^-?\d)?)*")
-_SPELLINGS = {"°C": "degC", "°": "deg", "%": "percent", "²": "^2", "³": "^3", "·": "*", "**": "^"}
-_SPELLINGS |= {"gcm^2": "g*cm^2", "gm^2": "g*m^2", "oz-in-s": "ozf*in*s", "oz-in": "ozf*in"}  # as in datasheets
+_FACTOR = r"[^\W\d]+(\^-?\d)?"
+_PRODUCT = rf"{_FACTOR}(( *[*/] *| +){_FACTOR})*"
+_UNIT = re.compile(rf"(1/)?{_PRODUCT}( */ *\({_PRODUCT}\))?")
+_SPELLINGS = {  # as in datasheets; each pattern is replaced in turn
+    r"[°º]C|℃": "degC",
+    r"[°º]": "deg",
+    r"%": "percent",
+    r"\*\*": "^",
+    r"²": "^2",
+    r"³": "^3",
+    r"^/": "1/",
+    r"(?<=[A-Za-z])(?=-?\d)": "^",
+    r"\boz-in\b(?!\^)": "ozf*in",
+    r"[·⋅]|(?<=[A-Za-z])[-.](?=[A-Za-z])": "*",
+    r"g(?=c?m\^2)|Nm(?=s\b)": r"\g<0>*",
+    r"^r/min$": "rpm",
+}
 
 
 @functools.cache
@@ -66,14 +82,36 @@ def _registry() -> Any:
 @functools.lru_cache(maxsize=1024)
 def conversion(unit: str, target: str) -> tuple[float, float]:
     """The factor and the offset that take a value in `unit` to `target`."""
+    try:
+        return _convert(unit, target)
+    except InputError as error:
+        for guess in (unit.lower(), unit[:1].lower() + unit[1:], re.sub(r"\b(k?g|oz|lb)\b", r"\1f", unit)):
+            with contextlib.suppress(InputError):
+                _convert(guess, target)
+                error = InputError(f"{str(error).partition(';')[0]}; did you mean {guess!r}?")
+                break
+        raise error from None
+
+
+def is_unit(text: str) -> bool:
+    with contextlib.suppress(InputError):
+        return bool(_convert(text, _plain(text)))
+    return False
+
+
+def _plain(unit: str) -> str:
+    for spelling, plain in _SPELLINGS.items():
+        unit = re.sub(spelling, plain, unit)
+    return unit
+
+
+def _convert(unit: str, target: str) -> tuple[float, float]:
     import pint
 
-    for spelling, plain in _SPELLINGS.items():
-        unit = unit.replace(spelling, plain)
     try:
-        if len(unit) > 40 or not _UNIT.fullmatch(unit):
+        if len(unit) > 40 or not _UNIT.fullmatch(_plain(unit)):
             raise pint.UndefinedUnitError(unit)
-        source = _registry().Unit("1" + unit if unit.startswith("/") else unit)
+        source = _registry().Unit(_plain(unit))
         offset, one = (_registry().Quantity(value, source).to(target).magnitude for value in (0.0, 1.0))
     except pint.DimensionalityError:
         raise InputError(f"the unit {unit!r} does not convert to {target}") from None

@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from typing import Annotated
 
 import typer
 
@@ -9,27 +10,43 @@ from rtkin.errors import RtkinError
 
 from .output import BAD_INPUT
 
-_COMMANDS: tuple[str, ...] = (
-    "demo",
-    "init",
-    "run",
-    "csv",
-    "excite",
-    "identify",
-    "sim",
-    "scan",
-    "check",
-    "zero",
-    "directions",
-    "firmware",
-    "synth",
-    "size",
-    "report",
-    "workspace",
-    "calibrate",
-    "export",
-)
-"""Each is a module here with a function of the same name."""
+_COMMANDS = {
+    "demo": "Drive a simulated gimbal at 1 kHz.",
+    "init": "Write a starter rig and a motion.",
+    "run": "Play a motion on a machine or the simulator.",
+    "csv": "Convert a recording to CSV.",
+    "excite": "Write a motion for identification.",
+    "identify": "Fit the payload and the friction to a run.",
+    "sim": "Serve a simulated machine on a pseudo-terminal.",
+    "scan": "Find the drives on a serial port.",
+    "check": "Examine ports, bus timing, drives and gains.",
+    "zero": "Read the encoders' offsets at a known pose.",
+    "directions": "Find a reversed or swapped drive.",
+    "firmware": "Copy out the C library for a drive board.",
+    "synth": "Design a linkage for a spec.",
+    "size": "Tell whether the motors and gears will do.",
+    "report": "Write an HTML page about a recording.",
+    "workspace": "Map where a gimbal can look.",
+    "calibrate": "Fit a gimbal's pointing to measured directions.",
+    "export": "Write a MuJoCo model, or a drawing of the links.",
+}
+"""Each is a module here with a function of the same name, and has this line in the list of commands."""
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"rtkin {version('rtkin')}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version and exit.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Options that come before the command."""
 
 
 def _application() -> typer.Typer:
@@ -37,13 +54,14 @@ def _application() -> typer.Typer:
         help="Real-time control, simulation and drive sizing for gimbals and linkages.",
         epilog="Exit codes: 0 success, 1 a fault or a failed verdict, 2 bad input.",
         add_completion=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
         no_args_is_help=True,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    application.callback()(lambda: None)
-    for name in _COMMANDS:
-        application.command()(getattr(importlib.import_module(f"{__name__}.{name}"), name))
+    application.callback()(_options)
+    for name, summary in _COMMANDS.items():
+        application.command(short_help=summary)(getattr(importlib.import_module(f"{__name__}.{name}"), name))
     return application
 
 

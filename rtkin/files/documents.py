@@ -37,15 +37,21 @@ def parse_document(text: str, source: str, version: int) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
         line = re.search(r"line (\d+)", str(error))
         quoted = f" in {text.split(chr(10))[int(line[1]) - 1].strip()[:60]!r}" if line else ""
-        raise FileError(
-            f'{source}: {error}{quoted}; this must be TOML, with quantities in plain quotes: "30 deg"'
-        ) from None
+        raise FileError(f"{source}: {error}{quoted}; {_syntax_remedy(str(error), quoted)}") from None
     found = document.pop("format", None)
     if type(found) is not int or found < 1:
         raise FileError(f"{source}: format: missing or not a version number; begin the file with format = {version}")
     if found > version:
         raise FileError(f"{source}: format: version {found} is newer than this rtkin reads ({version}); upgrade rtkin")
     return document
+
+
+def _syntax_remedy(problem: str, line: str) -> str:
+    if problem.startswith(("Cannot declare", "Cannot overwrite")):
+        return "give each section and each key only once"
+    if re.search(r"= *(True|False|TRUE|FALSE|yes|no)\b", line):
+        return "write true or false, in small letters"
+    return 'this must be TOML, with text and quantities in plain quotes: "30 deg"'
 
 
 def read_document(path: PathLike, version: int) -> dict[str, Any]:
@@ -67,7 +73,11 @@ def _explain(error: Any) -> str:
     if error["type"] == "value_error":
         return str(error["ctx"]["error"])
     if error["type"] == "missing":
-        return "missing; add it"
+        return "missing; the list is too short" if isinstance(error["loc"][-1], int) else "missing; add it"
+    if error["type"] in ("tuple_type", "list_type"):
+        return f"{error['input']!r:.60} is not a list; write its values in square brackets, with commas between them"
+    if error["type"] in ("float_type", "float_parsing"):
+        return f"{error['input']!r:.60} is not a plain number; write one such as 10 or 0.85, without quotes or a unit"
     if error["type"] in ("model_type", "dict_type"):
         return f"{error['input']!r:.60} is not a table; write it as a [section] with keys"
     demand = re.sub(r"^\w+ should", "it must", error["msg"]).replace("tuple", "list").replace(" after validation", "")

@@ -1,5 +1,6 @@
 """CSV files as spreadsheets save them, with units in the column headers."""
 
+import contextlib
 import csv
 import io
 import itertools
@@ -10,16 +11,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from rtkin.errors import FileError, InputError
-from rtkin.units import Unit, conversion
+from rtkin.units import Unit, conversion, is_unit
 
 from .text import PathLike, read_text
 
 MAX_BYTES = 64 * 2**20
 MAX_ROWS = 1_000_000
 _TITLE_LINES = 50
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
 _DELIMITERS = ",;\t|"
 _NUMBER_CELL = re.compile(r'(^|[,;\t|])[ "]*[-+]?[\d.]+[ "]*($|[,;\t|])')
+_SPREADSHEET_ERROR = re.compile(r"#([^\W\d][^\s!?]{1,14}[!?]|N/A|NV|N/D|N/B|#{2,})")
+"""Such as #DIV/0! or #N/A, in any language, or the hashes of a column that was too narrow."""
+_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _BLANK = " \t\xa0\u200b\u202f\u3000\ufeff"
 
 
@@ -32,11 +35,19 @@ def _unit_after(name: str, header: str) -> str | None:
 
 def _conversion(unit: str, si: str) -> tuple[float, float]:
     plain = re.sub(r"_per_|_(?=s(\^?\d)?$)", "/", unit, flags=re.IGNORECASE).replace("_", "*")
-    plain = re.sub(r"(?<=[A-Za-z])(?=\d)", "^", plain)
     try:
         return conversion(plain, si)
     except InputError:
-        return conversion(re.sub(r"\bn(?=m?\b)", "N", plain.lower()) if "N" in si else plain.lower(), si)
+        capitals = r"n(?=m?\b)|\ba\b" if "N" in si else r"[av]$" if si in ("A", "V") else r"(?<=°)c"
+        with contextlib.suppress(InputError):
+            return conversion(re.sub(capitals, lambda letter: letter[0].upper(), plain.lower()), si)
+        raise
+
+
+def _is_comment(cells: Sequence[str]) -> bool:
+    """A spreadsheet's error value begins with # too, but its row must not vanish."""
+    first = cells[0].strip(_BLANK) if cells else ""
+    return first.startswith("#") and not (len(cells) > 1 and _SPREADSHEET_ERROR.fullmatch(first))
 
 
 class Table:
@@ -44,21 +55,28 @@ class Table:
 
     Title lines, blank rows and lines that start with # are skipped. The delimiter may be a comma, a semicolon,
     a tab or a bar, and numbers may have a decimal comma. Letter case does not matter in a column's name.
+    The units may stand in a row of their own under the names.
     """
 
     def __init__(self, path: PathLike, key: Sequence[str], example: str) -> None:
         self.path = path
         lines = io.StringIO(read_text(path, MAX_BYTES, fallback="cp1252"))
-        first, delimiter, self.headers = self._find_header(lines, key, example)
+        first, self._delimiter, self.headers = self._find_header(lines, key, example)
         self.rows: list[list[str]] = []
         self.lines: list[int] = []
         """The line of the file on which each row stands."""
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        # A quote in a comment must not open a cell.
+        plain = (line.replace('"', "") if _is_comment(line.split(self._delimiter)) else line for line in lines)
+        reader, line = csv.reader(plain, delimiter=self._delimiter, skipinitialspace=True), first + 1
         try:
             for row in reader:
-                self._add([cell.strip(_BLANK) for cell in row], first + reader.line_num)
+                if first + reader.line_num > line:
+                    self._check_quotes(row, line)
+                self._add([cell.strip(_BLANK) for cell in row], line)
+                line = first + reader.line_num + 1
         except csv.Error as error:
-            raise FileError(f"{path}: row {first + reader.line_num}: {error}; check its quotes") from None
+            raise FileError(f"{path}: row {line}: {error}; check its quotes") from None
+        self._take_units_row()
         if not self.rows:
             raise FileError(f"{path}: there are no rows under the header; add some")
         self._decimal_mark = ""
@@ -77,12 +95,27 @@ class Table:
                     found, position = (number, delimiter, cells), lines.tell()
                     break
         if not found:
-            raise FileError(f"{self.path}: no header row has a {key[0]!r} column; start with a row such as {example}")
+            raise FileError(f"{self.path}: no header row has the column {key[0]!r}; start with a row such as {example}")
         lines.seek(position)
         return found
 
+    def _check_quotes(self, row: list[str], line: int) -> None:
+        """A cell may have several lines, but one that looks like a row was swallowed by a stray quote."""
+        swallowed = (text for cell in row for text in cell.split("\n")[1:])
+        if any(self._delimiter in text and _NUMBER_CELL.search(text) for text in swallowed):
+            raise FileError(f"{self.path}: row {line}: a quote takes in the rows below it; close or remove it")
+
+    def _take_units_row(self) -> None:
+        cells = [cell.strip("[]() ") for cell in self.rows[0]] if self.rows else []
+        units = [(index, cell) for index, cell in enumerate(cells) if cell not in ("", "-")]
+        if units and all(not cell[0].isdigit() and is_unit(cell) for _, cell in units):
+            for index, unit in units:
+                if not re.search(rf"[\s_\[(/]{re.escape(unit)}[\])]?$", self.headers[index]):
+                    self.headers[index] += f" [{unit}]"
+            del self.rows[0], self.lines[0]
+
     def _add(self, row: list[str], line: int) -> None:
-        if not any(row) or (row[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(row[0])):
+        if not any(row) or _is_comment(row):
             return
         if any(row[len(self.headers) :]):
             raise FileError(
@@ -130,7 +163,24 @@ class Table:
         values = [
             math.nan if row[index].lower() in blanks else self._number(i, index) for i, row in enumerate(self.rows)
         ]
+        self._check_grouping(index)
         return np.array(values) * factor + offset
+
+    def _check_grouping(self, index: int) -> None:
+        """Refuse 4,800 between commas, or 4.800 between semicolons, unless another number shows a decimal mark."""
+        mark = "." if self._delimiter == ";" else ","
+        row = next((i for i, cells in enumerate(self.rows) if mark in cells[index]), None)
+        marked = (cell for cells in self.rows for cell in cells if re.fullmatch(rf"[-+−]?\d*[{mark}]\d+", cell))
+        if (
+            row is not None
+            and _GROUPED.fullmatch(cell := self.rows[row][index])
+            and all(map(_GROUPED.fullmatch, marked))
+        ):
+            raise self.error(
+                row,
+                f"{self.headers[index]}: {cell!r} is ambiguous; write {cell.replace(mark, '')} without a thousands "
+                f"separator, or {cell}0 if it has a decimal mark",
+            )
 
     def resolution(self, name: str, unit: Unit | None = None) -> float:
         """The step, in SI, to which a column's numbers have been rounded: a power of ten in its own unit."""
@@ -149,13 +199,16 @@ class Table:
             value = math.nan
         if not math.isfinite(value):
             shown = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
-            raise self.error(row, f"{self.headers[index]}: {shown}; write plain digits, with the unit in the header")
+            remedy = "write plain digits, with no thousands separators and the unit in the header"
+            remedy = "fill it in, or remove the row" if not cell else remedy
+            remedy = "correct the spreadsheet, and save it again" if cell.startswith("#") else remedy
+            raise self.error(row, f"{self.headers[index]}: {shown}; {remedy}")
         mark = "," if "," in cell else "." if "." in cell else self._decimal_mark
         if self._decimal_mark not in ("", mark):
             raise self.error(
                 row,
-                f"{self.headers[index]}: {cell!r} is ambiguous, as other numbers have {self._decimal_mark!r} for "
-                "their decimal mark; use one mark throughout, and no thousands separators",
+                f"{self.headers[index]}: {cell!r} is ambiguous, as other numbers have a {self._decimal_mark!r}; "
+                "use one decimal mark throughout, and no thousands separators",
             )
         self._decimal_mark = mark
         return value
