@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import BeforeValidator, GetPydanticSchema
 
 from rtkin.errors import InputError, suggest
+from rtkin.mechanisms.coordinate_units import UNITS
 from rtkin.units import Angle, Frequency, Inertia, Mass, Position, Temperature, Time, Unit
 
 from ._native import lib
@@ -42,8 +43,8 @@ __all__ = [
 ]
 
 # In a file these take the unit of the drive's joint, which either turns or slides.
-JointPosition = Annotated[float, {"rad": Unit("rad", "deg"), "m": Unit("m", "mm")}]
-JointEffort = Annotated[float, {"rad": Unit("N*m"), "m": Unit("N")}]
+JointPosition = Annotated[float, {kind: units.position for kind, units in UNITS.items()}]
+JointEffort = Annotated[float, {kind: Unit(units.effort) for kind, units in UNITS.items()}]
 
 _Three = Annotated[tuple[Frequency, Frequency, Frequency], BeforeValidator(lambda x: x if type(x) is list else [x] * 3)]
 Frequencies = Annotated[float | tuple[float, float, float], GetPydanticSchema(lambda _, handler: handler(_Three))]
@@ -325,17 +326,12 @@ class Payload(Event):
         return self._choose("link", self.link, rig.mechanism.links)
 
     def _values(self, rig: "Rig") -> Sequence[float]:
-        from rtkin import Body
+        from rtkin.mechanisms.body import Body, joined
 
         scale, link = rig.simulation.mass_scale, rig.mechanism.bodies.get(self.link, Body(0))
         parts = Body(self.mass, self.com, self.inertia), Body(link.mass * scale, link.com, link.inertia * scale)
-        mass = sum(part.mass for part in parts)
-        com = sum(part.mass * part.com for part in parts) / (mass or 1.0)
-        inertia = np.zeros((3, 3))
-        for part in parts:
-            arm = part.com - com
-            inertia += part.inertia + part.mass * (arm @ arm * np.eye(3) - np.outer(arm, arm))
-        return np.hstack([mass, com, inertia.ravel()]).tolist()
+        whole = joined(parts)
+        return np.hstack([whole.mass, whole.com, whole.inertia.ravel()]).tolist()
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from rtkin.errors import FileError, KinematicError, suggest
 from rtkin.mechanisms.contract import NO_MEMORY
 from rtkin.rig import Drive, Motor, Rig
 from rtkin.rig.drives import ScrewDrive
-from rtkin.rig.placement import from_angles
+from rtkin.rig.per_drive import squeezed
+from rtkin.rig.placement import as_wxyz, from_angles
 
 from ._native import ffi, lib
 from .devices import DEVICES
@@ -38,7 +39,7 @@ class World:
         world.wire_random, world.sensor_random = np.random.SeedSequence(seed % 2**64).generate_state(2, "u8").tolist()
         world.brakes = _BRAKES[simulation.brakes]
         world.ambient, world.supply_resistance = simulation.ambient, simulation.supply_resistance
-        world.gravity, world.mounting = rig.mechanism.gravity, _wxyz(rig.mounting)
+        world.gravity, world.mounting = rig.mechanism.gravity, as_wxyz(rig.mounting)
         world.drive_count, world.bus_count = len(rig.drives), len(rig.buses)
         self._build_plant()
         for index in range(len(rig.drives)):
@@ -62,7 +63,7 @@ class World:
         mechanics.dt = self.c.step * 1e-9
         start = _start(self.rig)
         try:
-            output = np.ravel(self.rig.mechanism.forward(start if len(start) > 1 else start[0]))
+            output = np.ravel(self.rig.mechanism.forward(squeezed(np.array(start))))
         except KinematicError as error:
             raise FileError(f"{self.rig.source}: simulation.drives: cannot start there: {error}") from None
         mechanics.output[0 : len(output)] = output.tolist()
@@ -95,7 +96,8 @@ class World:
                 f"{rig.source}: buses.{name}.protocol: {protocol!r} is unknown; {suggest(protocol, DEVICES)}"
             )
         axes, sensors = [], []
-        for drive, motor, simulated, built in zip(rig.drives, rig.motors, rig.simulated_drives, self.c.drives):  # noqa: B905
+        for i, (drive, motor, simulated) in enumerate(zip(rig.drives, rig.motors, rig.simulated_drives, strict=True)):
+            built = self.c.drives[i]
             if drive.bus == name:
                 axes.append(Axis(drive.id, motor, simulated, built.motor.voltage))
                 sensors.append(ffi.addressof(built, "shaft"))
@@ -113,19 +115,14 @@ class World:
 
     def _build_imu(self) -> None:
         if imu := self.rig.simulation.imu:
+            sensor = self.rig.base.attitude
             self.c.imu = {
                 "period": round(1e9 / imu.rate),
                 "delay": round(imu.delay * 1e9),
-                "alignment": _wxyz(from_angles(*sensor.alignment) if (sensor := self.rig.base.attitude) else np.eye(3)),
+                "alignment": as_wxyz(from_angles(*sensor.alignment) if sensor else np.eye(3)),
                 "honest_timestamps": imu.timestamps,
                 **{name: getattr(imu, name) for name in ("noise", "bias", "rate_noise", "rate_bias")},
             }
-
-
-def _wxyz(rotation: np.ndarray) -> list[float]:
-    from scipy.spatial.transform import Rotation
-
-    return Rotation.from_matrix(rotation.copy()).as_quat(scalar_first=True).tolist()
 
 
 def _turn_per_travel(drive: Drive) -> float:

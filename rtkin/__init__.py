@@ -1,7 +1,8 @@
 """Real-time control, simulation and drive sizing for gimbals and linkages."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from .lazy import lazy_getattr
 
 # Each name is imported on first use, so that the command line starts without loading Numba.
 _MODULES = {
@@ -77,11 +78,7 @@ if TYPE_CHECKING:
     from .rig import Rig as Rig
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
-    return globals()[name]
+__getattr__ = lazy_getattr(__name__, _MODULES)
 
 
 def __dir__() -> list[str]:

@@ -23,7 +23,6 @@ from rtkin.rig import Rig
 from .output import console, table
 from .tracking import Tracking
 
-_SHOWN = {"rad": (180 / math.pi, "°", " N m"), "m": (1e3, " mm", " N")}
 _CAUSES = ("inertia", "velocity", "gravity", "external", "friction", "unexplained")
 _AVERAGING_TIME = 0.02
 """For the live view, in which single ticks would show mostly the servo's noise."""
@@ -31,6 +30,11 @@ _AVERAGING_TIME = 0.02
 
 def number(value: float, form: str, unit: str = "") -> str:
     return f"{value:{form}}{unit}" if math.isfinite(value) else "-"
+
+
+def _printed(unit: str) -> str:
+    """A file's spelling of a unit, as it follows a number."""
+    return " " + unit.replace("*", " ").replace("^2", "²")
 
 
 def _headline(state: State, status: Status, trajectory: Trajectory) -> str:
@@ -45,7 +49,7 @@ def _load_tables(rig: Rig, state: State, recent: dict[str, np.ndarray]) -> list[
     totals = np.column_stack([state.torque_rms, state.torque_peak, state.reflected_inertia, 100 * state.heat])
     causes, figures = [], []
     for joint, parts, (rms, peak, inertia, heat) in zip(rig.mechanism.inputs, split, totals, strict=True):
-        effort, mass = _SHOWN[joint.unit][2], " kg m²" if joint.unit == "rad" else " kg"
+        effort, mass = _printed(joint.units.effort), _printed(joint.units.inertia)
         causes.append([f"{joint.name},{effort}", *(number(part, "7.3f") for part in parts)])
         efforts = number(rms, "7.3f", effort), number(peak, "7.3f", effort)
         figures.append([joint.name, *efforts, number(inertia, "9.3g", mass), number(heat, "4.0f", "%")])
@@ -84,7 +88,7 @@ def _aligned(lines: dict[str, Any]) -> list[str]:
 def _view(controller: Controller, trajectory: Trajectory) -> Group:
     rig, state, rows = controller.rig, controller.state, []
     for i, joint in enumerate(rig.mechanism.inputs):
-        scale, unit, effort = _SHOWN[joint.unit]
+        scale, unit, effort = joint.units.factor, joint.units.symbol, _printed(joint.units.effort)
         q, qd, error, torque = (np.atleast_1d(field)[i] for field in (state.q, state.qd, state.error, state.torque))
         moving = [
             number(q * scale, "8.2f", unit),
@@ -183,7 +187,7 @@ def print_summary(rig: Rig, result: dict[str, Any]) -> None:
     }
     rows = []
     for joint, drive in zip(rig.mechanism.inputs, result["drives"].values(), strict=True):
-        scale, unit, effort = _SHOWN[joint.unit]
+        scale, unit, effort = joint.units.factor, joint.units.symbol, _printed(joint.units.effort)
         efforts = (number(drive[f"torque_{key}"], ".3f", effort) for key in ("rms", "peak", "limit"))
         rows.append([joint.name, number(scale * drive["error_rms"], ".4f", unit), *efforts])
         rows[-1].append(number(100 * drive["heat"], ".0f", "%"))

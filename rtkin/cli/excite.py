@@ -34,7 +34,7 @@ def excite(
     print(f"Wrote {output}. Make sure that nothing is in the way of this:")
     for i, joint in enumerate(machine.mechanism.inputs):
         low, high, speed = q[:, i].min(), q[:, i].max(), np.abs(qd[:, i]).max()
-        scale, unit = (180 / np.pi, "°") if joint.unit == "rad" else (1e3, " mm")
+        scale, unit = joint.units.factor, joint.units.symbol
         print(
             f"  {joint.name}: {scale * low:.1f}{unit} to {scale * high:.1f}{unit}, at up to {scale * speed:.0f}{unit}/s"
         )

@@ -45,16 +45,12 @@ def open_ports(rig: Path, ports: Sequence[str] | None) -> Iterator[Any]:
 
 def parse_positions(rig: Any, texts: Sequence[str] | None, option: str) -> list[float] | None:
     """One quantity for each drive, from an option that is repeated or has commas between them."""
-    from rtkin.units import ANGLE, LENGTH
-
     if not texts:
         return None
     texts, joints = ",".join(texts).split(","), rig.mechanism.inputs
     if len(texts) != len(joints):
         raise InputError(f"{option} has {len(texts)} values; give one for each of {', '.join(j.name for j in joints)}")
     try:
-        return [
-            (ANGLE if joint.unit == "rad" else LENGTH).parse(text) for joint, text in zip(joints, texts, strict=True)
-        ]
+        return [joint.units.position.parse(text) for joint, text in zip(joints, texts, strict=True)]
     except InputError as error:
         raise InputError(f"{option}: {error}") from None

@@ -31,10 +31,10 @@ from rtkin.control.wiring import (
 )
 from rtkin.errors import InputError
 from rtkin.rig import Rig
+from rtkin.rig.per_drive import margins
 
 from .adapters import access, latency_timer
 from .homing_plan import plan_homing
-from .statics import margins
 
 Verdict = Literal["ok", "warning", "failed"]
 

@@ -13,15 +13,16 @@ from scipy.spatial.transform import Rotation
 from firmware_bridge import Link
 from rtkin.control.faults import FaultCode
 from rtkin.control.locating import position
-from rtkin.control.preparation import home
 from rtkin.control.transmission import motor_scale, sensor_scale
 from rtkin.control.wiring import Ports, Wiring
 from rtkin.errors import InputError, LimitError
 from rtkin.rig import Rig
+from rtkin.rig.efforts import holding_efforts
+from rtkin.rig.per_drive import home, margins
 from rtkin.units import ANGLE
 
+from .gentleness import gentle_torques, least_margin, needed_torques
 from .jog import Bounds, Jog
-from .statics import gentle_torques, holding_efforts, least_margin, margins, needed_torques
 from .witnesses import Sense, Stroke, by_attitude, by_encoder, by_gravity, true_pose, wirings
 
 Ask = Callable[[int], Sense | Literal["again"] | None]

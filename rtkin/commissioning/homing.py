@@ -7,13 +7,13 @@ import numpy as np
 
 from rtkin.control.faults import FaultCode
 from rtkin.control.locating import position
-from rtkin.control.preparation import home
 from rtkin.control.wiring import Wiring
 from rtkin.errors import FileError
+from rtkin.rig.efforts import holding_efforts
+from rtkin.rig.per_drive import home
 
 from .homing_plan import Leg, plan_homing
 from .jog import Jog
-from .statics import holding_efforts
 
 _CREEP = 0.25
 _SETTLING_TIME = 0.3

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtkin.control.preparation import home
 from rtkin.errors import FileError
 from rtkin.rig import Rig
 from rtkin.rig.drives import HomingMark, ScrewDrive
+from rtkin.rig.efforts import holding_efforts
+from rtkin.rig.per_drive import home, margins
 
+from .gentleness import gentle_torques, least_margin, needed_torques
 from .jog import Bounds
-from .statics import gentle_torques, holding_efforts, least_margin, margins, needed_torques
 
 _OVERTRAVEL = 4
 """In following errors: where a device ends a search by itself, if the host has not."""

@@ -11,8 +11,7 @@ from rtkin.control.transmission import motor_scale
 from rtkin.mechanisms.mechanism import Mechanism
 from rtkin.mechanisms.results import GROUND
 from rtkin.rig import Rig
-
-from .statics import holding_efforts
+from rtkin.rig.efforts import holding_efforts
 
 _MASS_ERROR = 0.3
 _TORQUE_OFFSET = 0.01

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtkin.control.faults import Fault, FaultCode
-from rtkin.control.preparation import home
 from rtkin.control.transmission import motor_scale, sensor_scale
 from rtkin.control.wiring import Ports, Wiring
 from rtkin.errors import InputError
 from rtkin.rig import Rig
+from rtkin.rig.per_drive import home, squeezed
 from rtkin.units import ANGLE
 
 _READINGS, _INTERVAL = 16, 0.02
@@ -33,7 +33,7 @@ class Zero(NamedTuple):
 def measure_zeros(rig: Rig, ports: Ports, at: ArrayLike | None = None) -> list[Zero]:
     """`at` is where the joints stand, by default at home."""
     pose = home(rig) if at is None else np.asarray(at, float)
-    rig.mechanism.forward(pose if len(pose) > 1 else pose[0])
+    rig.mechanism.forward(squeezed(pose))
     with contextlib.closing(Wiring(rig, ports)) as wiring:
         if all(axis.encoder == "incremental" for axis in wiring.axes):
             raise InputError("incremental encoders forget their zero at every power-up; home them (rtkin run --home)")

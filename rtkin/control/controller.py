@@ -18,6 +18,7 @@ from rtkin.motion.reference import Activity, Request
 from rtkin.motion.timing import affordable_pace
 from rtkin.motion.trajectory import Trajectory
 from rtkin.rig import Rig
+from rtkin.rig.per_drive import squeezed
 
 from . import shutdown, targets
 from .exchange import store
@@ -187,7 +188,7 @@ class Controller:
         if velocity is not None:
             speeds = self._velocity(velocity, drives)
             if not drives:
-                q, rate = (value if len(value) > 1 else value[0] for value in (goal, speeds))
+                q, rate = squeezed(goal), squeezed(speeds)
                 speeds = self.rig.mechanism.inverse_motion(self.rig.mechanism.forward(q), rate, near=q).velocity
             limits = np.array([drive.max_speed for drive in self.rig.drives])
             request = request._replace(velocity=pad(np.clip(speeds, -limits, limits)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtkin.rig import Rig
-from rtkin.rig.drive_train import drive_train
+from rtkin.rig.per_drive import position_limits, reductions, rotor_inertias, squeezed
 
 _DAMPING = 0.8
 _INTEGRAL_SHARE = 0.125
@@ -27,17 +27,16 @@ def _shaft_inertias(rig: Rig) -> np.ndarray:
     mechanism, count = rig.mechanism, len(rig.drives)
     home = np.atleast_1d(mechanism.home)
     reach = np.array([math.pi if joint.unit == "rad" else 0.1 for joint in mechanism.inputs])
-    low = np.clip(home - reach, *np.transpose([(d.min_position, d.max_position) for d in rig.drives]))
-    high = np.clip(home + reach, *np.transpose([(d.min_position, d.max_position) for d in rig.drives]))
-    q = np.vstack([home, np.random.default_rng(0).uniform(low, high, (_SAMPLES, count))])
-    q = q if count > 1 else q[:, 0]
+    low = np.clip(home - reach, *position_limits(rig))
+    high = np.clip(home + reach, *position_limits(rig))
+    q = squeezed(np.vstack([home, np.random.default_rng(0).uniform(low, high, (_SAMPLES, count))]))
     usable = mechanism.margin(q) >= max(rig.control.min_margin, 0.05)
     usable[0] |= not usable.any()
     matrices = np.nan_to_num(mechanism.mass_matrix(q[usable], errors="nan")).reshape(-1, count, count)
-    matrices += np.diag([drive_train(*pair).rotor_inertia + 1e-30 for pair in zip(rig.drives, rig.motors, strict=True)])
+    matrices += np.diag(rotor_inertias(rig) + 1e-30)
     typical = np.median(np.diagonal(matrices, axis1=1, axis2=2), axis=0)
     with_others_free = 1 / np.diagonal(np.linalg.pinv(matrices, hermitian=True), axis1=1, axis2=2).clip(1e-30)
-    return np.minimum(typical, 3 * with_others_free.min(axis=0)) / [drive.reduction**2 for drive in rig.drives]
+    return np.minimum(typical, 3 * with_others_free.min(axis=0)) / reductions(rig) ** 2
 
 
 def servo_gains(rig: Rig) -> list[Gains]:

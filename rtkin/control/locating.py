@@ -6,9 +6,9 @@ import numpy as np
 
 from firmware_bridge import DriveFault
 from rtkin.errors import InputError
+from rtkin.rig.per_drive import home
 
 from .layout import Loop
-from .preparation import home
 from .transmission import certain_position, counted_position, motor_scale, nearest_position, seat, sensor_scale
 from .wiring import Wiring
 

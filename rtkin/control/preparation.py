@@ -3,8 +3,6 @@
 import dataclasses
 import math
 
-import numpy as np
-
 from firmware_bridge import AxisSettings, Capabilities, Mode
 from rtkin.errors import FileError
 from rtkin.estimation.live import new_monitor
@@ -15,6 +13,7 @@ from rtkin.motion.limits import drive_limits
 from rtkin.motion.reference import Request, Unled
 from rtkin.rig import Rig
 from rtkin.rig.drive_train import drive_train
+from rtkin.rig.per_drive import home
 
 from .gains import Gains, servo_gains
 from .layout import Bus, Loop, Thresholds
@@ -25,11 +24,6 @@ _STOP_MODES = {"hold": Mode.POSITION, "brake": Mode.BRAKE, "release": Mode.OFF}
 _OVERSPEED = 1.25
 _DEVICE_SPEED, _DEVICE_ACCELERATION = 1.5, 2.0
 """A device's own limits lie outside the reference's by these factors: they are for when the host fails."""
-
-
-def home(rig: Rig) -> np.ndarray:
-    """The mechanism's home, within the limits."""
-    return np.clip(rig.mechanism.home, *np.transpose([(d.min_position, d.max_position) for d in rig.drives]))
 
 
 def new_loop(rig: Rig) -> Loop:

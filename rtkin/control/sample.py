@@ -131,7 +131,6 @@ class State:
 
 _FIELDS = dataclasses.fields(State)
 _BASE_UNITS = {"gravity": "m/s^2", "velocity": "rad/s", "acceleration": "rad/s^2"}
-_UNITS = {"rad": {"q": "rad", "f": "N*m", "m": "kg*m^2"}, "m": {"q": "m", "f": "N", "m": "kg"}}
 
 
 def trim(samples: np.ndarray, mechanism: Mechanism) -> dict[str, np.ndarray]:
@@ -156,7 +155,10 @@ def columns(mechanism: Mechanism) -> list[Column]:
     for field in _FIELDS:
         shape, unit = shapes[field.name].shape, field.metadata["unit"]
         if field.metadata["shape"] == "drives":
-            parts = [(joint.name, unit.format_map(_UNITS[joint.unit])) for joint in mechanism.inputs]
+            parts = [
+                (joint.name, unit.format(q=joint.unit, f=joint.units.effort, m=joint.units.inertia))
+                for joint in mechanism.inputs
+            ]
         elif field.metadata["shape"] == "links":
             parts = [(f"{link}_{axis}", unit) for link in mechanism.links for axis in "xyz"]
         elif field.metadata["shape"] == "base":

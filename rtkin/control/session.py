@@ -13,6 +13,7 @@ from rtkin.files.text import PathLike
 from rtkin.mechanisms.contract import NO_MEMORY
 from rtkin.motion.timing import affordable_pace
 from rtkin.rig import Rig
+from rtkin.rig.per_drive import home
 
 from . import preparation
 from .aiming import Aimer, compile_aiming
@@ -42,7 +43,7 @@ def compile_loop(rig: Rig) -> None:
     mechanism.inverse_motion(mechanism.forward(mechanism.home, errors="nan"), 0, errors="nan")
     mechanism.margin(mechanism.home)
     servo_gains(rig)
-    affordable_pace(rig, preparation.home(rig), preparation.home(rig), 1.0)
+    affordable_pace(rig, home(rig), home(rig), 1.0)
     if rig.aims:
         compile_aiming(rig)
 

@@ -10,8 +10,7 @@ from rtkin.mechanisms.arguments import as_array
 from rtkin.mechanisms.mechanism import Mechanism
 from rtkin.motion.limits import check_positions, check_target
 from rtkin.rig import Rig
-
-from .preparation import home
+from rtkin.rig.per_drive import home, squeezed
 
 
 def vector(value: Any, name: str, size: int) -> np.ndarray:
@@ -47,7 +46,7 @@ def drive_target(rig: Rig, target: Any, drives: bool, here: np.ndarray) -> np.nd
     if output.size != (9 if mechanism.orients else count):
         wanted = "one 3×3 matrix or Rotation" if mechanism.orients else ", ".join(c.name for c in mechanism.outputs)
         raise InputError(f"the target must be {wanted}; for drive positions, pass drives=True")
-    near, at_home = (here, home(rig)) if count > 1 else (here[0], home(rig)[0])
+    near, at_home = squeezed(here), squeezed(home(rig))
     refusals = []
     for candidate, hint in ((_the_short_way(mechanism, output, near), near), (output, near), (output, at_home)):
         try:
@@ -71,7 +70,7 @@ def _the_short_way(mechanism: Mechanism, output: np.ndarray, here: Any) -> np.nd
 def check_way(rig: Rig, start: np.ndarray, goal: np.ndarray) -> None:
     """A move goes in a straight line of the drives or, with several of them, toward home until it can."""
     direct = np.linspace(start, start + np.clip(goal - start, -2 * math.tau, 2 * math.tau), 257)
-    margins = rig.mechanism.margin(direct if len(goal) > 1 else direct[:, 0])
+    margins = rig.mechanism.margin(squeezed(direct))
     if (margins >= min(rig.control.min_margin, margins[0]) - 1e-9).all():
         return
     way = np.linspace(home(rig), goal, 257) if len(goal) > 1 else direct[1:]

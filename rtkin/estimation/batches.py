@@ -5,17 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtkin.compiling import compiled, fetch, scratch
-from rtkin.mechanisms.contract import NO_MEMORY, Model, Solution
+from rtkin.compiling import compiled, fetch
+from rtkin.mechanisms.contract import Model
 from rtkin.mechanisms.dynamics import still_base
-from rtkin.mechanisms.results import Motion
 from rtkin.rig import Rig
 
 from .equations import Equations, next_equations
-from .live import Monitor
-from .loads import Readout, explained, split_loads
 from .logs import Block
-from .parameters import COUNT, Problem
+from .parameters import COUNT
 from .windows import add_base, add_sample
 
 SURPLUS, EFFORT = COUNT, COUNT + 1
@@ -55,25 +52,3 @@ def gather(rig: Rig, equations: Equations, blocks: Iterable[Block]) -> Sums:
     for block in blocks:
         _gather(equations, rig.model, Block(*map(np.ascontiguousarray, block)), sums, np.empty(size))
     return sums
-
-
-@compiled
-def _needed(problem: Problem, model: Model, motion: Motion, out: np.ndarray) -> None:
-    observers, solution, readout = scratch(Monitor).observers, scratch(Solution), scratch(Readout)
-    solution.memory = NO_MEMORY
-    for n in range(len(out)):
-        for i in range(3):
-            observer, present = observers[i], i < model.drives
-            observer.position = motion.position[n, i] if present else 0.0
-            observer.speed = motion.velocity[n, i] if present else 0.0
-            observer.acceleration = motion.acceleration[n, i] if present else 0.0
-        split_loads(problem, model, observers, still_base(model), solution, readout)
-        for i in range(model.drives):
-            out[n, i] = explained(readout, i)
-
-
-def needed_efforts(rig: Rig, problem: Problem, motion: Motion) -> np.ndarray:
-    """By the rig's model, with a column for each drive. NaN where the mechanism cannot be solved."""
-    out = np.empty(motion.position.shape)
-    _needed(problem, rig.model, Motion(*map(np.ascontiguousarray, motion)), out)
-    return out

@@ -1,13 +1,12 @@
 """A fit to a whole log, held to bodies that can exist and to friction that is not negative."""
 
-import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from rtkin.errors import FileError, InputError
 from rtkin.files.text import PathLike
-from rtkin.mechanisms.body import Body
+from rtkin.mechanisms.body import Body, parallel_axis, rounded
 from rtkin.recording.reader import Recording
 from rtkin.rig import Rig
 from rtkin.rig.mechanisms import body_table
@@ -30,11 +29,10 @@ from .parameters import (
     inertia_matrix,
     new_problem,
     pack,
-    parallel_axis,
     payload_link,
 )
 from .recursive import LEAST_NOISE, MODEL_ERROR
-from .results import FRICTION_UNITS, POOR_FIT, Fit, Identification, named_parameters
+from .results import POOR_FIT, Fit, Identification, named_parameters
 from .windows import new_windows
 
 _LEAST_EQUATIONS = 5 * OVERLAP
@@ -42,6 +40,7 @@ _CLEARLY = 3.0
 """Standard deviations."""
 _THICKNESS = 1e-4
 """Keeps a body clear of the edge of the possible, so that it still exists once its figures are rounded."""
+_DIGITS = 7
 _LOWER = np.tril_indices(4)
 
 
@@ -98,23 +97,20 @@ def _consistent(problem: Problem, departure: np.ndarray, information: np.ndarray
     return as_departure(best.x)
 
 
-def _rounded(values: Any) -> Any:
-    """To seven digits of the largest."""
-    return np.round(values, 6 - math.floor(math.log10(np.abs(values).max() or 1.0)))
-
-
 def _edited(rig: Rig, values: np.ndarray, moved: np.ndarray) -> Rig:
     mass, link = values[MASS], payload_link(rig)
     com, factor = values[OFFSET:MOMENTS] / mass, values[OTHER_LINKS]
     others = rig.mechanism.bodies.items() if factor != 1 else ()
-    bodies = {name: Body(_rounded(b.mass * factor), b.com, _rounded(b.inertia * factor)) for name, b in others}
-    bodies[link] = Body(_rounded(mass), _rounded(com), _rounded(inertia_matrix(values) - parallel_axis(mass, com)))
+    bodies = {
+        name: Body(rounded(b.mass * factor, _DIGITS), b.com, rounded(b.inertia * factor, _DIGITS)) for name, b in others
+    }
+    inertia = inertia_matrix(values) - parallel_axis(mass, com)
+    bodies[link] = Body(*(rounded(figure, _DIGITS) for figure in (mass, com, inertia)))
     changes = {f"bodies.{name}.{key}": item for name, body in bodies.items() for key, item in body_table(body).items()}
     for i in np.flatnonzero(moved):
         joint = rig.mechanism.inputs[i]
-        dry, viscous = FRICTION_UNITS[joint.unit]
-        changes[f"drives.{joint.name}.friction"] = f"{values[FRICTION + i]:.4g} {dry}"
-        changes[f"drives.{joint.name}.viscous_friction"] = f"{values[VISCOUS + i]:.4g} {viscous}"
+        changes[f"drives.{joint.name}.friction"] = f"{values[FRICTION + i]:.4g} {joint.units.effort}"
+        changes[f"drives.{joint.name}.viscous_friction"] = f"{values[VISCOUS + i]:.4g} {joint.units.damping}"
     return rig.edited(changes)
 
 
@@ -140,19 +136,16 @@ def _notes(fits: dict[str, Fit], has_effort: np.ndarray, other_links: float) -> 
     return tuple(notes)
 
 
-def identify(
-    rig: Rig, source: Recording | PathLike, *, link: str | None = None, shafts: bool = False
-) -> Identification:
-    """Fit one link's mass properties and the drives' friction to a recording or a CSV log.
+class _Evidence(NamedTuple):
+    problem: Problem
+    sums: Sums
+    hop: float
+    has_effort: np.ndarray
 
-    `link` overrides the rig's `estimation.link`. With `shafts`, a CSV log is as the devices report it, and
-    each drive's ratio, direction and zero are applied.
-    """
-    if not isinstance(rig, Rig):
-        raise InputError(f"the first argument must be a Rig, not {type(rig).__name__}; use Rig.load(path)")
-    rig = rig.edited({"estimation.link": link}) if link else rig
-    path, drives = source.path if isinstance(source, Recording) else source, len(rig.drives)
-    log = open_log(rig, path, shafts)
+
+def _read(rig: Rig, path: PathLike, shafts: bool) -> _Evidence:
+    """A log's equations, without those of a drive that has too few."""
+    log, drives = open_log(rig, path, shafts), len(rig.drives)
     found = survey(log, drives)
     if not found.has_effort.any():
         raise FileError(f"{path}: no drive reports a torque while it is on; identification needs torque or current")
@@ -166,6 +159,22 @@ def identify(
         )
     few = sums.counts < _LEAST_EQUATIONS
     sums.products[few], sums.counts[few] = 0.0, 0.0
+    return _Evidence(problem, sums, windows.hop, found.has_effort)
+
+
+def identify(
+    rig: Rig, source: Recording | PathLike, *, link: str | None = None, shafts: bool = False
+) -> Identification:
+    """Fit one link's mass properties and the drives' friction to a recording or a CSV log.
+
+    `link` overrides the rig's `estimation.link`. With `shafts`, a CSV log is as the devices report it, and
+    each drive's ratio, direction and zero are applied.
+    """
+    if not isinstance(rig, Rig):
+        raise InputError(f"the first argument must be a Rig, not {type(rig).__name__}; use Rig.load(path)")
+    rig = rig.edited({"estimation.link": link}) if link else rig
+    path, drives = source.path if isinstance(source, Recording) else source, len(rig.drives)
+    problem, sums, hop, has_effort = _read(rig, path, shafts)
 
     # The other links' doubt counts in every sigma, but they are changed only if the data leave no doubt.
     departure, information = _least_squares(sums, problem, [])
@@ -179,13 +188,13 @@ def identify(
     values[OTHER_LINKS] = other_links = max(float(values[OTHER_LINKS]), 0.0) if rescale else 1.0
 
     shown = np.r_[:PAYLOAD, FRICTION : FRICTION + drives, VISCOUS : VISCOUS + drives]
-    fits = _fits(rig, sums, departure, windows.hop)
+    fits = _fits(rig, sums, departure, hop)
     return Identification(
         link=payload_link(rig),
         parameters=named_parameters(rig, values[shown], sigma[shown]),
-        rig=_edited(rig, values, ~few),
+        rig=_edited(rig, values, sums.counts > 0),
         fits=fits,
         other_links=other_links,
         torque_lag=float(values[LAG]),
-        notes=_notes(fits, found.has_effort, other_links),
+        notes=_notes(fits, has_effort, other_links),
     )

@@ -12,15 +12,13 @@ from rtkin.files.tables import Table
 from rtkin.files.text import PathLike
 from rtkin.recording.reader import Recording, is_recording
 from rtkin.rig import Rig
-from rtkin.units import ANGLE, LENGTH, Unit
-
-from .parameters import effort_limits
+from rtkin.rig.per_drive import effort_limits
+from rtkin.units import ANGLE, Unit
 
 _POSITIONS = ("q_sampled_{name}", "q_{name}", "position_{name}", "{name}_position", "q{number}", "{name}")
 _EFFORTS = ("torque_{name}", "{name}_torque", "tau_{name}", "torque{number}", "tau{number}", "force_{name}")
 _CURRENTS = ("current_{name}", "{name}_current", "current{number}")
 _SECONDS, _TORQUE = Unit("s"), Unit("N*m")
-_UNITS = {"rad": (ANGLE, _TORQUE), "m": (LENGTH, Unit("N"))}
 _MISSING = ("", "nan", "na", "n/a")
 _LONGEST_STEP = 0.1
 
@@ -84,7 +82,7 @@ def _find(table: Table, patterns: Sequence[str], unit: Unit, name: str, number: 
 
 def _positions(rig: Rig, table: Table, i: int, shafts: bool) -> np.ndarray:
     joint, drive = rig.mechanism.inputs[i], rig.drives[i]
-    unit = ANGLE if shafts else _UNITS[joint.unit][0]
+    unit = ANGLE if shafts else joint.units.position
     if not (column := _find(table, _POSITIONS, unit, joint.name, i + 1)):
         raise FileError(
             f"{table.path}: drive {joint.name} has no position; add a column 'q_{joint.name} [{unit.shown}]'"
@@ -99,7 +97,7 @@ def _positions(rig: Rig, table: Table, i: int, shafts: bool) -> np.ndarray:
 
 def _efforts(rig: Rig, table: Table, i: int, shafts: bool) -> np.ndarray:
     joint, drive, constant = rig.mechanism.inputs[i], rig.drives[i], rig.motors[i].torque_constant
-    unit, gain = _TORQUE if shafts else _UNITS[joint.unit][1], drive.direction * drive.reduction
+    unit, gain = _TORQUE if shafts else Unit(joint.units.effort), drive.direction * drive.reduction
     if column := _find(table, _EFFORTS, unit, joint.name, i + 1):
         effort = table.numbers(column, unit, _MISSING) * (gain if shafts else 1.0)
     elif column := _find(table, _CURRENTS, Unit("A"), joint.name, i + 1):
@@ -118,8 +116,8 @@ def _efforts(rig: Rig, table: Table, i: int, shafts: bool) -> np.ndarray:
 
 def _read_table(rig: Rig, path: PathLike, shafts: bool) -> Block:
     inputs = rig.mechanism.inputs
-    position, effort = _UNITS[inputs[0].unit]
-    example = f"time [s],q_{inputs[0].name} [{position.shown}],torque_{inputs[0].name} [{effort.si}]"
+    name, units = inputs[0].name, inputs[0].units
+    example = f"time [s],q_{name} [{units.position.shown}],torque_{name} [{units.effort}]"
     table = Table(path, key=("time", "timestamp", "t"), example=example)
     time = table.numbers(_find(table, ("time", "timestamp"), _SECONDS, "", 0) or "t", _SECONDS)
     if (early := np.diff(time) <= 0).any():

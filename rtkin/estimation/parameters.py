@@ -10,10 +10,11 @@ from typing import Annotated
 import numpy as np
 
 from rtkin.compiling import Struct
-from rtkin.mechanisms.body import Body
+from rtkin.mechanisms.body import Body, parallel_axis
 from rtkin.mechanisms.contract import MAX_DRIVES
 from rtkin.rig import Rig
 from rtkin.rig.drive_train import DriveTrain, drive_train
+from rtkin.rig.per_drive import effort_limits
 
 PAYLOAD_UNITS = {
     "mass": "kg",
@@ -61,10 +62,6 @@ def inertia_matrix(payload: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def parallel_axis(mass: float, com: np.ndarray) -> np.ndarray:
-    return mass * (com @ com * np.eye(3) - np.outer(com, com))
-
-
 def pack(mass: float, mass_offset: np.ndarray, inertia: np.ndarray) -> np.ndarray:
     return np.array([mass, *mass_offset, *inertia[_ROWS, _COLUMNS]])
 
@@ -78,10 +75,6 @@ def payload_link(rig: Rig) -> str:
     links, bodies = rig.mechanism.links, rig.mechanism.bodies
     heaviest = max(links, key=lambda link: bodies.get(link, Body(0)).mass)
     return rig.estimation.link or ("platform" if "platform" in links else heaviest)
-
-
-def effort_limits(rig: Rig) -> list[float]:
-    return [limit * drive.reduction for limit, drive in zip(rig.torque_limits, rig.drives, strict=True)]
 
 
 def _payload_spread(rig: Rig, payload: np.ndarray) -> list[float]:

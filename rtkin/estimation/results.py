@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtkin.mechanisms.body import parallel_axis
 from rtkin.rig import Rig
 
-from .parameters import MASS, MOMENTS, OFFSET, PAYLOAD_UNITS, inertia_matrix, parallel_axis, payload_link
+from .parameters import MASS, MOMENTS, OFFSET, PAYLOAD_UNITS, inertia_matrix, payload_link
 
-FRICTION_UNITS = {"rad": ("N*m", "N*m*s/rad"), "m": ("N", "N*s/m")}
 POOR_FIT = 0.25
 """The share of the torque that a fit may leave unexplained."""
 
@@ -27,8 +27,8 @@ class Parameter(NamedTuple):
 def named_parameters(rig: Rig, values: ArrayLike, sigmas: ArrayLike) -> dict[str, Parameter]:
     """From the payload's ten, each drive's friction, and each drive's viscous friction."""
     units = dict(PAYLOAD_UNITS)
-    for k, kind in enumerate(("friction", "viscous_friction")):
-        units |= {f"{kind}_{joint.name}": FRICTION_UNITS[joint.unit][k] for joint in rig.mechanism.inputs}
+    units |= {f"friction_{joint.name}": joint.units.effort for joint in rig.mechanism.inputs}
+    units |= {f"viscous_friction_{joint.name}": joint.units.damping for joint in rig.mechanism.inputs}
     triples = zip(np.ravel(values).tolist(), np.ravel(sigmas).tolist(), units.values(), strict=True)
     return {name: Parameter(*triple) for name, triple in zip(units, triples, strict=True)}
 

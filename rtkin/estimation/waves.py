@@ -16,11 +16,13 @@ from rtkin.files.text import PathLike, write_text
 from rtkin.mechanisms.results import Motion
 from rtkin.motion.trajectory import Trajectory
 from rtkin.rig import Rig
+from rtkin.rig.efforts import holding_efforts, needed_efforts
+from rtkin.rig.per_drive import effort_limits, finite_limits, home, margins
 
-from .batches import gather, needed_efforts
+from .batches import gather
 from .equations import OVERLAP, new_equations
 from .logs import on_still_base
-from .parameters import COUNT, effort_limits, new_problem
+from .parameters import COUNT, new_problem
 from .windows import new_windows
 
 _DURATIONS = (2.0, 120.0)
@@ -46,12 +48,12 @@ class _Designer:
     def __init__(self, rig: Rig, duration: float, intensity: float, travel: float) -> None:
         self.rig, self.intensity, self.problem = rig, intensity, new_problem(rig, _STEP)
         self.times = np.linspace(0, duration, round(duration / _STEP) + 1)
-        self.limits = np.array(effort_limits(rig))
+        self.limits = effort_limits(rig)
         self.centre, reach = self._room()
         self.reach = travel * reach
         spare = min(_SPARE_MARGIN, (self._margin(self.centre[None]) - rig.control.min_margin) / 2)
         self.least_margin = rig.control.min_margin + spare
-        self.holding = np.abs(self._efforts(Motion(self.centre[None], *np.zeros((2, 1, len(reach)))))[0])
+        self.holding = np.abs(holding_efforts(rig, self.centre)[0])
         if not spare > 0:
             raise LimitError("the middle of the drives' travel is too near a singularity; narrow their position limits")
         if (weak := self.holding > 0.9 * self.limits).any():
@@ -62,18 +64,14 @@ class _Designer:
         return np.array([getattr(drive, setting) for drive in self.rig.drives])
 
     def _margin(self, q: np.ndarray) -> float:
-        return float(np.min(np.nan_to_num(self.rig.mechanism.margin(q if q.shape[1] > 1 else q[:, 0]), nan=-1.0)))
-
-    def _efforts(self, motion: Motion) -> np.ndarray:
-        return needed_efforts(self.rig, self.problem, motion)
+        return float(margins(self.rig, q).min())
 
     def _room(self) -> tuple[np.ndarray, np.ndarray]:
         """The centre of the motion, and the distance from there to the nearer limit."""
-        low, high, mechanism = self._each("min_position"), self._each("max_position"), self.rig.mechanism
-        home, free = np.clip(mechanism.home, low, high), np.array([_REACH[joint.unit] for joint in mechanism.inputs])
-        low, high = np.where(np.isfinite(low), low, home - free), np.where(np.isfinite(high), high, home + free)
+        start, free = home(self.rig), [_REACH[joint.unit] for joint in self.rig.mechanism.inputs]
+        low, high = finite_limits(self.rig, free)
         middle = (low + high) / 2
-        centre = middle if self._margin(np.linspace(home, middle)) >= self._margin(home[None]) / 2 else home
+        centre = middle if self._margin(np.linspace(start, middle)) >= self._margin(start[None]) / 2 else start
         return centre, np.minimum(centre - low, high - centre)
 
     def draw(self, random: np.random.Generator) -> _Waves:
@@ -104,7 +102,7 @@ class _Designer:
 
     def _is_light(self, motion: Motion) -> bool:
         """Whether the drives have torque to spare at every speed, and could keep this up."""
-        efforts = np.abs(self._efforts(motion))
+        efforts = np.abs(needed_efforts(self.rig, motion))
         for i, (drive, motor) in enumerate(zip(self.rig.drives, self.rig.motors, strict=True)):
             spent = np.abs(motion.velocity[:, i]) * drive.reduction / (motor.no_load_speed or math.inf)
             stall = motor.stall_torque * drive.reduction if motor.stall_torque else self.limits[i]
@@ -132,7 +130,7 @@ class _Designer:
     def merit(self, motion: Motion) -> float:
         windows = new_windows(self.rig, _STEP, np.abs(motion.velocity).max(axis=0))
         times = np.broadcast_to(self.times[:, None], motion.position.shape)
-        block = on_still_base(self.rig, times, motion.position, self._efforts(motion))
+        block = on_still_base(self.rig, times, motion.position, needed_efforts(self.rig, motion))
         sums = gather(self.rig, new_equations(self.problem, windows), [block])
         information = np.tensordot(1 / (OVERLAP * (_ASSUMED_NOISE * self.limits) ** 2), sums.products, 1)
         return np.linalg.slogdet(np.eye(COUNT) + information[:COUNT, :COUNT]).logabsdet
@@ -164,9 +162,9 @@ def excitation(rig: Rig, duration: float = 10.0, *, intensity: float = 0.5, trav
 def save_motion(rig: Rig, trajectory: Trajectory, path: PathLike, overwrite: bool) -> None:
     """As a motion file of drive positions."""
     times = np.linspace(trajectory.start, trajectory.end, round(trajectory.duration / _STEP) + 1)
-    units = [("deg", 180 / math.pi) if joint.unit == "rad" else ("mm", 1e3) for joint in rig.mechanism.inputs]
-    headers = [f"{joint.name} [{unit}]" for joint, (unit, _) in zip(rig.mechanism.inputs, units, strict=True)]
-    rows = np.column_stack([times - times[0], trajectory.sample(times).position * [factor for _, factor in units]])
+    headers = [f"{joint.name} [{joint.units.position.shown}]" for joint in rig.mechanism.inputs]
+    factors = [joint.units.factor for joint in rig.mechanism.inputs]
+    rows = np.column_stack([times - times[0], trajectory.sample(times).position * factors])
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerow(["time [s]", *headers])
     np.savetxt(text, rows.round(7) + 0.0, "%.12g", ",")

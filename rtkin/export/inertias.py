@@ -6,7 +6,7 @@ import numpy as np
 
 from rtkin.mechanisms.body import Body
 from rtkin.rig import Rig
-from rtkin.rig.drive_train import drive_train
+from rtkin.rig.per_drive import rotor_inertias
 
 _TOKEN_SHARE = 2e-4
 
@@ -22,7 +22,7 @@ def token_mass(rig: Rig, size: float) -> float:
     """Too little to change the loads: on every link, it would add only a small share to any drive's inertia."""
     count, mechanism = len(rig.drives), rig.mechanism
     inertias = np.diag(np.reshape(mechanism.mass_matrix(mechanism.home), (count, count)))
-    inertias = inertias + [drive_train(*pair).rotor_inertia for pair in zip(rig.drives, rig.motors, strict=True)]
+    inertias = inertias + rotor_inertias(rig)
     frames = mechanism.frames(mechanism.home, np.eye(count) if count > 1 else [1.0]).values()
     of_unit_masses = sum((link.velocity**2 + (size * link.angular_velocity) ** 2).sum(axis=-1) for link in frames)
     return max(_TOKEN_SHARE * min((mass for mass in inertias / of_unit_masses if mass > 0), default=1.0), 1e-9)

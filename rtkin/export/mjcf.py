@@ -7,13 +7,14 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from rtkin.commissioning.statics import holding_efforts
-from rtkin.control.preparation import home
 from rtkin.errors import InputError
 from rtkin.mechanisms.body import Body
 from rtkin.mechanisms.results import GROUND, Joint
 from rtkin.rig import Rig
 from rtkin.rig.drive_train import drive_train
+from rtkin.rig.efforts import holding_efforts
+from rtkin.rig.per_drive import home, reductions
+from rtkin.rig.placement import as_wxyz
 
 from .inertias import inertial, token_mass
 from .posing import Pose, one_line, poses
@@ -45,12 +46,6 @@ def _text(value: Any) -> str:
 
 def _add(parent: Element, tag: str, /, **attributes: Any) -> Element:
     return ElementTree.SubElement(parent, tag, {key: _text(value) for key, value in attributes.items()})
-
-
-def _wxyz(rotation: np.ndarray) -> np.ndarray:
-    from scipy.spatial.transform import Rotation
-
-    return Rotation.from_matrix(rotation).as_quat(canonical=True, scalar_first=True)
 
 
 class _Model:
@@ -94,10 +89,10 @@ class _Model:
 
     def _add_body(self, name: str, parent: str, pose: Pose, body: Body) -> Element:
         above = self._poses[parent]
-        place = {"pos": above.from_base(pose.origin), "quat": _wxyz(above.rotation.T @ pose.rotation)}
+        place = {"pos": above.from_base(pose.origin), "quat": as_wxyz(above.rotation.T @ pose.rotation)}
         element = _add(self._bodies[parent], "body", name=name, **place)
         (mass, com, axes, moments), changed = inertial(body, self._token, self._size)
-        _add(element, "inertial", mass=mass, pos=com, quat=_wxyz(axes), diaginertia=moments)
+        _add(element, "inertial", mass=mass, pos=com, quat=as_wxyz(axes), diaginertia=moments)
         if changed:
             self.notes.append(f"no real body has the inertia of {name}, so its two smaller moments were raised")
         return element
@@ -220,8 +215,8 @@ class _Model:
         return self.rig if len(kept) == len(tables) else self.rig.edited({"loads": [tables[index] for index in kept]})
 
     def _add_motors(self, loaded: Rig) -> None:
-        motors, reductions = _add(self.root, "actuator"), [drive.reduction for drive in self.rig.drives]
-        for joint, reduction, limit in zip(self.rig.mechanism.inputs, reductions, self.rig.torque_limits, strict=True):
+        motors, gears = _add(self.root, "actuator"), reductions(self.rig)
+        for joint, reduction, limit in zip(self.rig.mechanism.inputs, gears, self.rig.torque_limits, strict=True):
             _add(motors, "motor", name=joint.name, joint=joint.name, gear=reduction, ctrlrange=(-limit, limit))
-        holding = holding_efforts(loaded, self._home)[0] / reductions
+        holding = holding_efforts(loaded, self._home)[0] / gears
         _add(_add(self.root, "keyframe"), "key", name="home", ctrl=holding)

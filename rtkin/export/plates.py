@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtkin.control.preparation import home
 from rtkin.errors import InputError
 from rtkin.mechanisms.mechanism import Mechanism
 from rtkin.mechanisms.results import GROUND, Joint
 from rtkin.rig import Rig
+from rtkin.rig.per_drive import home, squeezed
 
 from .posing import Pose, one_line, poses
 
@@ -123,7 +123,7 @@ def _positions(rig: Rig) -> np.ndarray:
         low, high = max(drive.min_position, centre - reach), min(drive.max_position, centre + reach)
         axes.append(np.linspace(low, high, round(30_000 ** (1 / count))))
     grid = np.vstack([home(rig), np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, count)])
-    return grid if count > 1 else grid[:, 0]
+    return squeezed(grid)
 
 
 def _travel(mechanism: Mechanism, joint: Joint, q: np.ndarray, placed: dict[str, Pose]) -> np.ndarray:

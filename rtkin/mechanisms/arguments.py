@@ -1,4 +1,4 @@
-"""Users' arguments as the contiguous rows that compiled loops take."""
+"""Users' arguments, checked: as plain numbers, or as the contiguous rows that compiled loops take."""
 
 import math
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from rtkin.errors import InputError
 Shape = tuple[int, ...]
 _MOST_THREADS = 256
 _ROWS_FOR_A_THREAD = 20_000
+_LENGTHS = (1e-12, 1e12)
 
 
 def as_array(value: Any, name: str, tail: Shape) -> np.ndarray:
@@ -67,3 +68,24 @@ def in_threads(loop: Callable[..., int], inputs: list[np.ndarray], out: np.ndarr
     parts = [np.array_split(rows, shares) for rows in (*inputs, out.reshape(len(inputs[0]), -1))]
     with ThreadPoolExecutor(shares) as pool:
         return sum(pool.map(loop, *parts[:-1], (rows.reshape(-1) for rows in parts[-1])))
+
+
+def checked_length(name: str, value: Any) -> float:
+    length = as_array(value, name, ())
+    if length.shape or not _LENGTHS[0] <= length <= _LENGTHS[1]:
+        raise InputError(f"{name} is {value!r:.60}; it must be one length from {_LENGTHS[0]:g} to {_LENGTHS[1]:g}")
+    return float(length)
+
+
+def checked_number(name: str, value: Any) -> float:
+    number = np.array(math.nan) if value is None or isinstance(value, str | bool) else as_array(value, name, ())
+    if number.shape or not abs(number) < _LENGTHS[1]:
+        raise InputError(f"{name} is {value!r:.60}; it must be one finite number in SI, below {_LENGTHS[1]:g}")
+    return float(number)
+
+
+def checked_pair(name: str, value: Any) -> tuple[float, float]:
+    pair = as_array(value, name, (2,))
+    if pair.shape != (2,) or not (np.abs(pair) <= _LENGTHS[1]).all():
+        raise InputError(f"{name} is {value!r:.60}; it must be two finite numbers")
+    return float(pair[0]), float(pair[1])

@@ -1,6 +1,9 @@
 """The mass of one link."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,3 +39,22 @@ class Body:
             raise InputError(f"inertia has the principal moment {least:.3g} kg m²; none may be negative")
         com.flags.writeable = inertia.flags.writeable = False
         vars(self).update(mass=float(mass), com=com, inertia=inertia)
+
+
+def parallel_axis(mass: float, arm: np.ndarray) -> np.ndarray:
+    """What a body's inertia gains about a point that is `arm` from its centre of mass."""
+    return mass * (arm @ arm * np.eye(3) - np.outer(arm, arm))
+
+
+def joined(parts: Sequence[Body]) -> Body:
+    """One rigid body from parts in the same frame."""
+    mass = sum(part.mass for part in parts)
+    com = np.sum([part.mass * part.com for part in parts], axis=0) / (mass or 1.0)
+    inertia = np.sum([part.inertia + parallel_axis(part.mass, part.com - com) for part in parts], axis=0)
+    return Body(mass, com, (inertia + inertia.T) / 2)
+
+
+def rounded(values: ArrayLike, digits: int) -> Any:
+    """To so many digits of the largest entry, which keeps rounding noise out of a rig file."""
+    array = np.asarray(values)
+    return np.round(array, digits - 1 - math.floor(math.log10(np.abs(array).max() or 1.0)))

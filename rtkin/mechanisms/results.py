@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from .algebra import ZERO, Vec3
+from .coordinate_units import UNITS, CoordinateUnits
 
 GROUND = "ground"
 """The name of the link that stands still."""
@@ -17,14 +18,18 @@ class Coordinate(NamedTuple):
     name: str
     unit: Literal["rad", "m"] = "rad"
 
+    @property
+    def units(self) -> CoordinateUnits:
+        return UNITS[self.unit]
+
     def show(self, value: float, suffix: str = "") -> str:
         """A value for a message, in degrees or millimetres."""
-        return f"{np.degrees(value):.6g}°{suffix}" if self.unit == "rad" else f"{1e3 * value:.6g} mm{suffix}"
+        return f"{self.units.factor * value:.6g}{self.units.symbol}{suffix}"
 
     def brief(self, value: float) -> str:
         """A measured value for a message, to three digits."""
-        shown, unit = (np.degrees(value), "°") if self.unit == "rad" else (1e3 * value, " mm")
-        return f"{float(f'{round(shown, 6) + 0.0:.3g}'):g}{unit}"
+        shown = round(self.units.factor * value, 6) + 0.0
+        return f"{float(f'{shown:.3g}'):g}{self.units.symbol}"
 
 
 class Joint(NamedTuple):

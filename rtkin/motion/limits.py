@@ -7,6 +7,7 @@ import numpy as np
 
 from rtkin.errors import LimitError
 from rtkin.rig import Drive, Rig
+from rtkin.rig.per_drive import squeezed
 
 from .governor import MARGIN_PAD, Limits
 from .profile import ROUNDING, Bounds
@@ -43,7 +44,7 @@ def check_positions(rig: Rig, q: np.ndarray, where: Callable[[int], str], pad: f
                 f"{joint.show(drive.min_position)} and {joint.show(drive.max_position)} (min_position, max_position)"
             )
     least = rig.control.min_margin
-    margin = np.atleast_1d(rig.mechanism.margin(q if q.shape[1] > 1 else q[:, 0]))
+    margin = rig.mechanism.margin(squeezed(q))
     if (near := ~(margin >= (least + pad if least else -1e-9))).any():
         row = int(near.argmax())
         problem = f"has a singularity margin of {margin[row]:.3g}" if margin[row] >= 0 else "is out of reach"

@@ -10,12 +10,11 @@ from rtkin.files.tables import Table
 from rtkin.files.text import PathLike
 from rtkin.mechanisms.results import Coordinate
 from rtkin.rig import Rig
-from rtkin.units import ANGLE, LENGTH, Unit
+from rtkin.units import Unit
 
 from .limits import check_positions
 
 _SECONDS = Unit("s")
-_UNITS = {"rad": ANGLE, "m": LENGTH}
 _LOOSEST = {"rad": math.radians(0.02), "m": 2e-5}
 """However coarsely the numbers are rounded, the curve comes at least this near to each row."""
 _EULER = tuple(map(Coordinate, ("roll", "pitch", "yaw")))
@@ -33,7 +32,7 @@ class Rows(NamedTuple):
 def read_motion(rig: Rig, path: PathLike) -> Rows:
     mechanism = rig.mechanism
     wanted = _EULER if mechanism.orients else mechanism.inputs
-    example = ",".join(["time_s", *(f"{column.name}_{_UNITS[column.unit].shown}" for column in wanted)])
+    example = ",".join(["time_s", *(f"{column.name}_{column.units.position.shown}" for column in wanted)])
     table = Table(path, key=("time", "t"), example=example)
     time = "time" if "time" in table else "t"
     times = table.numbers(time, _SECONDS)
@@ -88,8 +87,8 @@ def _drive_positions(rig: Rig, table: Table, example: str) -> tuple[np.ndarray, 
     given = given if kind is _EULER and sum(map(bool, table.headers)) == len(given) + 1 else list(kind)
     values = np.zeros((len(table.rows), len(kind)))
     for column in given:
-        values[:, kind.index(column)] = table.numbers(column.name, _UNITS[column.unit])
-    rounding = min(table.resolution(column.name, _UNITS[column.unit]) for column in given)
+        values[:, kind.index(column)] = table.numbers(column.name, column.units.position)
+    rounding = min(table.resolution(column.name, column.units.position) for column in given)
     if kind is _EULER:
         return mechanism.inverse_path(Rotation.from_euler("xyz", values)), 1.5 * rounding
     if kind is mechanism.inputs or kind is numbered:

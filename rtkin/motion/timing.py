@@ -1,21 +1,16 @@
 """Timing a path so that it keeps within the drives' speed, acceleration, jerk and torque. Serves every mechanism."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtkin.compiling import compiled, scratch
 from rtkin.errors import InputError, LimitError
-from rtkin.mechanisms.algebra import add
 from rtkin.mechanisms.arguments import as_array
-from rtkin.mechanisms.batches import padded
-from rtkin.mechanisms.contract import NO_MEMORY, OK, Model, Solution, solve
-from rtkin.mechanisms.dynamics import body_loads, external_loads, still_base
 from rtkin.mechanisms.results import Motion
 from rtkin.rig import Rig
-from rtkin.rig.drive_train import drive_train, losses
+from rtkin.rig.efforts import needed_efforts
+from rtkin.rig.per_drive import reductions
 
 from . import limits
 from .playback import Segment
@@ -32,23 +27,11 @@ _SLOWER = 1.15 ** np.arange(24)
 _REST = Axis(0.0, 0.0, 0.0)
 
 
-@compiled
-def _efforts(model: Model, trains: Any, q: np.ndarray, qd: np.ndarray, qdd: np.ndarray, out: np.ndarray) -> None:
-    solution = scratch(Solution)
-    for row in range(len(q)):
-        solution.memory = NO_MEMORY
-        if solve(model, padded(q[row]), padded(qd[row]), padded(qdd[row]), solution) == OK:
-            links = add(body_loads(model, solution, still_base(model)), external_loads(model, solution))
-            for i in range(model.drives):
-                out[row, i] = links[i] + trains[i].rotor_inertia * qdd[row, i] + losses(trains[i], links[i], qd[row, i])
-
-
 def _torque_use(rig: Rig, motion: Motion, factor: float) -> np.ndarray:
     """The share of its available torque that each drive needs for states of a motion, when that is slowed."""
     q, qd, qdd = motion.position, motion.velocity / factor, motion.acceleration / factor**2
-    trains, efforts = tuple(map(drive_train, rig.drives, rig.motors)), np.zeros(q.shape)
-    _efforts(rig.model, (trains * 3)[:3], q.copy(), qd.copy(), qdd.copy(), efforts)
-    reduction = np.array([drive.reduction for drive in rig.drives])
+    efforts = np.nan_to_num(needed_efforts(rig, Motion(q, qd, qdd)))  # what is out of reach is refused elsewhere
+    reduction = reductions(rig)
     stall = np.array([motor.stall_torque or math.inf for motor in rig.motors])
     no_load = np.array([motor.no_load_speed or math.inf for motor in rig.motors])
     left = np.maximum(1 - qd * np.sign(efforts) * reduction / no_load, 1e-12)

@@ -14,6 +14,7 @@ from rtkin.mechanisms.batches import padded
 from rtkin.mechanisms.contract import Model
 from rtkin.mechanisms.mechanism import pad
 from rtkin.rig import Rig
+from rtkin.rig.per_drive import finite_limits, home
 from rtkin.rig.placement import from_angles
 
 from .directions import level_axes, show, unit_vectors
@@ -74,11 +75,8 @@ def tilt_of(rig: Rig) -> np.ndarray:
 def gimbal_of(rig: Rig) -> Gimbal:
     if not rig.mechanism.orients or len(rig.drives) < 2:
         raise InputError(f"{rig.source}: a {type(rig.mechanism).__name__} cannot aim an instrument; use a gimbal")
-    lowest, highest = np.transpose([(drive.min_position, drive.max_position) for drive in rig.drives])
-    home = np.clip(rig.mechanism.home, lowest, highest)
-    lowest = np.where(np.isfinite(lowest), lowest, home - _UNLIMITED_REACH)
-    highest = np.where(np.isfinite(highest), highest, home + _UNLIMITED_REACH)
-    if not rig.mechanism.margin(home) > rig.control.min_margin + _SPARE_MARGIN:
+    (lowest, highest), centre = finite_limits(rig, _UNLIMITED_REACH), home(rig)
+    if not rig.mechanism.margin(centre) > rig.control.min_margin + _SPARE_MARGIN:
         raise LimitError(f"{rig.source}: the home position is within control.min_margin of a singularity; lower it")
     sight, up = rig.instrument.axes
     return Gimbal(
@@ -88,8 +86,8 @@ def gimbal_of(rig: Rig) -> Gimbal:
         lowest=pad(lowest),
         highest=pad(highest),
         min_margin=rig.control.min_margin + _SPARE_MARGIN,
-        home=pad(home),
-        home_rotation=rig.mechanism.forward(home),
+        home=pad(centre),
+        home_rotation=rig.mechanism.forward(centre),
     )
 
 

@@ -92,7 +92,7 @@ def _linkage(axes: "Axes", linkage: PlanarLinkage, q: np.ndarray, place: Placer)
 
 def _function(axes: "Axes", design: FunctionDesign, q: np.ndarray) -> None:
     linkage, [output] = design.mechanism, design.mechanism.outputs
-    factor, unit = (np.degrees(1), "deg") if output.unit == "rad" else (_MM, "mm")
+    factor, unit = output.units.factor, output.units.position.shown
     order = np.argsort(design.drive_positions)
     cranks, reached = design.drive_positions[order], linkage.forward(design.drive_positions[order], errors="nan")
     errors = reached - design.targets[order]

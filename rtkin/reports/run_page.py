@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from rtkin.files.text import PathLike
+from rtkin.mechanisms.coordinate_units import UNITS
 from rtkin.recording.reader import Recording, servoing
 from rtkin.sizing import Sizing, size
 from rtkin.sizing.thinning import Thinned
@@ -16,7 +17,6 @@ from .film import film, frame_times, recorded_positions, times_around_peak
 from .page import Outcome, Page, Section
 from .sizing_page import cycle_sections, figure_sections, outcome
 
-_SHOWN = {"rad": (180 / math.pi, "°"), "m": (1e3, "mm")}
 _EDGES = 10 ** np.arange(0, 7.01, 0.1)
 """Of the timing histograms, in µs. What lies outside is counted in the first or the last bin."""
 _TIMINGS = {"lateness": "Lateness of the wake-up", "computation": "Computation in a tick"}
@@ -100,14 +100,14 @@ def _outcome(recording: Recording, sizing: Sizing | None) -> Outcome:
 
 def _facts(run: _Run) -> list[tuple[str, str]]:
     facts = []
-    for unit, (scale, shown) in _SHOWN.items():
+    for unit, units in UNITS.items():
         drives = [index for index, joint in enumerate(run.rig.mechanism.inputs) if joint.unit == unit]
         if drives and run.servo_ticks:
             rms = math.sqrt(run.squares[drives].max() / run.servo_ticks)
             peak = max(np.abs(run.errors[index].value).max() for index in drives)
             facts += [
-                ("Encoder error, RMS", _amount(scale * rms, shown)),
-                ("Largest error", _amount(scale * peak, shown)),
+                ("Encoder error, RMS", figure(units.factor * rms) + units.symbol),
+                ("Largest error", figure(units.factor * peak) + units.symbol),
             ]
     facts.append((f"Ticks at {run.rig.control.rate:g} Hz", f"{run.ticks:,}"))
     facts.append(("Missed ticks", f"{run.missed:,}"))
@@ -116,20 +116,18 @@ def _facts(run: _Run) -> list[tuple[str, str]]:
     return facts
 
 
-def _amount(value: float, unit: str) -> str:
-    return figure(value, unit).replace(" °", "°")
-
-
 def _tracking(run: _Run) -> Section:
     charts, inputs = [], run.rig.mechanism.inputs
     for title, traces in (("Position", run.positions), ("Reference less position", run.errors)):
-        for unit, (scale, shown) in _SHOWN.items():
+        for unit, units in UNITS.items():
             series = [
-                Series(joint.name, time, scale * value, f"c{index}", "line" if traces is run.positions else "thin")
+                Series(
+                    joint.name, time, units.factor * value, f"c{index}", "line" if traces is run.positions else "thin"
+                )
                 for index, (joint, (time, value)) in enumerate(zip(inputs, traces, strict=True))
                 if joint.unit == unit
             ]
-            charts += [against_time(title, shown.replace("°", "degrees"), series)] if series else []
+            charts += [against_time(title, units.symbol.strip().replace("°", "degrees"), series)] if series else []
     return Section(
         "Tracking", "By the encoders, while the drives were enabled. The figures above are the worst drive's.", charts
     )

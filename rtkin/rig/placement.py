@@ -28,6 +28,12 @@ def from_angles(roll: float, pitch: float, yaw: float) -> np.ndarray:
     return np.array([[cy, -sy, 0], [sy, cy, 0], [0, 0, 1]]) @ about_y @ about_x
 
 
+def as_wxyz(rotation: np.ndarray) -> list[float]:
+    from scipy.spatial.transform import Rotation
+
+    return Rotation.from_matrix(rotation.copy()).as_quat(canonical=True, scalar_first=True).tolist()
+
+
 class AttitudeSection(Section):
     """Where the attitude of a base that moves comes from."""
 

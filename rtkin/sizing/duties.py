@@ -13,7 +13,7 @@ from rtkin.motion.governor import Limiting
 from rtkin.motion.trajectory import Trajectory
 from rtkin.recording.reader import Recording, servoing
 from rtkin.rig import Rig
-from rtkin.rig.drive_train import drive_train
+from rtkin.rig.per_drive import rotor_inertias
 
 BLOCK = 50_000
 MAX_SAMPLES = 50_000_000
@@ -99,7 +99,7 @@ def recorded_duty(rig: Rig, recording: Recording, start: float, end: float, meas
 
 def _replayed(recording: Recording, start: float, end: float, measured: bool, duty: Duty) -> Iterator[States]:
     rig, used, saturated = recording.rig, 0, 0
-    rotors = np.array([drive_train(*pair).rotor_inertia for pair in zip(rig.drives, rig.motors, strict=True)])
+    rotors = rotor_inertias(rig)
     vectors = ["q_ref", "qd", "qdd_ref", "torque"] if measured else ["q_ref", "qd_ref", "qdd_ref"]
     for block in recording.blocks(["time", "phase", "missed", "limiting", *vectors], BLOCK):
         rows = servoing(block["phase"]) & (block["time"] >= start) & (block["time"] <= end)

@@ -10,7 +10,7 @@ from rtkin.errors import InputError, KinematicError, LimitError
 from rtkin.mechanisms.mechanism import Mechanism
 from rtkin.motion.limits import check_positions
 from rtkin.rig import Rig
-from rtkin.rig.drive_train import drive_train
+from rtkin.rig.per_drive import rotor_inertias
 
 from .duties import Duty, States
 
@@ -114,7 +114,7 @@ def _worst_states(rig: Rig, case: WorstCase, q: np.ndarray) -> States:
     mechanism, drives = rig.mechanism, len(rig.drives)
     basis, triangle = np.linalg.qr(mechanism.jacobian(q))
     to_drives = np.linalg.inv(triangle)  # from rates of the platform, about the axes that it can turn about
-    rotors = np.diag([drive_train(*pair).rotor_inertia for pair in zip(rig.drives, rig.motors, strict=True)])
+    rotors = np.diag(rotor_inertias(rig))
     mass = mechanism.mass_matrix(q)
     links, alone = _unit(mass @ to_drives), _unit(to_drives)
     worst = np.hstack([(mass + rotors) @ to_drives, *(blend * alone + (1 - blend) * links for blend in _BLENDS)])

@@ -1,7 +1,8 @@
 """From a wanted motion to linkages that make it. Every design is checked by running it."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from rtkin.lazy import lazy_getattr
 
 # Each name is imported on first use, so that one kind of synthesis does not load the others.
 _MODULES = {
@@ -41,11 +42,7 @@ if TYPE_CHECKING:
     from .sphere import sphere_points as sphere_points
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
-    return globals()[name]
+__getattr__ = lazy_getattr(__name__, _MODULES)
 
 
 def __dir__() -> list[str]:

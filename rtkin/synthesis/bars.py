@@ -10,7 +10,7 @@ from pydantic import Field
 
 from rtkin.errors import InputError
 from rtkin.files.documents import Section
-from rtkin.mechanisms.body import Body
+from rtkin.mechanisms.body import Body, joined, rounded
 from rtkin.mechanisms.mechanism import Mechanism
 from rtkin.units import Length, Unit
 
@@ -24,6 +24,7 @@ _DENSITIES = {
     "acrylic": 1190.0,
     "pla": 1240.0,
 }
+_DIGITS = 8
 _Size = Annotated[Length, Field(gt=0, le=10)]
 
 
@@ -54,7 +55,8 @@ class Bars(Section):
         for link in mechanism.links:
             ends = [pair for line in mechanism.outline().get(link, []) for pair in itertools.pairwise(line)]
             if bars := [self._bar(start, end) for start, end in ends if np.any(start != end)]:
-                bodies[link] = _joined(bars)
+                whole = joined(bars)
+                bodies[link] = Body(*(rounded(figure, _DIGITS) for figure in (whole.mass, whole.com, whole.inertia)))
         return bodies
 
     def _bar(self, start: np.ndarray, end: np.ndarray) -> Body:
@@ -70,18 +72,3 @@ class Bars(Section):
             area, spread = math.pi * squared / 4, np.array([length**2 / 12, squared / 16, squared / 16])
         mass = (self.density or _DENSITIES[self.material or ""]) * area * length
         return Body(mass, (start + end) / 2, axes @ np.diag(mass * (spread.sum() - spread)) @ axes.T)
-
-
-def _joined(parts: list[Body]) -> Body:
-    mass = sum(part.mass for part in parts)
-    centre = np.average([part.com for part in parts], axis=0, weights=[part.mass for part in parts])
-    inertia = np.zeros((3, 3))
-    for part in parts:
-        arm = part.com - centre
-        inertia += part.inertia + part.mass * (arm @ arm * np.eye(3) - np.outer(arm, arm))
-    return Body(float(_rounded(np.array(mass))), _rounded(centre), _rounded((inertia + inertia.T) / 2))
-
-
-def _rounded(values: np.ndarray) -> np.ndarray:
-    """To eight digits of the largest entry, which keeps rounding noise out of a rig file."""
-    return values.round(7 - math.floor(math.log10(np.abs(values).max() or 1.0)))

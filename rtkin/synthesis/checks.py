@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtkin.errors import InputError
-from rtkin.mechanisms.arguments import as_array
+from rtkin.mechanisms.arguments import as_array, checked_length, checked_number
 from rtkin.mechanisms.planar.four_link import FourBar, FourLink
-from rtkin.mechanisms.planar.linkage import CRANK, PlanarLinkage, checked_length, checked_number
+from rtkin.mechanisms.planar.linkage import CRANK, PlanarLinkage
 from rtkin.mechanisms.planar.six_bar import DwellSixBar
 from rtkin.mechanisms.results import Coordinate
 

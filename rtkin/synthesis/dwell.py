@@ -9,9 +9,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from rtkin.errors import InputError
+from rtkin.mechanisms.arguments import checked_number
 from rtkin.mechanisms.planar import scanning
 from rtkin.mechanisms.planar.four_link import FourBar, FourLink
-from rtkin.mechanisms.planar.linkage import CRANK, checked_number
+from rtkin.mechanisms.planar.linkage import CRANK
 from rtkin.mechanisms.planar.six_bar import DwellSixBar
 
 from . import checks, search

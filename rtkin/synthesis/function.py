@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtkin.errors import InputError
+from rtkin.mechanisms.arguments import checked_length, checked_number, checked_pair
 from rtkin.mechanisms.planar.four_link import FourLink
-from rtkin.mechanisms.planar.linkage import CRANK, checked_length, checked_number, checked_pair
+from rtkin.mechanisms.planar.linkage import CRANK
 
 from . import checks
 from .checks import MAX_LINK_RATIO, MIN_TRANSMISSION, Requirements
@@ -41,8 +42,8 @@ class FunctionDesign(PlanarDesign):
     output_offset: float
 
     def figures(self) -> dict[str, float]:
-        name, angular = self.mechanism.outputs[0].name, self.mechanism.outputs[0].unit == "rad"
-        unit, factor = ("deg", math.degrees(1)) if angular else ("mm", 1e3)
+        [output] = self.mechanism.outputs
+        name, unit, factor = output.name, output.units.position.shown, output.units.factor
         figures = {**super().figures(), f"error_{unit}": factor * self.error, f"rms_{unit}": factor * self.rms_error}
         if self.crank_offset or self.output_offset:
             figures["crank_offset_deg"] = math.degrees(self.crank_offset)

@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from rtkin.errors import InputError
-from rtkin.mechanisms.arguments import as_array
-from rtkin.mechanisms.spatial.chain_linkage import number
+from rtkin.mechanisms.arguments import as_array, checked_number
 from rtkin.mechanisms.spatial.rcrs import RCRS
 from rtkin.mechanisms.spatial.survey import listed, wrap
 from rtkin.units import Angle, Length
@@ -80,12 +79,12 @@ def rcrs_from_normals(
     """
     wanted = _checked_normals(normals)
     given = {"h": h, "b": b, "beta": beta, "phi": phi}
-    shape = np.array([np.nan if value is None else number(name, value) for name, value in given.items()])
+    shape = np.array([np.nan if value is None else checked_number(name, value) for name, value in given.items()])
     _check_angles(wanted, *shape[2:])
     if not (0 <= min_transmission < math.pi / 2 and max_link_ratio >= 1):
         raise InputError("min_transmission must lie from 0 up to 90°, and max_link_ratio must be at least 1")
     unit = float(np.nan_to_num(np.abs(shape[:2])).max())
-    if size is not None and (unit or number("size", size) <= 0):
+    if size is not None and (unit or checked_number("size", size) <= 0):
         raise InputError("size must be positive, and be given only where neither h nor b sets the scale")
     shape[:2] /= unit or 1.0
     demands = Demands(min_transmission, max_link_ratio, full_turn)

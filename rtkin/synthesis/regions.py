@@ -16,10 +16,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtkin.errors import InputError
-from rtkin.mechanisms.arguments import as_array
+from rtkin.mechanisms.arguments import as_array, checked_length, checked_number, checked_pair
 from rtkin.mechanisms.planar import scanning
 from rtkin.mechanisms.planar.four_link import FourLink
-from rtkin.mechanisms.planar.linkage import checked_length, checked_number, checked_pair
 from rtkin.mechanisms.planar.six_bar import DwellSixBar
 
 _ANGLES = np.linspace(0, math.tau, 1440, endpoint=False)

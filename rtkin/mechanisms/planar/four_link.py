@@ -9,22 +9,13 @@ from numpy.typing import ArrayLike
 from rtkin.errors import InputError
 from rtkin.units import Angle, Length
 
-from ..arguments import as_array
+from ..arguments import as_array, checked_length, checked_number, checked_pair
 from ..body import Body
 from ..mechanism import GRAVITY, Errors
 from ..results import GROUND, Coordinate, Joint, Motion
 from . import four_bar_kernels, slider_crank_kernels
 from .closure import Closure
-from .linkage import (
-    PlanarLinkage,
-    Point,
-    Travel,
-    checked_branch,
-    checked_length,
-    checked_number,
-    checked_pair,
-    polyline,
-)
+from .linkage import PlanarLinkage, Point, Travel, checked_branch, polyline
 
 
 def _travel(closure: Closure) -> Travel:

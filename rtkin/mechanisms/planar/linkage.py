@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from rtkin.errors import InputError, UnreachableError
 
-from ..arguments import Shape, as_array, as_rows, in_threads, result_array
+from ..arguments import Shape, as_rows, checked_number, checked_pair, in_threads, result_array
 from ..body import Body
 from ..contract import OK, SINGULAR, Kernels
 from ..mechanism import Errors, Mechanism, _raises
@@ -20,7 +20,6 @@ from .closure import ALL_ANGLES, Interval
 
 Point = tuple[float, float]
 CRANK = Coordinate("crank")
-_LENGTHS = (1e-12, 1e12)
 
 
 class Travel(NamedTuple):
@@ -31,27 +30,6 @@ class Travel(NamedTuple):
     change_points: tuple[float, ...]
     home: float
     """The default."""
-
-
-def checked_length(name: str, value: Any) -> float:
-    length = as_array(value, name, ())
-    if length.shape or not _LENGTHS[0] <= length <= _LENGTHS[1]:
-        raise InputError(f"{name} is {value!r:.60}; it must be one length from {_LENGTHS[0]:g} to {_LENGTHS[1]:g}")
-    return float(length)
-
-
-def checked_number(name: str, value: Any) -> float:
-    number = as_array(value, name, ())
-    if number.shape or not abs(number) <= _LENGTHS[1]:
-        raise InputError(f"{name} is {value!r:.60}; it must be one finite number")
-    return float(number)
-
-
-def checked_pair(name: str, value: Any) -> Point:
-    pair = as_array(value, name, (2,))
-    if pair.shape != (2,) or not (np.abs(pair) <= _LENGTHS[1]).all():
-        raise InputError(f"{name} is {value!r:.60}; it must be two finite numbers")
-    return float(pair[0]), float(pair[1])
 
 
 def checked_branch(branch: Any) -> int:

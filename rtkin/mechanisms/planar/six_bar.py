@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from rtkin.errors import InputError
 from rtkin.units import Angle, Length
 
-from ..arguments import as_array
+from ..arguments import as_array, checked_length, checked_number, checked_pair
 from ..body import Body
 from ..mechanism import GRAVITY
 from ..results import GROUND, Coordinate, Joint
@@ -18,7 +18,7 @@ from . import six_bar_chart
 from .closure import Interval
 from .dwells import bridged_path, longest_rest, stillest
 from .four_link import FourBar, FourLink
-from .linkage import PlanarLinkage, checked_branch, checked_length, checked_number, checked_pair, polyline
+from .linkage import PlanarLinkage, checked_branch, polyline
 from .six_bar_kernels import ON_FOUR_BAR, ON_SLIDER_CRANK, Dyad, OnFourBar, OnSliderCrank
 
 

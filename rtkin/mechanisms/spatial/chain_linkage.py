@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from rtkin.errors import InputError, SingularityError, UnreachableError, suggest
 
-from ..arguments import as_array
+from ..arguments import as_array, checked_number
 from ..body import Body
 from ..mechanism import Errors
 from ..results import Coordinate, Motion
@@ -23,15 +23,6 @@ from .span import span
 from .survey import NAMES, TURNS, Survey, indices, listed
 
 _OUTPUT_PREFERENCE = ("phi34", "b34", "phi14", "b14", "phi23", "b23")
-
-
-def number(name: str, value: Any) -> float:
-    try:
-        if math.isfinite(value) and not isinstance(value, bool) and abs(value) < 1e12:
-            return float(value)
-    except TypeError:
-        pass
-    raise InputError(f"{name} is {value!r:.60}; it must be a finite number in metres or radians, below 1e12")
 
 
 def coordinate(variable: int) -> Coordinate:
@@ -118,11 +109,11 @@ class ChainLinkage(SpatialLinkage):
         hint, drives = np.full(6, np.nan), [drive.name for drive in self.inputs]
         for name, value in assembly.items():
             if name in drives:
-                hint[self._survey.drives[drives.index(name)]] = self._driven(np.array(number(name, value)))
+                hint[self._survey.drives[drives.index(name)]] = self._driven(np.array(checked_number(name, value)))
             elif name not in NAMES:
                 raise InputError(f"assembly: {name!r:.60} is unknown; {suggest(name, sorted({*drives, *NAMES}))}")
             elif NAMES.index(name) in self._survey.free:
-                hint[NAMES.index(name)] = number(name, value)
+                hint[NAMES.index(name)] = checked_number(name, value)
         return hint
 
     def _default_outputs(self) -> list[int]:

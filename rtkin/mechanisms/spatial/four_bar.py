@@ -10,10 +10,11 @@ from typing_extensions import TypedDict
 from rtkin.errors import InputError
 from rtkin.units import Angle, Length
 
+from ..arguments import checked_number
 from ..body import Body
 from ..mechanism import GRAVITY
 from ..results import GROUND, Joint
-from .chain_linkage import ChainLinkage, chosen, coordinate, number
+from .chain_linkage import ChainLinkage, chosen, coordinate
 from .survey import NAMES, Survey, listed
 
 KINDS = tuple(f"{a}S{b}{c}" for a in "CRP" for b in "CRP" for c in "CRP" if "C" in a + b + c)
@@ -73,7 +74,7 @@ class SpatialFourBar(ChainLinkage):
         if kind not in KINDS:
             raise InputError(f"kind is {kind!r:.60}; choose from {', '.join(KINDS)}")
         given = {"a1": a1, "a2": a2, "a3": a3, "a4": a4, "alpha3": alpha3, "alpha4": alpha4}
-        constants = [number(name, value) for name, value in given.items()]
+        constants = [checked_number(name, value) for name, value in given.items()]
         self.kind, (self.a1, self.a2, self.a3, self.a4, self.alpha3, self.alpha4) = kind, constants
         fixed = _fixed_variables(kind, dict(zip(NAMES, (phi14, b14, phi34, b34, phi23, b23), strict=True)))
         self.phi14, self.b14, self.phi34, self.b34, self.phi23, self.b23 = map(fixed.get, NAMES)
@@ -122,4 +123,4 @@ def _fixed_variables(kind: str, given: dict[str, float | None]) -> dict[str, flo
         raise InputError(f"{kind} holds {listed(held)} fixed; give a value for {listed(missing)}")
     if extra := [name for name, value in given.items() if value is not None and name not in held]:
         raise InputError(f"{listed(extra)} cannot be fixed in {kind}; to choose a pose, use assembly")
-    return {name: number(name, given[name]) for name in held}
+    return {name: checked_number(name, given[name]) for name in held}

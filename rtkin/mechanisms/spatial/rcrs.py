@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from rtkin.errors import InputError
 from rtkin.units import Angle, Length, Position
 
-from ..arguments import as_array
+from ..arguments import as_array, checked_number
 from ..body import Body
 from ..mechanism import GRAVITY, Errors
 from ..results import GROUND, Coordinate, Joint
 from .chain import PHI14
-from .chain_linkage import ChainLinkage, number
+from .chain_linkage import ChainLinkage
 from .four_bar import ChainPose
 from .survey import Survey
 
@@ -64,8 +64,10 @@ class RCRS(ChainLinkage):
         gravity: ArrayLike = GRAVITY,
     ) -> None:
         given = {"h": h, "b": b, "beta": beta, "phi": phi, "length": length, "radius": radius}
-        self.h, self.b, self.beta, self.phi, self.length, self.radius = (number(*item) for item in given.items())
-        self.centre = tuple(number("centre", x) for x in as_array(centre, "centre", (3,)).tolist())
+        self.h, self.b, self.beta, self.phi, self.length, self.radius = (
+            checked_number(*item) for item in given.items()
+        )
+        self.centre = tuple(checked_number("centre", x) for x in as_array(centre, "centre", (3,)).tolist())
         if self.radius <= 0:
             raise InputError(f"radius is {radius}; it must be positive")
         survey, phase = rcrs_chain(self.h, self.b, self.beta, self.phi, self.length, self.centre, self.radius)

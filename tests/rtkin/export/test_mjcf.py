@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from rtkin import RCRS, RSSR, Body, DoubleCardan, DwellSixBar, FourBar, InputError, Rig, SliderCrank, TripleCardan
-from rtkin.commissioning.statics import holding_efforts
 from rtkin.export import export
 from rtkin.mechanisms.results import GROUND, Joint
+from rtkin.rig.efforts import holding_efforts
 from tests.support.machines import example
 from tests.support.mechanics import random_bodies
 from tests.support.spatial import KINDS, random_plant

@@ -1,0 +1,39 @@
+"""What a rig's model asks of its drives, at the joints, for rows of states on a base that stands still."""
+
+import numpy as np
+
+from rtkin.compiling import compiled, scratch
+from rtkin.mechanisms.algebra import add
+from rtkin.mechanisms.batches import padded
+from rtkin.mechanisms.contract import MAX_DRIVES, NO_MEMORY, OK, Model, Solution, solve
+from rtkin.mechanisms.dynamics import body_loads, external_loads, still_base
+from rtkin.mechanisms.results import Motion
+
+from .drive_train import DriveTrain, drive_train, losses
+from .rig import Rig
+
+
+@compiled
+def _efforts(model: Model, trains: tuple[DriveTrain, ...], motion: Motion, out: np.ndarray) -> None:
+    solution = scratch(Solution)
+    q, qd, qdd = motion
+    for row in range(len(q)):
+        solution.memory = NO_MEMORY
+        if solve(model, padded(q[row]), padded(qd[row]), padded(qdd[row]), solution) == OK:
+            links = add(body_loads(model, solution, still_base(model)), external_loads(model, solution))
+            for i in range(model.drives):
+                out[row, i] = links[i] + trains[i].rotor_inertia * qdd[row, i] + losses(trains[i], links[i], qd[row, i])
+
+
+def needed_efforts(rig: Rig, motion: Motion) -> np.ndarray:
+    """For the links, the rig's loads, the rotors and all losses. NaN where the mechanism cannot be solved."""
+    trains = (tuple(map(drive_train, rig.drives, rig.motors)) * MAX_DRIVES)[:MAX_DRIVES]
+    out = np.full(motion.position.shape, np.nan)
+    _efforts(rig.model, trains, Motion(*(np.array(values, float, order="C") for values in motion)), out)
+    return out
+
+
+def holding_efforts(rig: Rig, q: np.ndarray) -> np.ndarray:
+    """At rest, against the weight and the rig's loads: a row for each of q's."""
+    rows = np.reshape(q, (-1, len(rig.drives)))
+    return needed_efforts(rig, Motion(rows, np.zeros(rows.shape), np.zeros(rows.shape)))

@@ -1,0 +1,49 @@
+"""A rig's figures as arrays, with one entry or one column for each drive, even if there is only one."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .drive_train import drive_train
+from .rig import Rig
+
+
+def squeezed(q: np.ndarray) -> Any:
+    """Values with a last axis of drives, as a mechanism takes them: without that axis if it has one drive."""
+    return q if q.shape[-1] > 1 else q[..., 0][()]
+
+
+def position_limits(rig: Rig) -> tuple[np.ndarray, np.ndarray]:
+    lowest, highest = np.transpose([(drive.min_position, drive.max_position) for drive in rig.drives])
+    return lowest, highest
+
+
+def home(rig: Rig) -> np.ndarray:
+    """The mechanism's home, within the limits."""
+    return np.clip(rig.mechanism.home, *position_limits(rig))
+
+
+def finite_limits(rig: Rig, reach: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """The position limits, with `reach` from home standing in for any that a drive lacks."""
+    (low, high), centre = position_limits(rig), home(rig)
+    return np.where(np.isfinite(low), low, centre - reach), np.where(np.isfinite(high), high, centre + reach)
+
+
+def margins(rig: Rig, q: np.ndarray) -> np.ndarray:
+    """For rows of drive coordinates; negative where they are out of reach."""
+    return np.nan_to_num(rig.mechanism.margin(squeezed(q)), nan=-1.0)
+
+
+def reductions(rig: Rig) -> np.ndarray:
+    return np.array([drive.reduction for drive in rig.drives])
+
+
+def rotor_inertias(rig: Rig) -> np.ndarray:
+    """Referred to the joints."""
+    return np.array([train.rotor_inertia for train in map(drive_train, rig.drives, rig.motors)])
+
+
+def effort_limits(rig: Rig) -> np.ndarray:
+    """The torque limits, referred to the joints."""
+    return reductions(rig) * rig.torque_limits
