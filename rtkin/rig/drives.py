@@ -34,6 +34,14 @@ Ratio = Annotated[float, Field(gt=0, strict=True)]
 DeviceId = Annotated[int, Field(ge=0, le=253, strict=True)]
 
 
+def _no_boolean(value: Any) -> Any:
+    """Python takes `true` for 1, and someone who writes it may well mean "reversed"."""
+    return repr(value) if isinstance(value, bool) else value
+
+
+Sign = Annotated[Literal[1, -1], pydantic.BeforeValidator(_no_boolean)]
+
+
 class Motor(Section):
     """Ratings at the shaft. One that is left out is unknown."""
 
@@ -58,7 +66,7 @@ class Encoder(Section):
     id: DeviceId
     bus: str = ""
     ratio: Ratio = 1.0
-    direction: Literal[1, -1] = 1
+    direction: Sign = 1
     zero: Angle = 0.0
 
 
@@ -67,7 +75,7 @@ class HomingMark(Section):
 
     to: Literal["stop", "switch"]
     position: Angle
-    direction: Literal[1, -1] | None = None
+    direction: Sign | None = None
     """The way to it. By default, from home toward `position`."""
     within: Annotated[Angle, POSITIVE] | None = None
     """How near to home the joint is put beforehand. By default it may be anywhere."""
@@ -91,7 +99,7 @@ class Drive(Section):
     ratio: Ratio = 1.0
     """Turns of the shaft for one turn of the joint, or of the screw."""
     efficiency: Annotated[float, Field(gt=0, le=1, strict=True)] = 1.0
-    direction: Literal[1, -1] = 1
+    direction: Sign = 1
     zero: Angle = 0.0
     """What the device reports when the joint is at 0."""
     encoder: Encoder | None = None
@@ -119,11 +127,6 @@ class Drive(Section):
         if self.min_position >= self.max_position:
             raise InputError("min_position is not below max_position; swap or widen them")
         return self
-
-    @pydantic.field_validator("direction", mode="before")
-    @classmethod
-    def _no_boolean(cls, direction: Any) -> Any:
-        return repr(direction) if isinstance(direction, bool) else direction
 
     @property
     def reduction(self) -> float:

@@ -74,7 +74,7 @@ class SimulatedImu(Section):
 class Simulation(Section):
     """How the simulated machine differs from the rig's model."""
 
-    mass_scale: Annotated[float, Field(gt=0)] = 1.0
+    mass_scale: Annotated[float, Field(gt=0, strict=True)] = 1.0
     latency: Annotated[Time, Field(ge=0, le=0.1)] = 100e-6
     strict_baud: bool = False
     """Whether a client of the pseudo-terminal must use the bus's baud rate."""
@@ -82,7 +82,7 @@ class Simulation(Section):
     brakes: Literal["until_enabled", "when_off", "never"] = "until_enabled"
     ambient: Temperature = 25.0
     supply_resistance: Annotated[float, Unit("ohm"), NOT_NEGATIVE] = 0.0
-    clock_drift: Annotated[float, Field(ge=-0.02, le=0.02)] = 0.0
+    clock_drift: Annotated[float, Field(ge=-0.02, le=0.02, strict=True)] = 0.0
     wrap_after: Annotated[Time, Field(gt=0, le=30)] | None = None
     """The devices' clocks, and sequence numbers at the rig's rate, wrap this long after power-up."""
     imu: SimulatedImu | None = None

@@ -101,3 +101,17 @@ def test_a_mechanism_keeps_its_loads_through_a_rig_file():
     rig = Rig.from_mechanism(gimbal, motors={"m": {"peak_torque": "1 Nm"}}, drives={"all": limits})
     state = np.full((3, 3), 0.3)
     assert_allclose(rig.mechanism.loads(*state).drive, gimbal.loads(*state).drive, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("drives.x.direction", True),
+        ("drives.x.encoder", {"id": 9, "direction": True}),
+        ("drives.x.homing", {"to": "stop", "position": "-50 deg", "direction": True}),
+        ("simulation.mass_scale", True),
+    ],
+)
+def test_true_is_not_taken_for_one(key, value):
+    with pytest.raises(FileError, match=f"{key}.*True"):
+        Rig(TEXT).edited({key: value})
