@@ -16,7 +16,6 @@ import statistics
 import struct
 import sys
 import time
-from pathlib import Path
 
 import dynamixel_sdk
 import numpy as np
@@ -26,7 +25,9 @@ from firmware_bridge._native import ffi, lib
 import firmware_bridge as fb
 import hil
 
-RIG = Path(__file__).parents[1] / "examples/dynamixel.toml"
+from .timing import EXAMPLES
+
+RIG = EXAMPLES / "dynamixel.toml"
 IDS, BAUD, PERIOD, CYCLES, ROUNDS = [1, 2, 3], 1_000_000, 0.004, 200, 7
 GOAL, GOAL_POSITION, READINGS, READINGS_SIZE = 2048, 116, 126, 10
 

@@ -2,7 +2,7 @@
 
 import sys
 import tempfile
-import time
+from functools import partial
 from pathlib import Path
 
 import mujoco
@@ -22,6 +22,8 @@ from rtkin.recording.writer import Writer
 from tests.support.mujoco_gimbal import gimbal_model
 from tests.support.payloads import errors, heavier, uncertain_gimbal
 
+from .timing import least_cpu_times
+
 _SEEDS = 5
 _MINUTES = 3
 
@@ -39,15 +41,6 @@ def _replay(loop: Loop, q: np.ndarray, torque: np.ndarray) -> None:
         loop.published.value += 1
 
 
-def _least_time(work, repeats=7):
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        work()
-        times.append(time.process_time() - start)
-    return min(times)
-
-
 def cost():
     rig = uncertain_gimbal(8)
     with rtkin.Controller(rig, hil.Simulator(rig, seed=0)) as machine:
@@ -57,12 +50,12 @@ def cost():
 
     model = gimbal_model(rig.mechanism)
     data = mujoco.MjData(model)
-    reference = _least_time(lambda: [mujoco.mj_inverse(model, data) for _ in range(5000)]) / 5000
+    reference = least_cpu_times(lambda: [mujoco.mj_inverse(model, data) for _ in range(5000)])[0] / 5000
     for feedforward in (False, True):
         loop = preparation.new_loop(rig.edited({"estimation.feedforward": feedforward}))
         _ring, loop.mode = Ring(loop), Mode.POSITION
         q, torque = np.ascontiguousarray(run["q_sampled"]), np.ascontiguousarray(run["torque"])
-        each = _least_time(lambda: _replay(loop, q, torque)) / len(q)  # noqa: B023
+        each = least_cpu_times(partial(_replay, loop, q, torque))[0] / len(q)
         print(f"feed-forward {feedforward}: {1e6 * each:.2f} µs a tick, {each / reference:.2f} mj_inverse")
 
     with tempfile.TemporaryDirectory() as folder:
@@ -71,9 +64,10 @@ def cost():
             block = {name: values[first % 8000 :][:500] for name, values in run.items()}
             writer.write(block | {"time": (first + np.arange(500)) / 1e3}, first)
         writer.close({})
-        reading = _least_time(lambda: sum(1 for _ in rtkin.Recording(path).blocks(["torque"])), 2)
-        fitting, hours = _least_time(lambda: identify(rig, path), 2), _MINUTES / 60
-        size = path.stat().st_size / 1e9
+        reading, fitting = least_cpu_times(
+            lambda: sum(1 for _ in rtkin.Recording(path).blocks(["torque"])), lambda: identify(rig, path), rounds=2
+        )
+        size, hours = path.stat().st_size / 1e9, _MINUTES / 60
         print(
             f"for each hour: {size / hours:.2f} GB, read in {reading / hours:.1f} s, fitted in {fitting / hours:.0f} s"
         )

@@ -4,8 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,20 +16,12 @@ from pylinkage.simulation import Linkage
 from rtkin import FourBar
 from rtkin.synthesis import load_spec
 
-SPECS = Path(__file__).parents[1] / "examples" / "specs"
+from .timing import EXAMPLES, least_cpu_times
+
+SPECS = EXAMPLES / "specs"
 LINKAGE = FourBar(100, 40, 120, 80)
 STEP = 2.0**-6  # exact in binary; pylinkage adds it to the crank's angle at each pose
 SPEED, ACCELERATION = 25.0, 15.0
-
-
-def best_time(work: Callable[[], object], repeats: int = 15) -> float:
-    """The least CPU time of this thread."""
-    times = []
-    for _ in range(repeats):
-        started = time.thread_time()
-        work()
-        times.append(time.thread_time() - started)
-    return min(times)
 
 
 def peer() -> Linkage:
@@ -54,8 +45,8 @@ def compare(count: int) -> None:
         apart = (np.abs(found - expected).max(axis=1) / np.abs(expected).max(axis=1)).max()
         if not apart < 1e-9:
             sys.exit(f"{name}: the answers differ by {apart:.1e}")
-        peer_time = best_time(lambda: step(theirs, count)) / count  # noqa: B023
-        times = [best_time(lambda: ours(target)) / count for target in (buffer, None)]  # noqa: B023
+        calls = partial(step, theirs, count), partial(ours, buffer), partial(ours, None)
+        peer_time, *times = np.divide(least_cpu_times(*calls), count)
         print(
             f"{name:>10}, {count:>7,} poses: pylinkage {peer_time * 1e9:4.0f} ns; rtkin {times[0] * 1e9:4.1f} ns "
             f"({peer_time / times[0]:.0f}×) with out=, {times[1] * 1e9:4.1f} ns ({peer_time / times[1]:.0f}×) without; "
@@ -65,7 +56,7 @@ def compare(count: int) -> None:
 
 def synthesis(path: Path) -> None:
     spec = load_spec(path)
-    solving = best_time(spec.solve, 2)
+    [solving] = least_cpu_times(spec.solve, rounds=2)
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "rtkin", "synth", str(path), "-o", f"{folder}/rig.toml", "--force"]
         subprocess.run(command, check=True, capture_output=True)  # which may have to compile

@@ -1,7 +1,6 @@
 """How truly the gimbal is stabilised and calibrated in the simulator, and what aiming adds to a tick."""
 
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,9 @@ import rtkin
 from hil.events import Sway
 from rtkin.pointing import Instrument, Sightings, calibrate
 
-GIMBAL = rtkin.Rig.load(Path(__file__).parents[1] / "examples" / "gimbal.toml")
+from .timing import EXAMPLES
+
+GIMBAL = rtkin.Rig.load(EXAMPLES / "gimbal.toml")
 IMU = {"delay": "2 ms", "noise": "0.02 deg", "rate_noise": "0.1 deg/s", "rate_bias": ["0.3 deg/s"] * 3}
 TWO_DRIVES = {"mechanism.type": "double_cardan", **dict.fromkeys(["drives.z", "bodies.proximal_z", "bodies.distal_z"])}
 ASKEW = {

@@ -1,14 +1,13 @@
 """How fast the simulator runs, and how truly the gimbal tracks its scan in each form of it."""
 
 import time
-from pathlib import Path
 
 import numpy as np
 
 import hil
 import rtkin
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+from .timing import EXAMPLES
 
 
 def scan(sim: hil.Simulator | hil.SimulatorProcess, motion: rtkin.Trajectory) -> str:

@@ -73,10 +73,14 @@ def long_recordings(name: str, lengths: tuple[int, ...], folder: Path) -> None:
     long.unlink()
 
 
-if __name__ == "__main__":
+def main() -> None:
     accuracy()
     print("Recordings at 1 kHz")
     with tempfile.TemporaryDirectory() as scratch:
         long_recordings("gimbal", (15, 30, 60), Path(scratch))
         long_recordings("four_bar", (60,), Path(scratch))
         long_recordings("rscr", (60,), Path(scratch))
+
+
+if __name__ == "__main__":
+    main()

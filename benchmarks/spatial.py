@@ -4,9 +4,6 @@ MuJoCo is handed the closed pose and every joint's rates. rtkin is handed only t
 rest. Each member has a seeded geometry, with drives chosen at random, and 500 poses all over its assembly.
 """
 
-import time
-from collections.abc import Callable
-
 import mujoco
 import numpy as np
 
@@ -15,18 +12,9 @@ from tests.support.mechanics import random_bodies
 from tests.support.spatial import KINDS, PUSH_ROD, random_plant
 from tests.support.spatial_mujoco import chain_model, drive_efforts, rssr_model
 
+from .timing import least_cpu_times
+
 POSES = 500
-
-
-def microseconds(*runs: Callable[[], object]) -> np.ndarray:
-    """CPU time for each pose: the least of several rounds, in which the runs take turns."""
-    best = np.full(len(runs), np.inf)
-    for _ in range(15):
-        for i, run in enumerate(runs):
-            started = time.thread_time()
-            run()
-            best[i] = min(best[i], time.thread_time() - started)
-    return 1e6 * best / POSES
 
 
 def compare(name: str, mechanism, model: mujoco.MjModel, data: mujoco.MjData) -> np.ndarray:
@@ -36,11 +24,12 @@ def compare(name: str, mechanism, model: mujoco.MjModel, data: mujoco.MjData) ->
     qd, qdd = rng.normal(size=(2, POSES, *shape))
     rows = list(zip(*(list(x) if shape else x.tolist() for x in (q, qd, qdd)), strict=True))
     drive_efforts(model, data, [drive.name for drive in mechanism.inputs], mechanism.home, qd[0], qdd[0])
-    times = microseconds(
+    seconds = least_cpu_times(
         lambda: mechanism.loads(q, qd, qdd),
         lambda: [mechanism.loads(*row) and None for row in rows],
         lambda: [mujoco.mj_inverse(model, data) for _ in rows],
     )
+    times = 1e6 * np.array(seconds) / POSES
     print(f"{name:6}" + "".join(f"{x:12.2f}" for x in (*times, *times[:2] / times[2])))
     return times
 

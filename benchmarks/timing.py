@@ -1,8 +1,10 @@
 """Timing two things fairly on a noisy machine, and printing the outcome."""
 
 import ctypes
+import gc
 import subprocess
 import tempfile
+import time
 import timeit
 from collections.abc import Callable
 from pathlib import Path
@@ -27,6 +29,13 @@ def best(*calls: Callable[[], object], rounds: int = 25) -> list[float]:
         timer.timeit(1)
     counts = [max(1, int(0.01 / (timer.timeit(3) / 3))) for timer in timers]
     times = [[timer.timeit(count) / count for timer, count in zip(timers, counts, strict=True)] for _ in range(rounds)]
+    return [min(column) for column in zip(*times, strict=True)]
+
+
+def least_cpu_times(*calls: Callable[[], object], rounds: int = 15) -> list[float]:
+    """For calls that last milliseconds or more: this thread's least CPU time for each. They take turns."""
+    timers = [timeit.Timer(call, "gc.enable()", time.thread_time, {"gc": gc}) for call in calls]
+    times = [[timer.timeit(1) for timer in timers] for _ in range(rounds)]
     return [min(column) for column in zip(*times, strict=True)]
 
 

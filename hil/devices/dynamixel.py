@@ -12,22 +12,26 @@ from .geared import Ratings, baud_setting, burn, choose_model, gearmotor, needs_
 
 _RPM = math.tau / 60
 _BAUDS = (9600, 57_600, 115_200, 1_000_000, 2_000_000, 3_000_000, 4_000_000, 4_500_000)
-_FIRMWARE, _ID, _BAUD, _MODE = 6, 7, 8, 11
+# Addresses in the control table.
+_MODEL, _FIRMWARE, _ID, _BAUD, _RETURN_DELAY, _MODE, _SECONDARY_ID, _PROTOCOL = 0, 6, 7, 8, 9, 11, 12, 13
+_MOVING_THRESHOLD, _MAX_TEMPERATURE, _MAX_VOLTAGE, _MIN_VOLTAGE = 24, 31, 32, 34
+_MAX_PWM, _MAX_CURRENT, _MAX_VELOCITY, _MAX_POSITION, _SHUTDOWN = 36, 38, 44, 48, 63
+_ONE_TURN, _EXTENDED = 3, 4
 _FACTORY = {
-    6: 48,
-    7: 1,
-    8: 1,
-    9: 250,
-    11: 3,
-    12: 255,
-    13: 2,
-    24: 10,
-    31: 80,
-    32: 160,
-    34: 95,
-    36: 885,
-    48: 4095,
-    63: 52,
+    _FIRMWARE: 48,
+    _ID: 1,
+    _BAUD: 1,
+    _RETURN_DELAY: 250,
+    _MODE: _ONE_TURN,
+    _SECONDARY_ID: 255,
+    _PROTOCOL: 2,
+    _MOVING_THRESHOLD: 10,
+    _MAX_TEMPERATURE: 80,
+    _MAX_VOLTAGE: 160,
+    _MIN_VOLTAGE: 95,
+    _MAX_PWM: 885,
+    _MAX_POSITION: 4095,
+    _SHUTDOWN: 52,
 }
 
 
@@ -38,13 +42,23 @@ class _Model(NamedTuple):
     eeprom: dict[int, int]
 
 
-_X330 = {6: 52, 31: 70, 32: 70, 34: 35, 63: 53}
+_X330 = {_FIRMWARE: 52, _MAX_TEMPERATURE: 70, _MAX_VOLTAGE: 70, _MIN_VOLTAGE: 35, _SHUTDOWN: 53}
 _MODELS = {
-    "XM430-W350": _Model(Ratings(4.1, 2.3, 46 * _RPM), 2.69e-3, 800, {0: 1020, 38: 1193, 44: 200}),
-    "XM430-W210": _Model(Ratings(3.0, 2.3, 77 * _RPM), 2.69e-3, 800, {0: 1030, 38: 1193, 44: 330}),
-    "XM540-W270": _Model(Ratings(10.6, 4.4, 30 * _RPM), 2.69e-3, 800, {0: 1120, 38: 2047, 44: 128}),
-    "XL430-W250": _Model(Ratings(1.4, 1.3, 57 * _RPM), 0.0, 640, {0: 1060, 31: 72, 44: 265}),
-    "XL330-M288": _Model(Ratings(0.52, 1.47, 103 * _RPM), 1e-3, 400, {0: 1200, 38: 1750, 44: 445, **_X330}),
+    "XM430-W350": _Model(
+        Ratings(4.1, 2.3, 46 * _RPM), 2.69e-3, 800, {_MODEL: 1020, _MAX_CURRENT: 1193, _MAX_VELOCITY: 200}
+    ),
+    "XM430-W210": _Model(
+        Ratings(3.0, 2.3, 77 * _RPM), 2.69e-3, 800, {_MODEL: 1030, _MAX_CURRENT: 1193, _MAX_VELOCITY: 330}
+    ),
+    "XM540-W270": _Model(
+        Ratings(10.6, 4.4, 30 * _RPM), 2.69e-3, 800, {_MODEL: 1120, _MAX_CURRENT: 2047, _MAX_VELOCITY: 128}
+    ),
+    "XL430-W250": _Model(
+        Ratings(1.4, 1.3, 57 * _RPM), 0.0, 640, {_MODEL: 1060, _MAX_TEMPERATURE: 72, _MAX_VELOCITY: 265}
+    ),
+    "XL330-M288": _Model(
+        Ratings(0.52, 1.47, 103 * _RPM), 1e-3, 400, {_MODEL: 1200, _MAX_CURRENT: 1750, _MAX_VELOCITY: 445, **_X330}
+    ),
 }
 
 
@@ -61,7 +75,8 @@ def dynamixel_chain(rig: Rig, bus: str, axes: Sequence[Axis]) -> Any:
         servo.motor, servo.p_gain, servo.senses_current = gearmotor(axis, ratings), model.p_gain, model.current_unit > 0
         torque_constant = (axis.motor and axis.motor.torque_constant) or ratings.stall_torque / ratings.stall_current
         servo.torque_unit = model.current_unit * torque_constant or servo.motor.stall_torque / 1000
-        fitted = {_ID: axis.id, _BAUD: baud_setting(rig, bus, _BAUDS), _MODE: 4 if needs_turns(rig, bus, axis) else 3}
+        mode = _EXTENDED if needs_turns(rig, bus, axis) else _ONE_TURN
+        fitted = {_ID: axis.id, _BAUD: baud_setting(rig, bus, _BAUDS), _MODE: mode}
         burn(rig, servo.factory, _FACTORY | model.eeprom, _size)
         for values in (_FACTORY | model.eeprom | fitted, axis.simulated.registers):
             burn(rig, servo.table, values, _size)

@@ -35,7 +35,8 @@ def moteus_bus(rig: Rig, bus: str, axes: Sequence[Axis]) -> Any:
     if moteus.adapter != lib.HIL_MOTEUS_UART:
         moteus.device.byte_time = _USB_BYTE_TIME
     for servo, axis in zip(moteus.servos, axes, strict=False):
-        for name in axis.simulated.registers.keys() - _NAMES:
+        if unknown := axis.simulated.registers.keys() - _NAMES:
+            name = min(unknown)
             raise FileError(f"{rig.source}: simulation.drives: registers: {name!r} is unknown; {suggest(name, _NAMES)}")
         flash = {"id.id": axis.id, **_FLASH, **axis.simulated.registers}
         motor = axis.motor or Motor()

@@ -74,7 +74,8 @@ def check_rig(rig: Rig, ports: Ports) -> Report:
     check_protocols(rig)
     paths = dict.fromkeys(rig.buses, "simulator") if isinstance(ports, PortSource) else port_paths(rig, ports, False)
     report = Report()
-    if all([_check_bus(report, rig, name, path, ports) for name, path in paths.items()]):  # noqa: C419
+    answered = [_check_bus(report, rig, name, path, ports) for name, path in paths.items()]
+    if all(answered):
         try:
             with contextlib.closing(Wiring(rig, ports)) as wiring:
                 _check_drives(report, wiring)
@@ -178,28 +179,30 @@ def _check_drives(report: Report, wiring: Wiring) -> None:
         report.add("drives", "settings", "failed", str(error))
 
 
+def _check_device(report: Report, wiring: Wiring, i: int, readings: np.ndarray, step: float) -> None:
+    drive, joint, channel = wiring.rig.drives[i], wiring.rig.mechanism.inputs[i], wiring.motor_channel(i)
+    subject, motor, reading = f"drive {joint.name}", wiring.axes[channel], readings[channel]
+    kind, own = wiring.axes[wiring.sensor_channel(i)].encoder.replace("_", "-"), " of its own" if drive.encoder else ""
+    facts = f"{motor.model!r}, id {drive.id}, {kind} encoder{own} with steps of {joint.brief(step)}"
+    for key, unit in (("voltage", "V"), ("temperature", "°C")):
+        facts += f", {reading[key]:.3g} {unit}" if reading[key] > 0 else ""
+    if motor.has_motor:
+        report.add(subject, "device", "ok", facts)
+    else:
+        report.add(subject, "device", "failed", f"{facts}; no motor")
+    reason = wiring.motor_links()[i].explain_fault(int(reading["vendor_code"]))
+    if reading["fault"] == bridge.DriveFault.WATCHDOG:
+        report.add(subject, "fault", "warning", f"{reason}; the next run clears this")
+    elif reading["fault"] not in (bridge.DriveFault.NONE, bridge.DriveFault.RESET):
+        report.add(subject, "fault", "failed", reason)
+
+
 def _check_drive(report: Report, wiring: Wiring, i: int, readings: np.ndarray) -> float:
     drive, joint = wiring.rig.drives[i], wiring.rig.mechanism.inputs[i]
     subject, sensor = f"drive {joint.name}", wiring.axes[wiring.sensor_channel(i)]
-    motor, reading = wiring.axes[wiring.motor_channel(i)], readings[wiring.motor_channel(i)]
+    motor = wiring.axes[wiring.motor_channel(i)]
     step = sensor.resolution / abs(sensor_scale(drive).gain)
-    facts = [f"{motor.model!r}, id {drive.id}", f"{sensor.encoder.replace('_', '-')} encoder"]
-    facts[-1] += f"{' of its own' * bool(drive.encoder)} with steps of {joint.brief(step)}"
-    facts += [
-        f"{reading[key]:.3g} {unit}" for key, unit in (("voltage", "V"), ("temperature", "°C")) if reading[key] > 0
-    ]
-    report.add(
-        subject,
-        "device",
-        "ok" if motor.has_motor else "failed",
-        ", ".join(facts) + "; no motor" * (not motor.has_motor),
-    )
-    if reading["fault"] not in (bridge.DriveFault.NONE, bridge.DriveFault.RESET):
-        reason = wiring.motor_links()[i].explain_fault(int(reading["vendor_code"]))
-        stale = reading["fault"] == bridge.DriveFault.WATCHDOG
-        report.add(
-            subject, "fault", "warning" if stale else "failed", reason + "; the next run clears this" * int(stale)
-        )
+    _check_device(report, wiring, i, readings, step)
     try:
         q = position(wiring, i, readings)
     except InputError as error:
@@ -219,16 +222,16 @@ def _check_drive(report: Report, wiring: Wiring, i: int, readings: np.ndarray) -
 
 
 def _check_gains(report: Report, rig: Rig) -> None:
-    for joint, drive, gains in zip(rig.mechanism.inputs, rig.drives, servo_gains(rig), strict=True):
+    for joint, drive, gains, limit in zip(
+        rig.mechanism.inputs, rig.drives, servo_gains(rig), rig.torque_limits, strict=True
+    ):
         able, subject = report.buses[drive.bus]["capabilities"], f"drive {joint.name}"
         used = able["torque_feedforward"] if able else None
         figures = report.drives.setdefault(joint.name, {})
         figures["gains"] = gains._asdict() | {"bandwidth_hz": drive.bandwidth, "used": used}
         values = f"kp {gains.kp:.3g} N m/rad, ki {gains.ki:.3g} N m/rad/s, kd {gains.kd:.3g} N m s/rad"
         origin = f"for {drive.bandwidth:g} Hz" if drive.kp is None else "from the rig's kp"
-        chatter = (
-            gains.kp * figures.get("resolution", 0.0) * drive.reduction / rig.torque_limits[rig.drives.index(drive)]
-        )
+        chatter = gains.kp * figures.get("resolution", 0.0) * drive.reduction / limit
         if used is False:
             report.add(subject, "gains", "ok", "the servo keeps its own; bandwidth, kp, ki and kd have no effect")
         elif chatter > 0.1:

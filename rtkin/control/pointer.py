@@ -250,9 +250,8 @@ class Pointer:
 
     def _target(self, direction: Any, azimuth: Any, elevation: Any, point: Any) -> tuple[np.ndarray, float]:
         """A vector from the gimbal's centre, and 1 if it ends at a point."""
-        if sum(given is not None for given in (direction, azimuth, point)) != 1 or (azimuth is None) != (
-            elevation is None
-        ):
+        targets_given = sum(given is not None for given in (direction, azimuth, point))
+        if targets_given != 1 or (azimuth is None) != (elevation is None):
             raise InputError("give one of a direction, an azimuth with an elevation, and a point")
         if point is None:
             vector = directions.direction(azimuth, elevation) if direction is None else direction

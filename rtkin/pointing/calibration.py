@@ -11,6 +11,7 @@ from rtkin.errors import FileError, InputError, KinematicError
 from rtkin.files.tables import Table
 from rtkin.files.text import PathLike
 from rtkin.mechanisms.arguments import as_array
+from rtkin.mechanisms.mechanism import GRAVITY
 from rtkin.rig import Rig
 from rtkin.rig.placement import from_angles
 from rtkin.units import ANGLE
@@ -127,7 +128,7 @@ class _Model:
         else:
             mounting, weight = rig.mounting @ base_turn, math.hypot(*rig.mechanism.gravity)
             changes["base.mounting"] = _angles(mounting)
-            usual = math.isclose(weight, 9.80665, rel_tol=1e-6)
+            usual = math.isclose(weight, math.hypot(*GRAVITY), rel_tol=1e-6)
             changes["mechanism.gravity"] = None if usual else [f"{g + 0.0:.9g} m/s^2" for g in -weight * mounting[2]]
         return rig.edited(changes)
 

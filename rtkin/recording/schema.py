@@ -27,6 +27,8 @@ _MESSAGE_HEAD = [
     ("_publish_time", "<u8"),
     ("_encapsulation", "<u4"),
 ]
+MESSAGE_PREFIX = np.dtype(_MESSAGE_HEAD[:-1]).itemsize
+"""The bytes of an MCAP message record before its data."""
 _TYPES = {"float64": "<f8", "float32": "<f4", "int32": "<i4"}
 
 

@@ -173,5 +173,5 @@ class Rig:
                 if device and taken.setdefault((device.bus, device.id), key) != key:
                     other = taken[device.bus, device.id]
                     raise FileError(f"{self.source}: {key}.id: {other} has the id {device.id} too; give each its own")
-        for name in self.buses.keys() - {bus for bus, _ in taken}:
-            raise FileError(f"{self.source}: buses.{name}: no drive uses this bus; remove it")
+        if unused := self.buses.keys() - {bus for bus, _ in taken}:
+            raise FileError(f"{self.source}: buses.{min(unused)}: no drive uses this bus; remove it")

@@ -122,7 +122,8 @@ def _worst_states(rig: Rig, case: WorstCase, q: np.ndarray) -> States:
 
     qd = case.speed * np.hstack([spread, -spread, 1e-3 * alone, -1e-3 * alone, 0 * alone[:, :1]]) @ to_drives.mT
     drift = mechanism.forward_motion(q[:, None], qd).acceleration @ basis
-    qdd = (case.acceleration * _unit(np.hstack([worst, -worst]))[:, None] - drift[:, :, None]) @ to_drives.mT[:, None]
+    wanted = case.acceleration * _unit(np.hstack([worst, -worst]))
+    qdd = (wanted[:, None] - drift[:, :, None]) @ to_drives.mT[:, None]
     rows = [each.reshape(-1, drives) for each in np.broadcast_arrays(q[:, None, None], qd[:, :, None], qdd)]
     timeless = np.full(len(rows[0]), math.nan)
     return States(timeless, timeless, *rows)

@@ -164,9 +164,8 @@ def _score(task: _Task, pairs: np.ndarray) -> np.ndarray:
     ratio = linkages.longest / np.minimum(linkages.lengths.min(axis=1), 1)
     violation = 10 * (np.ptp(linkages.sides, axis=1) > 0) + 10 * np.maximum(cosine - 1, 0)
     violation += search.shortfall(task.needs.transmission_slack(cosine[:, None]))
-    violation += search.shortfall(task.needs.ratio_slack(ratio[:, None])) + _outside(task, pairs[:, 1::2], 1e-6).sum(
-        axis=1
-    )
+    violation += search.shortfall(task.needs.ratio_slack(ratio[:, None]))
+    violation += _outside(task, pairs[:, 1::2], 1e-6).sum(axis=1)
     longest = linkages.longest * np.abs(linkages.ground)
     violation += np.maximum(longest * task.size / task.needs.max_length - 1 + 1e-7, 0)
     return search.feasible_first(cosine**2 + _BULK * longest, violation)

@@ -66,9 +66,8 @@ def travel(design: Design) -> tuple[float, float]:
         return float(design.drive_positions[0]), float(design.drive_positions[0]) + math.tau
     used = np.append(design.drive_positions, design.mechanism.home)
     low, high = design.drive_range
-    return max(used.min() - _SPARE_TRAVEL, (low + used.min()) / 2), min(
-        used.max() + _SPARE_TRAVEL, (high + used.max()) / 2
-    )
+    first, last = used.min(), used.max()
+    return max(first - _SPARE_TRAVEL, (low + first) / 2), min(last + _SPARE_TRAVEL, (high + last) / 2)
 
 
 def rig_for(

@@ -16,19 +16,13 @@ import hil
 from hil import events
 from rtkin import FileError
 from tests.support.sim_bench import GIMBAL, Driver, flywheel
+from tests.support.waiting import until
 
 
 @pytest.fixture(scope="module")
 def served():
     with hil.SimulatorProcess(flywheel(), history=20) as sim:
         yield sim
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 20
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def test_clients_come_and_go_and_the_truth_is_on_the_monotonic_clock(served):
@@ -65,7 +59,7 @@ def test_unplugging_hangs_the_terminal_up(served):
         with pytest.raises(fb.PortError, match="has gone"):
             driver.run(20, fb.Mode.OFF)
     served.clear()
-    eventually(lambda: served.paths)
+    until(lambda: served.paths)
     Driver(served).link.close()
 
 

@@ -15,7 +15,8 @@ import scservo_sdk
 import hil
 from firmware_bridge.drivers.dynamixel import packet
 from rtkin.errors import FileError
-from tests.support.vendor_bench import EXAMPLES, TICK, example, exchange, served
+from tests.support.paths import EXAMPLES
+from tests.support.vendor_bench import TICK, example, exchange, served
 
 
 def dynamixels(counts, **changes):

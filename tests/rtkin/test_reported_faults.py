@@ -13,7 +13,8 @@ import hil
 from firmware_bridge.drivers import dynamixel, feetech
 from hil import events
 from rtkin import Controller, Fault, FaultCode
-from tests.support.vendor_bench import EXAMPLES, GEARED, VENDORS, Bus, example, exchange, served
+from tests.support.paths import EXAMPLES
+from tests.support.vendor_bench import GEARED, VENDORS, Bus, example, exchange, served
 
 AT_THE_SEAM = {"drives.all.zero": "0 deg"}
 

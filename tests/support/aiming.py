@@ -1,14 +1,13 @@
 """Rigs that aim, and what the simulator knows of their lines of sight."""
 
 import contextlib
-from pathlib import Path
 
 import numpy as np
 
 import hil
 import rtkin
+from tests.support.paths import EXAMPLES
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
 GIMBAL = rtkin.Rig.load(EXAMPLES / "gimbal.toml")
 TWO_DRIVES = {
     "mechanism.type": "double_cardan",

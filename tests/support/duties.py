@@ -1,7 +1,6 @@
 """Rigs, motions and recordings to be sized."""
 
 import math
-from pathlib import Path
 
 import numpy as np
 
@@ -10,8 +9,8 @@ from rtkin import RSSR, Body, Controller, Fault, FourBar, Rig, SpatialFourBar, T
 from rtkin.control.sample import Sample, columns, trim
 from rtkin.recording.writer import Writer
 from tests.support.mechanics import random_bodies
+from tests.support.paths import EXAMPLES
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
 MOTOR = {
     "peak_torque": "1 N*m",
     "rated_torque": "0.3 N*m",

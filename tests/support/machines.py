@@ -1,22 +1,8 @@
 """Small rigs and checks for the tests of transmissions and commissioning."""
 
-import json
-import sys
-from pathlib import Path
-
 import numpy as np
-import pytest
 
 from rtkin import Body, FourBar, Rig, SpatialFourBar
-from rtkin.cli import main
-
-EXAMPLES = Path(__file__).parents[2] / "examples"
-
-
-def example(name="gimbal", changes=None):
-    """With the default timeouts of real hardware."""
-    strict = {"control.feedback_timeout": None, "control.watchdog": None}
-    return Rig.load(EXAMPLES / f"{name}.toml").edited(strict | (changes or {}))
 
 
 def _one_drive(mechanism, drive, simulated):
@@ -50,17 +36,3 @@ def visit(machine, simulator, q):
     machine.wait()
     machine.sleep(0.3)
     return np.abs(simulator.truth.q - q).max()
-
-
-@pytest.fixture
-def rtkin_command(monkeypatch, capsys):
-    """Runs the command line in this process. Returns the exit code, and standard output (parsed if JSON) and error."""
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["rtkin", *map(str, arguments)])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        out, error = capsys.readouterr()
-        return ended.value.code, json.loads(out) if "--json" in arguments and out else out, error
-
-    return run

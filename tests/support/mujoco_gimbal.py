@@ -3,24 +3,19 @@
 import mujoco
 import numpy as np
 
+from tests.support.mujoco_xml import inertial, text
+
 DRIVEN, PASSIVE = [0, 3, 5], [1, 2, 4, 6]
-
-
-def _inertial(body):
-    if body is None:
-        return '<inertial pos="0 0 0" mass="1e-12" diaginertia="1e-14 1e-14 1e-14"/>'
-    full = " ".join(repr(float(x)) for x in body.inertia[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]])
-    return f'<inertial pos="{" ".join(map(str, body.com))}" mass="{body.mass}" fullinertia="{full}"/>'
 
 
 def gimbal_model(gimbal):
     def link(name, axis, inside=""):
-        return f'<body name="{name}"><joint axis="{axis}"/>{_inertial(gimbal.bodies.get(name))}{inside}</body>'
+        return f'<body name="{name}"><joint axis="{axis}"/>{inertial(gimbal.bodies.get(name))}{inside}</body>'
 
     x, y, z = "1 0 0", "0 1 0", "0 0 1"
     return mujoco.MjModel.from_xml_string(f"""
     <mujoco>
-      <option gravity="{" ".join(map(str, gimbal.gravity))}" jacobian="dense"/>
+      <option gravity="{text(gimbal.gravity)}" jacobian="dense"/>
       <worldbody>
         {link("proximal_x", x, link("distal_x", y, link("platform", z)))}
         {link("proximal_y", y, link("distal_y", z))}

@@ -5,18 +5,24 @@ from pathlib import Path
 import numpy as np
 
 from rtkin import Phase, Rig
+from tests.support.paths import EXAMPLES
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
 SCAN = EXAMPLES / "scan.csv"
 PROTOCOL_RIGS = {"native": "gimbal.toml"} | {name: f"{name}.toml" for name in ("dynamixel", "feetech", "moteus")}
 """A gimbal for each protocol."""
 
 
-def gimbal(protocol="native", **changes):
-    """An example with the default timeouts of real hardware. In a key, `__` stands for a dot."""
-    changes = {key.replace("__", "."): value for key, value in changes.items()}
+def example(name="gimbal", changes=None):
+    """An example rig, with the default timeouts of real hardware."""
     strict = {"control.feedback_timeout": None, "control.watchdog": None}
-    return Rig.load(EXAMPLES / PROTOCOL_RIGS[protocol]).edited(strict | changes)
+    return Rig.load(EXAMPLES / f"{name}.toml").edited(strict | (changes or {}))
+
+
+def gimbal(protocol="native", **changes):
+    """The example of a protocol. In a key, `__` stands for a dot."""
+    return example(
+        Path(PROTOCOL_RIGS[protocol]).stem, {key.replace("__", "."): value for key, value in changes.items()}
+    )
 
 
 def angle_between(a, b):

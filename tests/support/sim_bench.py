@@ -1,14 +1,13 @@
 """Drives a simulator through a bare link, so that its tests do not depend on the controller."""
 
-from pathlib import Path
-
 import numpy as np
 
 import firmware_bridge as fb
 import hil
 from rtkin import Rig
+from tests.support.paths import EXAMPLES
 
-GIMBAL = Path(__file__).parents[2] / "examples/gimbal.toml"
+GIMBAL = EXAMPLES / "gimbal.toml"
 INERTIA = 0.002
 """Of the flywheel rig's x joint, with a rotor of 1e-4 kg m² at ratio 1."""
 

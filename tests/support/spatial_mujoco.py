@@ -3,16 +3,8 @@
 import mujoco
 import numpy as np
 
+from tests.support.mujoco_xml import inertial, text
 from tests.support.spatial import VARIABLES, turn
-
-
-def _text(values):
-    return " ".join(repr(float(x)) for x in np.ravel(values))
-
-
-def _inertial(body):
-    full = body.inertia[(0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2)]
-    return f'<inertial mass="{body.mass}" pos="{_text(body.com)}" fullinertia="{_text(full)}"/>'
 
 
 def _model(bodies):
@@ -38,8 +30,8 @@ def chain_model(planted, bodies):
             origin += v[f"b{pair}"] * rotation[:, 2]
         if f"phi{pair}" in planted.fixed:
             rotation = rotation @ turn(2, v[f"phi{pair}"])
-        placement = f'pos="{_text(origin - anchor * rotation[:, 0])}" xyaxes="{_text(rotation.T[:2])}"'
-        return f"<body {placement}>{joints}{_inertial(bodies[name])}{inside}</body>"
+        placement = f'pos="{text(origin - anchor * rotation[:, 0])}" xyaxes="{text(rotation.T[:2])}"'
+        return f"<body {placement}>{joints}{inertial(bodies[name])}{inside}</body>"
 
     coupler = link("coupler", 23, (v["a3"], 0, 0), v["alpha3"], v["a2"], '<site name="other"/>')
     crank = link("crank", 14, (0, 0, 0), -v["alpha4"], 0, f'<site name="one" pos="{v["a1"]} 0 0"/>')
@@ -58,15 +50,15 @@ def rssr_model(points, bodies):
         return np.array([each / np.linalg.norm(each) for each in (np.cross(y, z), y, z)])
 
     def arm(name, pivot, frame, inside):
-        start = f'<body pos="{_text(pivot)}" xyaxes="{_text(frame[:2])}"><joint name="{name}" axis="0 0 1"/>'
-        return f"{start}{_inertial(bodies[name])}{inside}</body>"
+        start = f'<body pos="{text(pivot)}" xyaxes="{text(frame[:2])}"><joint name="{name}" axis="0 0 1"/>'
+        return f"{start}{inertial(bodies[name])}{inside}</body>"
 
     crank, rocker = axes(crank_axis, crank_pin - crank_pivot), axes(rocker_axis, rocker_pin - rocker_pivot)
     rod = crank @ (rocker_pin - crank_pin)
-    coupler = f"""<body pos="{_text(crank @ (crank_pin - crank_pivot))}"
-        xyaxes="{_text([rod, np.cross((0, 0, 1), rod)])}"><joint type="ball"/>{_inertial(bodies["coupler"])}
+    coupler = f"""<body pos="{text(crank @ (crank_pin - crank_pivot))}"
+        xyaxes="{text([rod, np.cross((0, 0, 1), rod)])}"><joint type="ball"/>{inertial(bodies["coupler"])}
         <site name="one" pos="{np.linalg.norm(rod)} 0 0"/></body>"""
-    pin = f'<site name="other" pos="{_text(rocker @ (rocker_pin - rocker_pivot))}"/>'
+    pin = f'<site name="other" pos="{text(rocker @ (rocker_pin - rocker_pivot))}"/>'
     return _model(arm("crank", crank_pivot, crank, coupler) + arm("rocker", rocker_pivot, rocker, pin))
 
 

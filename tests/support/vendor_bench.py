@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from pathlib import Path
 
 import numpy as np
 from firmware_bridge._native import ffi
@@ -12,8 +11,8 @@ import hil
 from hil.server import Server
 from hil.shared import Shared
 from rtkin import Rig
+from tests.support.paths import EXAMPLES
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
 VENDORS = ("dynamixel", "feetech", "moteus")
 GEARED = VENDORS[:2]
 TICK = math.tau / 4096

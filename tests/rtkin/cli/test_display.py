@@ -6,7 +6,7 @@ from rich.console import Console
 import hil
 import rtkin
 from rtkin.cli.display import _view
-from tests.support.rigs import EXAMPLES
+from tests.support.paths import EXAMPLES
 
 
 @pytest.mark.parametrize(("rig", "motion"), [("gimbal.toml", "scan.csv"), ("press.toml", "press.csv")])

@@ -7,8 +7,9 @@ import pytest
 from rtkin import Recording
 from tests.support import rigs
 from tests.support.commands import rtkin
+from tests.support.paths import EXAMPLES
 
-RIG, SCAN = rigs.EXAMPLES / "gimbal.toml", rigs.SCAN
+RIG, SCAN = EXAMPLES / "gimbal.toml", rigs.SCAN
 
 
 def test_the_demo_runs_over_a_pseudo_terminal_and_keeps_an_earlier_recording(tmp_path):

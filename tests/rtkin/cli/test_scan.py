@@ -7,7 +7,8 @@ import hil
 from firmware_bridge.scan import candidates, probe
 from rtkin import Rig
 from tests.support.commands import rtkin
-from tests.support.vendor_bench import EXAMPLES, example, served
+from tests.support.paths import EXAMPLES
+from tests.support.vendor_bench import example, served
 
 PROTOCOLS = {"native": "rtkin simulator", "dynamixel": "XM430-W210", "feetech": "STS3215", "moteus": "moteus"}
 

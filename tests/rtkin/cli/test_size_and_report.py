@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from rtkin.cli import main
-from tests.support.duties import EXAMPLES
+from tests.support.paths import EXAMPLES
 
 
 @pytest.fixture

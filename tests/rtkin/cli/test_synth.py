@@ -8,8 +8,9 @@ from PIL import Image
 
 from rtkin import Rig
 from rtkin.cli import main
+from tests.support.paths import EXAMPLES
 
-SPECS = Path(__file__).parents[3] / "examples" / "specs"
+SPECS = EXAMPLES / "specs"
 
 
 @pytest.fixture

@@ -9,7 +9,8 @@ from hil import events
 from rtkin import Controller
 from rtkin.commissioning import adapters
 from rtkin.commissioning.checks import check_rig
-from tests.support.machines import crank, example, rtkin_command  # noqa: F401
+from tests.support.machines import crank
+from tests.support.rigs import example
 
 PROTOCOLS = ["gimbal", "dynamixel", "feetech", "moteus"]
 
@@ -44,7 +45,7 @@ def test_the_round_trip_is_the_adapter_s_latency_both_ways():
     assert (quick.passed, list(problems(slow))) == (True, ["round trip"])
 
 
-def test_a_slow_bus_gets_its_arithmetic_and_a_remedy_that_works_without_a_port(rtkin_command, tmp_path):  # noqa: F811
+def test_a_slow_bus_gets_its_arithmetic_and_a_remedy_that_works_without_a_port(rtkin_command, tmp_path):
     rig = example("dynamixel", {"buses.main.baud": 57600})
     rig.save(path := tmp_path / "rig.toml")
     code, result, _ = rtkin_command("check", path, "--port", tmp_path / "unplugged", "--json")

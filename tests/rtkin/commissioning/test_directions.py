@@ -12,7 +12,9 @@ from rtkin import Controller, Fault, LimitError
 from rtkin.commissioning.directions import probe_directions
 from rtkin.commissioning.witnesses import Sense
 from rtkin.commissioning.zeroing import with_changes
-from tests.support.machines import EXAMPLES, crank, example, rtkin_command, slide, visit  # noqa: F401
+from tests.support.machines import crank, slide, visit
+from tests.support.paths import EXAMPLES
+from tests.support.rigs import example
 
 SWAPPED = {"drives.x.id": 2, "drives.y.id": 1}
 MISWIRED = {"drives.z.direction": -1, "drives.y.direction": -1, **SWAPPED}
@@ -158,7 +160,7 @@ def test_the_drives_are_fed_while_a_person_thinks():
     assert verdicts(result) == [("ok", "operator")]
 
 
-def test_the_command_asks_until_it_understands(rtkin_command, monkeypatch, tmp_path):  # noqa: F811
+def test_the_command_asks_until_it_understands(rtkin_command, monkeypatch, tmp_path):
     monkeypatch.setattr("sys.stdin", io.StringIO("what\nr\nX+\n?\nz -\n"))
     arguments = ("--port", "lockstep", "--ask", "--json", "-o", tmp_path / "new.toml")
     code, result, prompts = rtkin_command("directions", EXAMPLES / "feetech.toml", *arguments)

@@ -9,7 +9,9 @@ import hil
 from hil import events
 from rtkin import Controller, Fault, FaultCode, FileError, Homing
 from rtkin.commissioning.homing_plan import plan_homing
-from tests.support.machines import EXAMPLES, crank, example, rtkin_command, slide, visit  # noqa: F401
+from tests.support.machines import crank, slide, visit
+from tests.support.paths import EXAMPLES
+from tests.support.rigs import example
 
 DEGREE = math.radians(1)
 STOP = {"to": "stop", "position": "-50 deg", "within": "15 deg", "speed": "40 deg/s"}
@@ -175,7 +177,7 @@ def test_the_emergency_stop_ends_homing_in_real_time():
         assert not simulator.truth.enabled.any()
 
 
-def test_run_homes_first_or_says_why_it_could_not(rtkin_command, tmp_path):  # noqa: F811
+def test_run_homes_first_or_says_why_it_could_not(rtkin_command, tmp_path):
     rig, arguments = gimbal(), ("--port", "lockstep", "--motion", EXAMPLES / "nod.csv", "--json")
     rig.save(path := tmp_path / "rig.toml")
     code, _, error = rtkin_command("run", path, *arguments)

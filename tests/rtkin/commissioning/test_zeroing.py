@@ -7,7 +7,9 @@ import hil
 from hil import events
 from rtkin import Controller, Fault, InputError, Rig
 from rtkin.commissioning.zeroing import measure_zeros, with_zeros
-from tests.support.machines import EXAMPLES, crank, example, rtkin_command, visit  # noqa: F401
+from tests.support.machines import crank, visit
+from tests.support.paths import EXAMPLES
+from tests.support.rigs import example
 
 AT = ("--port", "lockstep", "--at", "10 deg,0 deg,0 deg")
 
@@ -50,7 +52,7 @@ def test_incremental_encoders_are_sent_to_homing():
         measure_zeros(rig, hil.Simulator(rig))
 
 
-def test_the_command_changes_a_file_only_when_told_to(rtkin_command, tmp_path):  # noqa: F811
+def test_the_command_changes_a_file_only_when_told_to(rtkin_command, tmp_path):
     path, original = tmp_path / "rig.toml", (EXAMPLES / "gimbal.toml").read_text()
     path.write_text(original)
     code, out, _ = rtkin_command("zero", path, *AT)

@@ -9,7 +9,8 @@ from firmware_bridge import COMMAND, Mode
 from rtkin.control.gains import servo_gains
 from rtkin.control.preparation import shaft_settings
 from rtkin.control.wiring import Wiring
-from tests.support.machines import crank, example
+from tests.support.machines import crank
+from tests.support.rigs import example
 
 FINE = {"simulation.drives.all": {"encoder_counts": 2**22}, "mechanism.gravity": ["0 m/s^2"] * 3}
 

@@ -10,8 +10,9 @@ import rtkin
 from hil.events import Delay, Drop, Push
 from rtkin import Fault, FaultCode, Phase, Rig
 from rtkin.estimation import excitation
+from tests.support.paths import EXAMPLES
 from tests.support.payloads import TRUE_SCALE, errors, heavier, uncertain_gimbal
-from tests.support.rigs import EXAMPLES, SCAN, gimbal
+from tests.support.rigs import SCAN, gimbal
 
 CAUSES = ("inertia", "velocity", "gravity", "external", "friction")
 

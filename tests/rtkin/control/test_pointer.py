@@ -11,7 +11,6 @@ from hil.events import LoseImu, Sway
 from rtkin import Limiting
 from rtkin.pointing import Cone, Instrument, direction
 from tests.support.aiming import (
-    EXAMPLES,
     FORWARD,
     GIMBAL,
     IMU,
@@ -22,6 +21,7 @@ from tests.support.aiming import (
     recent,
     rms,
 )
+from tests.support.paths import EXAMPLES
 
 SWAY = Sway(np.radians([10, 10, 10]), frequency=1.0, phase=(0, 1, 2))
 FED = {"base.attitude.source": "program"}

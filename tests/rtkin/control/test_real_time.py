@@ -13,6 +13,7 @@ import hil
 from firmware_bridge import PortError
 from rtkin import Controller, Fault, Recording
 from tests.support import rigs
+from tests.support.waiting import until
 
 PATIENT = {"control__feedback_timeout": "3 s", "control__watchdog": "3 s", "drives__all__max_following_error": "30 deg"}
 PROGRAM = """
@@ -30,13 +31,6 @@ with rtkin.Controller(rtkin.Rig.load(sys.argv[1]), sys.argv[2], record=sys.argv[
 def simulator():
     with hil.SimulatorProcess(rigs.gimbal(**PATIENT), history=30) as simulator:
         yield simulator
-
-
-def until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def test_the_loop_ticks_while_python_is_locked_out(simulator):

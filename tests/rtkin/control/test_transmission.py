@@ -7,7 +7,8 @@ import pytest
 import hil
 from hil import events
 from rtkin import Controller, Fault, FaultCode, InputError
-from tests.support.machines import crank, example, slide, visit
+from tests.support.machines import crank, slide, visit
+from tests.support.rigs import example
 
 DEGREE = math.radians(1)
 LIMITED = {"min_position": "-150 deg", "max_position": "150 deg"}

@@ -16,8 +16,9 @@ from rtkin.estimation import excitation, identify
 from tests.support import commands
 from tests.support.mechanics import random_bodies
 from tests.support.mujoco_gimbal import DRIVEN, gimbal_model
+from tests.support.paths import EXAMPLES
 from tests.support.payloads import errors, uncertain_gimbal
-from tests.support.rigs import EXAMPLES, gimbal
+from tests.support.rigs import gimbal
 
 TILT = Rotation.from_rotvec([0.3, -0.2, 0.4]).as_matrix()
 MOMENTS = np.array([1.6e-3, 2.1e-3, 2.9e-3])

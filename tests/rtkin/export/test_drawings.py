@@ -11,7 +11,7 @@ from matplotlib.path import Path
 
 from rtkin import DwellSixBar, FourBar, Rig, SliderCrank
 from rtkin.export import export
-from tests.support.machines import EXAMPLES, rtkin_command  # noqa: F401
+from tests.support.paths import EXAMPLES
 
 SVG = "{http://www.w3.org/2000/svg}"
 FOUR_BAR = FourBar(0.1, 0.04, 0.12, 0.08, point=(0.05, 0.03))
@@ -96,7 +96,7 @@ def test_a_name_stays_text(tmp_path):
         ("four_bar", ["old.svg"], "the file exists"),
     ],
 )
-def test_the_command_refuses_what_it_cannot_draw(rig, arguments, message, rtkin_command, tmp_path, monkeypatch):  # noqa: F811
+def test_the_command_refuses_what_it_cannot_draw(rig, arguments, message, rtkin_command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rig_of(FOUR_BAR).save("four_bar.toml")
     (tmp_path / "old.svg").write_text("mine")

@@ -6,8 +6,8 @@ from rtkin import RCRS, RSSR, Body, DoubleCardan, DwellSixBar, FourBar, InputErr
 from rtkin.export import export
 from rtkin.mechanisms.results import GROUND, Joint
 from rtkin.rig.efforts import holding_efforts
-from tests.support.machines import example
 from tests.support.mechanics import random_bodies
+from tests.support.rigs import example
 from tests.support.spatial import KINDS, random_plant
 
 _SERVO = 2 * np.pi * 2

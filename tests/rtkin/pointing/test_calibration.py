@@ -6,8 +6,9 @@ from scipy.spatial.transform import Rotation
 
 import rtkin
 from rtkin.pointing import Instrument, Sightings, azimuth_elevation, calibrate
-from tests.support.aiming import EXAMPLES, GIMBAL, TWO_DRIVES, aiming, degrees_between, recent, rms
+from tests.support.aiming import GIMBAL, TWO_DRIVES, aiming, degrees_between, recent, rms
 from tests.support.commands import rtkin as run
+from tests.support.paths import EXAMPLES
 
 ASKEW = {
     "mechanism.gravity": None,

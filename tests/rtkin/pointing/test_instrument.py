@@ -8,8 +8,9 @@ from scipy.spatial.transform import Rotation
 
 import rtkin
 from rtkin.pointing import Cone, Instrument, Raster, Spiral, azimuth_elevation, direction, map_workspace
-from tests.support.aiming import EXAMPLES, FORWARD, GIMBAL, TWO_DRIVES, degrees_between
+from tests.support.aiming import FORWARD, GIMBAL, TWO_DRIVES, degrees_between
 from tests.support.commands import rtkin as run
+from tests.support.paths import EXAMPLES
 
 OBLIQUE = {
     "instrument.boresight": [1, 0.3, 2],

@@ -10,7 +10,8 @@ from rtkin.reports.synthesis_page import write_synthesis_report
 from rtkin.sizing import WorstCase, load_catalogue, size
 from rtkin.synthesis import load_spec
 from tests.support.browser import chromium, show
-from tests.support.duties import EXAMPLES, gimbal_case, rssr_case, simulate, sway, write_recording
+from tests.support.duties import gimbal_case, rssr_case, simulate, sway, write_recording
+from tests.support.paths import EXAMPLES
 from tests.support.tools import require
 
 GIMBAL, PRESS = Rig.load(EXAMPLES / "gimbal.toml"), Rig.load(EXAMPLES / "press.toml")

@@ -1,12 +1,11 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 from rtkin import FileError, Rig
 from rtkin.mechanisms import batches
+from tests.support.paths import EXAMPLES
 
-GIMBAL = Rig.load(Path(__file__).parents[3] / "examples/gimbal.toml").edited({"bodies": None})
+GIMBAL = Rig.load(EXAMPLES / "gimbal.toml").edited({"bodies": None})
 TORQUE = {"link": "proximal_x", "torque": ["-2 N*m", "0 N*m", "0 N*m"]}
 
 

@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 
 from rtkin import FileError, InputError, Rig, TripleCardan
 from rtkin.units import Unit
-from tests.support import mechanics, rigs
+from tests.support import mechanics
+from tests.support.paths import EXAMPLES
 
-PATH = rigs.EXAMPLES / "gimbal.toml"
+PATH = EXAMPLES / "gimbal.toml"
 TEXT = PATH.read_text("utf-8")
 
 

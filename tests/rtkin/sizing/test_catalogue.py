@@ -4,7 +4,7 @@ import pytest
 
 from rtkin import FileError, Rig
 from rtkin.sizing import load_catalogue, size
-from tests.support.duties import EXAMPLES
+from tests.support.paths import EXAMPLES
 
 PRESS = Rig.load(EXAMPLES / "press.toml")
 

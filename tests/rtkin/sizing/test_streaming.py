@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from rtkin import FileError, Rig
 from rtkin.sizing import duties, size
 from rtkin.sizing.thinning import Front, Thinned
-from tests.support.duties import EXAMPLES, flywheel, four_bar_case, sway, write_recording
+from tests.support.duties import flywheel, four_bar_case, sway, write_recording
+from tests.support.paths import EXAMPLES
 
 GIMBAL = Rig.load(EXAMPLES / "gimbal.toml")
 

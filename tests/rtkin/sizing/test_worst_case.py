@@ -6,7 +6,8 @@ from scipy.spatial.transform import Rotation
 
 from rtkin import InputError, Rig
 from rtkin.sizing import WorstCase, size
-from tests.support.duties import EXAMPLES, flywheel
+from tests.support.duties import flywheel
+from tests.support.paths import EXAMPLES
 
 GIMBAL = Rig.load(EXAMPLES / "gimbal.toml")
 DOUBLE = GIMBAL.edited(

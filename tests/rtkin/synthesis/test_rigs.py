@@ -1,13 +1,11 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 import hil
 from rtkin import Controller, DwellSixBar, FourBar, InputError, Rig, SliderCrank, Trajectory
 from rtkin.synthesis import Bars, four_bar_function, four_bar_guidance, rig_for
+from tests.support.paths import EXAMPLES
 
-EXAMPLES = Path(__file__).parents[3] / "examples"
 BARS = Bars(material="steel", width="10 mm", thickness="4 mm")
 PAPER = np.radians([(60, 90), (120, 100)])
 

@@ -1,16 +1,13 @@
 """Spatial linkages in the loop, over the serial link, judged by the simulator's truth."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 import hil
 from rtkin import Controller, Rig
 from rtkin.synthesis import load_spec, rig_for
+from tests.support.paths import EXAMPLES
 from tests.support.spatial import NORMALS, gap
-
-EXAMPLES = Path(__file__).parents[4] / "examples"
 
 
 def test_a_synthesised_rcrs_is_driven_through_the_five_normals():
