@@ -29,6 +29,7 @@ class DwellSixBar(PlanarLinkage):
     length. The links are the base's, then "connector" and "output", with frames at M and F and x towards E.
     Branch +1 has E to the left of the line from M to F when the crank is at `home`.
     `dwell` gives the crank angles between which the output counts as resting; only `inverse_path` needs it.
+    The base brings its bodies and its gravity, unless others are given here.
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class DwellSixBar(PlanarLinkage):
         dwell: tuple[Angle, Angle] | None = None,
         home: Angle | None = None,
         bodies: Mapping[str, Body] | None = None,
-        gravity: ArrayLike = GRAVITY,
+        gravity: ArrayLike | None = None,
     ) -> None:
         if not isinstance(base, FourLink) or base.point is None:
             raise InputError("base must be a FourBar or a SliderCrank with a coupler point; give it point=(x, y)")
@@ -65,7 +66,7 @@ class DwellSixBar(PlanarLinkage):
             output=Coordinate("output"),
             home=home,
             bodies={**base.bodies, **(bodies or {})},
-            gravity=gravity,
+            gravity=base.gravity if gravity is None else gravity,
         )
         self._chart_pieces()
         if self.dwell and not 0 < self.dwell[1] - self.dwell[0] < min(math.tau, self._room_after(self.dwell[0])):

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from rtkin import DwellSixBar, FileError, FourBar, InputError, Rig, SliderCrank, UnreachableError
+from rtkin import Body, DwellSixBar, FileError, FourBar, InputError, Rig, SliderCrank, UnreachableError
 from tests.support import planar
 
 DWELL = tuple(np.radians([150, 210]))
@@ -159,3 +159,10 @@ def test_bad_input_is_refused(build, message):
 def test_a_target_keeps_to_the_present_stroke():
     planar.assert_inverse_never_overshoots(rocking())
     planar.assert_inverse_never_overshoots(DwellSixBar(FourBar(3, 1, 3, 2.5, point=(1, 1)), 3, 2, (0.3, 4)))
+
+
+def test_a_base_brings_its_gravity_along_with_its_bodies():
+    base = SliderCrank(1, 3, point=(-1.5, 0), bodies={"crank": Body(2.0, (0.5, 0, 0))}, gravity=(0, -10, 0))
+    linkage = DwellSixBar(base, 1.892524, 3.0, (-0.607476, 3.0))
+    assert linkage.loads(0.0).drive == pytest.approx(2.0 * 10 * 0.5)
+    assert linkage.replace(gravity=(0, 0, -10)).loads(0.0).drive == 0
