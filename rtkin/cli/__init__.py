@@ -1,6 +1,7 @@
 """The `rtkin` command. Each subcommand imports what it needs when it runs, so that help comes at once."""
 
 import importlib
+import io
 import sys
 from typing import Annotated
 
@@ -66,6 +67,8 @@ def _application() -> typer.Typer:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # not every locale has ° and ·
     try:
         _application()(prog_name="rtkin")
     except Exception as error:

@@ -8,7 +8,7 @@ import typer
 
 from rtkin.errors import FileError, InputError
 
-from .output import FAILED, ForceOption, JsonOption, RigArgument, console, print_json, table
+from .output import FAILED, ForceOption, JsonOption, RigArgument, check_output, console, print_json, table
 
 if TYPE_CHECKING:
     from rtkin.pointing import Calibration
@@ -31,14 +31,10 @@ def calibrate(
 ) -> None:
     """Fit a gimbal's encoder offsets, mounting and boresight to measured directions."""
     from rtkin import pointing
-    from rtkin.files.text import check_free
     from rtkin.rig import Rig
 
     machine = Rig.load(rig)
-    if output:
-        check_free(output, force)
-        if output.resolve() == sightings.resolve():
-            raise FileError(f"{output}: the rig would replace the sightings; choose another name")
+    check_output(output, force, sightings)
     pointing.Instrument(machine)
     seen = pointing.Sightings.load(machine, sightings)
     try:

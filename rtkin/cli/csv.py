@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from .output import ForceOption
+from .output import ForceOption, check_output
 
 
 def csv(
@@ -17,4 +17,5 @@ def csv(
     """Write a recording as CSV, one row for each tick."""
     from rtkin import Recording
 
+    check_output(output, force, recording)
     Recording(recording).to_csv(output, fields.replace(",", " ").split(), overwrite=force)

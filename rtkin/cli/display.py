@@ -37,6 +37,12 @@ def _printed(unit: str) -> str:
     return " " + unit.replace("*", " ").replace("^2", "²")
 
 
+def _effort_form(peaks: Any) -> str:
+    """Three decimals, or as many as a light machine needs for two digits of its largest torque."""
+    largest = max((peak for peak in np.atleast_1d(peaks) if peak > 0), default=1.0)
+    return f"7.{min(max(3, 1 - math.floor(math.log10(largest))), 6)}f"
+
+
 def _headline(state: State, status: Status, trajectory: Trajectory) -> str:
     playing = f" {state.motion_time:.1f} of {trajectory.end:.1f} s" if math.isfinite(state.motion_time) else ""
     limiting = f", limited by {state.limiting.name.lower()}" if state.limiting else ""
@@ -47,11 +53,11 @@ def _headline(state: State, status: Status, trajectory: Trajectory) -> str:
 def _load_tables(rig: Rig, state: State, recent: dict[str, np.ndarray]) -> list[Table]:
     split = np.column_stack([np.atleast_1d(recent[f"{cause}_torque"].mean(axis=0)) for cause in _CAUSES])
     totals = np.column_stack([state.torque_rms, state.torque_peak, state.reflected_inertia, 100 * state.heat])
-    causes, figures = [], []
+    causes, figures, form = [], [], _effort_form(state.torque_peak)
     for joint, parts, (rms, peak, inertia, heat) in zip(rig.mechanism.inputs, split, totals, strict=True):
         effort, mass = _printed(joint.units.effort), _printed(joint.units.inertia)
-        causes.append([f"{joint.name},{effort}", *(number(part, "7.3f") for part in parts)])
-        efforts = number(rms, "7.3f", effort), number(peak, "7.3f", effort)
+        causes.append([f"{joint.name},{effort}", *(number(part, form) for part in parts)])
+        efforts = number(rms, form, effort), number(peak, form, effort)
         figures.append([joint.name, *efforts, number(inertia, "9.3g", mass), number(heat, "4.0f", "%")])
     sizes = np.linalg.norm([state.link_force, state.link_moment], axis=2).T
     links = [
@@ -76,8 +82,11 @@ def _estimate_lines(summary: dict[str, Any]) -> dict[str, str]:
         if any(math.isfinite(member["sigma"]) for member in members):
             texts = [f"{m['value']:.3g} ± {m['sigma']:.1g}" if math.isfinite(m["sigma"]) else "?" for m in members]
             lines[title] = f"{', '.join(texts)} {', '.join(dict.fromkeys(member['unit'] for member in members))}"
-    hidden = ", ".join(summary["unrevealed"]) if lines else "anything"
-    verdict = f"; this motion has not revealed {hidden}" if hidden else ""
+    hidden = list(summary["unrevealed"])
+    for family in ("mass_offset", "inertia"):
+        if (names := {name for name in parameters if name.startswith(family)}) and names <= set(hidden):
+            hidden = list(dict.fromkeys(family if name in names else name for name in hidden))
+    verdict = f"; this motion has not revealed {', '.join(hidden) if lines else 'anything'}" if hidden else ""
     return {"Estimate": f"of {summary['link']}{verdict}", **lines}
 
 
@@ -95,7 +104,7 @@ def _view(controller: Controller, trajectory: Trajectory) -> Group:
             number(qd * scale, "7.0f", f"{unit}/s"),
             number(error * scale, "7.3f", unit),
         ]
-        rows.append([joint.name, *moving, number(torque, "7.3f", effort)])
+        rows.append([joint.name, *moving, number(torque, _effort_form(state.torque_peak), effort)])
     return Group(
         Text(_headline(state, controller.status, trajectory)),
         table(["drive", "position", "speed", "error", "torque"], rows),
@@ -185,10 +194,10 @@ def print_summary(rig: Rig, result: dict[str, Any]) -> None:
         "Scheduling": _scheduling(result["scheduling"]),
         "Recording": result["recording"] and f"{result['recording']}, {result['dropped_samples']} samples dropped",
     }
-    rows = []
+    rows, form = [], _effort_form([drive["torque_peak"] for drive in result["drives"].values()])
     for joint, drive in zip(rig.mechanism.inputs, result["drives"].values(), strict=True):
         scale, unit, effort = joint.units.factor, joint.units.symbol, _printed(joint.units.effort)
-        efforts = (number(drive[f"torque_{key}"], ".3f", effort) for key in ("rms", "peak", "limit"))
+        efforts = (number(drive[f"torque_{key}"], form, effort) for key in ("rms", "peak", "limit"))
         rows.append([joint.name, number(scale * drive["error_rms"], ".4f", unit), *efforts])
         rows[-1].append(number(100 * drive["heat"], ".0f", "%"))
     out = console()

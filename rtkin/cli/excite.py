@@ -1,11 +1,12 @@
 """rtkin excite"""
 
+import shlex
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from .output import ForceOption, RigArgument, compile_progress
+from .output import ForceOption, RigArgument, check_output, compile_progress
 
 
 def excite(
@@ -23,10 +24,9 @@ def excite(
 
     from rtkin import Rig
     from rtkin.estimation.waves import excitation, save_motion
-    from rtkin.files.text import check_free
 
     machine = Rig.load(rig)
-    check_free(output, force)
+    check_output(output, force, rig)
     with compile_progress():
         trajectory = excitation(machine, duration, intensity=intensity, travel=travel)
     save_motion(machine, trajectory, output, force)
@@ -38,4 +38,5 @@ def excite(
         print(
             f"  {joint.name}: {scale * low:.1f}{unit} to {scale * high:.1f}{unit}, at up to {scale * speed:.0f}{unit}/s"
         )
-    print(f"Then: rtkin run {rig} --motion {output} --record run.mcap && rtkin identify {rig} run.mcap")
+    its_rig, motion = shlex.quote(str(rig)), shlex.quote(str(output))
+    print(f"Then: rtkin run {its_rig} --motion {motion} --record run.mcap && rtkin identify {its_rig} run.mcap")

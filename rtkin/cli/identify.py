@@ -7,7 +7,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .output import FAILED, ForceOption, JsonOption, RigArgument, compile_progress, console, print_json, table
+from rtkin.errors import InputError, suggest
+
+from .output import (
+    FAILED,
+    ForceOption,
+    JsonOption,
+    RigArgument,
+    check_output,
+    compile_progress,
+    console,
+    print_json,
+    table,
+)
 
 if TYPE_CHECKING:
     from rtkin.estimation import Identification
@@ -32,11 +44,11 @@ def identify(
     import rtkin
     from rtkin import estimation
     from rtkin.estimation.results import estimate_summary
-    from rtkin.files.text import check_free
 
     machine = rtkin.Rig.load(rig)
-    if output:
-        check_free(output, force)
+    check_output(output, force, log)
+    if link is not None and link not in machine.mechanism.links:
+        raise InputError(f"--link: {link!r} is unknown; {suggest(link, machine.mechanism.links)}")
     with compile_progress():
         found = estimation.identify(machine, log, link=link, shafts=shafts)
     written = output if found.is_good else None
@@ -69,5 +81,5 @@ def _show(found: "Identification", written: Path | None) -> None:
     hidden = "what is not revealed acts not at all, or only together with other parameters: do not use it on its own"
     for note in (*found.notes, *([hidden] if found.unrevealed else [])):
         out.print(f"note: {note}", soft_wrap=True)
-    if written:
-        out.print(f"Wrote {written}", soft_wrap=True)
+    if found.is_good:
+        out.print(f"Wrote {written}" if written else "Add -o FILE for a copy of the rig with these.", soft_wrap=True)

@@ -3,11 +3,15 @@
 import contextlib
 import json
 import math
+import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
+
+from rtkin.errors import FileError
+from rtkin.files.text import check_free
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -19,6 +23,14 @@ BAD_INPUT = 2
 RigArgument = Annotated[Path, typer.Argument(metavar="RIG", help="The rig file.", show_default=False)]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 ForceOption = Annotated[bool, typer.Option("--force", help="Overwrite output files that exist.")]
+
+
+def check_output(path: Path | None, force: bool, *others: Path | str | None) -> None:
+    """Before the work starts, refuse an output that cannot be written, or that is another of the command's files."""
+    if path:
+        if os.path.realpath(path) in [os.path.realpath(other) for other in others if other]:
+            raise FileError(f"{path}: this would replace another of the command's files; choose another name")
+        check_free(path, force)
 
 
 def console(stderr: bool = False) -> "Console":

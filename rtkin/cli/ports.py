@@ -35,12 +35,18 @@ def open_ports(rig: Path, ports: Sequence[str] | None) -> Iterator[Any]:
         kind = hil.SimulatorProcess if ports == ["sim"] else hil.Simulator
         with contextlib.closing(kind(rig, history=_HISTORY)) as simulator:
             yield simulator
-    elif all("=" in port and not port.startswith("/") for port in ports):
-        yield dict(port.split("=", 1) for port in ports)
-    elif len(ports) == 1:
-        yield ports[0]
-    else:
+        return
+    from firmware_bridge import PortError
+
+    named = all("=" in port and not port.startswith("/") for port in ports)
+    if not named and len(ports) > 1:
         raise InputError(f"--port is given {len(ports)} times; name each bus, as in --port main=/dev/ttyUSB0")
+    try:
+        yield dict(port.split("=", 1) for port in ports) if named else ports[0]
+    except PortError as error:
+        if "does not exist" not in str(error):
+            raise
+        raise PortError(f"{error}, or use the simulator with --port sim") from None
 
 
 def parse_positions(rig: Any, texts: Sequence[str] | None, option: str) -> list[float] | None:

@@ -8,9 +8,7 @@ from typing import Annotated
 
 import typer
 
-from rtkin.errors import FileError
-
-from .output import FAILED, ForceOption, JsonOption, compile_progress, console, print_json
+from .output import FAILED, ForceOption, JsonOption, check_output, compile_progress, console, print_json
 
 ReportOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a report to this HTML page.")]
 
@@ -29,7 +27,7 @@ def report(
 
     run = Recording(recording)
     page = output or recording.with_suffix(".html")
-    check_report(page, force, recording)
+    check_output(page, force, recording)
     with compile_progress():
         verdict = write_run_report(run, page, overwrite=force)
     if json:
@@ -40,16 +38,6 @@ def report(
         )
     if verdict.verdict == "fail":
         raise typer.Exit(FAILED)
-
-
-def check_report(page: Path | None, force: bool, *others: Path | str | None) -> None:
-    """Refuse a page that cannot be written, or that is one of the command's other files, before the work starts."""
-    from rtkin.files.text import check_free
-
-    if page:
-        if page.resolve() in [Path(other).resolve() for other in others if other]:
-            raise FileError(f"{page}: the report would replace another of the command's files; choose another name")
-        check_free(page, force)
 
 
 def recording_for(page: Path | None, record: Path | None) -> Path | None:

@@ -1,14 +1,17 @@
 """rtkin run"""
 
+import math
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .output import FAILED, ForceOption, JsonOption, RigArgument, compile_progress, print_json
+from rtkin.errors import InputError
+
+from .output import FAILED, ForceOption, JsonOption, RigArgument, check_output, compile_progress, print_json
 from .ports import PortOption, StartOption, open_ports, parse_positions
-from .report import ReportOption, check_report, recording_for, report_run
+from .report import ReportOption, recording_for, report_run
 
 if TYPE_CHECKING:
     from rtkin import Controller, Fault, Trajectory
@@ -35,10 +38,11 @@ def run(
     json: JsonOption = False,
 ) -> None:
     """Check a motion, play it on a machine or the simulator, and report how well it was followed."""
+    if not 0 < slow < math.inf:
+        raise InputError(f"--slow is {slow:g}; give a positive factor, such as 2 for half the speed")
     with open_ports(rig, port) as ports:
-        from rtkin import Controller, Homing, InputError, Recording, Rig, Trajectory
+        from rtkin import Controller, Homing, Recording, Rig, Trajectory
         from rtkin.control.session import compile_loop
-        from rtkin.files.text import check_free
         from rtkin.recording.reader import is_recording
 
         from .display import print_summary, summary
@@ -49,9 +53,8 @@ def run(
         position = parse_positions(machine, start, "--start")
         if home and position:
             raise InputError("--home finds what --start states; give only one of them")
-        if record:
-            check_free(record, force)
-        check_report(report, force, rig, motion, record)
+        check_output(record, force, rig, motion)
+        check_output(report, force, rig, motion, record)
         recording = recording_for(report, record)
         with compile_progress():
             trajectory = (

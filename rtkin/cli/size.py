@@ -8,8 +8,18 @@ import typer
 
 from rtkin.errors import InputError
 
-from .output import FAILED, ForceOption, JsonOption, RigArgument, compile_progress, console, print_json, table
-from .report import ReportOption, check_report
+from .output import (
+    FAILED,
+    ForceOption,
+    JsonOption,
+    RigArgument,
+    check_output,
+    compile_progress,
+    console,
+    print_json,
+    table,
+)
+from .report import ReportOption
 
 if TYPE_CHECKING:
     from rtkin.sizing import Sizing, WorstCase
@@ -48,7 +58,7 @@ def size(
     from rtkin import Rig, sizing
     from rtkin.sizing.sizing import open_source
 
-    check_report(report, force, rig, motion, catalogue)
+    check_output(report, force, rig, motion, catalogue)
     machine = Rig.load(rig)
     worst_case = {"tilt": tilt, "twist": twist, "speed": speed, "acceleration": acceleration, "duty": duty}
     given = {name: text for name, text in worst_case.items() if text is not None}
@@ -75,6 +85,8 @@ def _quantity(option: str, text: str) -> float:
     from rtkin.units import ANGLE, Unit
 
     units = {"speed": Unit("rad/s", "deg/s"), "acceleration": Unit("rad/s^2", "deg/s^2"), "tilt": ANGLE, "twist": ANGLE}
+    if option not in units and "%" not in text and "percent" not in text:
+        raise InputError(f"--{option}: {text!r:.60} has no per cent sign; write a share such as 20%")
     try:
         return units[option].parse(text) if option in units else Unit("percent", "%").parse(text) / 100
     except InputError as error:

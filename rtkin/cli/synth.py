@@ -8,8 +8,8 @@ import typer
 
 from rtkin.errors import FileError, InputError
 
-from .output import FAILED, ForceOption, JsonOption, compile_progress, console, print_json, table
-from .report import ReportOption, check_report
+from .output import FAILED, ForceOption, JsonOption, check_output, compile_progress, console, print_json, table
+from .report import ReportOption
 
 if TYPE_CHECKING:
     from rtkin.synthesis import Design, Designs
@@ -37,7 +37,7 @@ def synth(
 
     wanted = load_spec(spec)
     paths = _output_paths(spec, output, picture, force)
-    check_report(report, force, spec, *paths.values())
+    check_output(report, force, spec, *paths.values())
     with compile_progress():
         try:
             designs = wanted.solve()

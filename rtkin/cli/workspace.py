@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from .output import ForceOption, JsonOption, RigArgument, compile_progress, console, print_json, table
+from .output import ForceOption, JsonOption, RigArgument, check_output, compile_progress, console, print_json, table
 
 
 def workspace(
@@ -23,7 +23,6 @@ def workspace(
     """Map where a gimbal can look, with its conditioning and pointing resolution there."""
     import numpy as np
 
-    from rtkin.files.text import check_free
     from rtkin.pointing import azimuth_elevation, map_workspace
     from rtkin.reports.workspace import save_workspace, still_format
     from rtkin.rig import Rig
@@ -31,7 +30,7 @@ def workspace(
     machine = Rig.load(rig)
     if output:
         still_format(output)
-        check_free(output, force)
+        check_output(output, force)
     with compile_progress():
         found = map_workspace(machine, counts=counts)
     if output:

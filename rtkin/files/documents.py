@@ -47,6 +47,8 @@ def parse_document(text: str, source: str, version: int) -> dict[str, Any]:
 
 
 def _syntax_remedy(problem: str, line: str) -> str:
+    if problem.startswith("Expected '='") and re.search(r"\w[])]?[,;]", line):
+        return "this looks like CSV, not TOML; check the order of the arguments"
     if problem.startswith(("Cannot declare", "Cannot overwrite")):
         return "give each section and each key only once"
     if re.search(r"= *(True|False|TRUE|FALSE|yes|no)\b", line):

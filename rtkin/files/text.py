@@ -28,7 +28,8 @@ def read_text(path: PathLike, max_bytes: int, fallback: str | None = None) -> st
         with open(path, "rb") as file:
             data = file.read(max_bytes + 1)
     except OSError as error:
-        raise FileError(f"{path}: {error.strerror}; check the path") from None
+        remedy = "check its owner and mode" if isinstance(error, PermissionError) else "check the path"
+        raise FileError(f"{path}: {error.strerror}; {remedy}") from None
     if len(data) > max_bytes:
         raise FileError(f"{path}: the file is over the limit of {max_bytes / 2**20:g} MiB; shorten or split it")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -62,18 +63,23 @@ def check_free(path: PathLike, overwrite: bool) -> None:
         raise FileError(f"{path}: the file exists; choose another name, or allow overwriting (--force)")
     if not Path(path).parent.is_dir():
         raise FileError(f"{path}: the folder {Path(path).parent} does not exist; create it first")
+    if not os.path.exists(path) and not os.access(Path(path).parent, os.W_OK):
+        raise FileError(f"{path}: the folder {Path(path).parent} cannot be written; choose another place")
 
 
 @contextlib.contextmanager
 def new_file(path: PathLike, overwrite: bool = False) -> Iterator[BinaryIO]:
-    """Write a file whole or not at all."""
+    """Write a file whole or not at all. A symbolic link stays, and its target is written."""
+    if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
+        raise FileError(f"{path}: this is a device or a pipe; give the name of a file")
     check_free(path, overwrite)
-    partial = Path(path).with_name(f".{Path(path).name}.{os.getpid()}.partial")
+    target = Path(os.path.realpath(path))
+    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
         with open(partial, "wb") as file:
             yield file
         check_free(path, overwrite)
-        os.replace(partial, path)
+        os.replace(partial, target)
     except OSError as error:
         raise FileError(f"{path}: {error.strerror}; choose a place that can be written") from None
     finally:

@@ -1,4 +1,6 @@
+import importlib.metadata
 import json
+import os
 import subprocess
 import sys
 
@@ -45,11 +47,13 @@ def test_a_fault_exits_with_1_and_is_in_the_json(tmp_path):
     ("arguments", "named"),
     [
         (["absent.toml", "--port", "sim", "--motion", SCAN], "absent.toml"),
-        ([SCAN, "--port", "sim", "--motion", SCAN], "scan.csv"),
+        ([SCAN, "--port", "sim", "--motion", SCAN], "order of the arguments"),
         ([RIG, "--port", "sim", "--motion", RIG], "gimbal.toml: no header row"),
         ([RIG, "--port", "no-such-port", "--motion", SCAN], "no-such-port"),
         ([RIG, "--port", "sim", "--motion", SCAN, "--slow", 0.1], "scan.csv: row"),
         ([RIG, "--port", "sim", "--motion", SCAN, "--record", "."], "folder"),
+        ([RIG, "--port", "SIM", "--motion", SCAN], "--port sim"),
+        ([RIG, "--port", "sim", "--motion", SCAN, "--slow", 0], "--slow is 0"),
     ],
 )
 def test_bad_input_exits_with_2_and_one_line(tmp_path, arguments, named):
@@ -60,9 +64,40 @@ def test_bad_input_exits_with_2_and_one_line(tmp_path, arguments, named):
 
 
 def test_init_writes_the_examples_once(tmp_path):
-    assert rtkin("init", cwd=tmp_path).returncode == 0
-    assert (tmp_path / "gimbal.toml").read_bytes() == RIG.read_bytes()
-    assert rtkin("init", cwd=tmp_path).returncode == 2
+    assert "rtkin run 'my rig/gimbal.toml'" in rtkin("init", "my rig", cwd=tmp_path).stdout
+    assert (tmp_path / "my rig/gimbal.toml").read_bytes() == RIG.read_bytes()
+    assert rtkin("init", cwd=tmp_path / "my rig").returncode == 2
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["csv", "mine", "-o", "mine"],
+        ["identify", RIG, "mine", "-o", "./mine"],
+        ["excite", "mine", "-o", "mine"],
+        ["run", RIG, "--port", "lockstep", "--motion", "mine", "--record", "mine"],
+    ],
+    ids=lambda arguments: arguments[0],
+)
+def test_even_force_does_not_replace_a_commands_own_input(tmp_path, arguments):
+    (tmp_path / "mine").write_bytes(RIG.read_bytes())
+    done = rtkin(*arguments, "--force", cwd=tmp_path)
+    assert (done.returncode, (tmp_path / "mine").read_bytes()) == (2, RIG.read_bytes())
+    assert "would replace" in done.stderr
+
+
+def test_a_bare_margin_is_not_taken_for_a_percentage():
+    done = rtkin("size", RIG, SCAN, "--margin", 0.2)
+    assert (done.returncode, "such as 20%" in done.stderr) == (2, True)
+
+
+def test_a_terminal_without_unicode_gets_the_result_all_the_same():
+    done = rtkin("size", RIG, SCAN, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert (done.returncode, done.stdout[:4]) == (0, "PASS")
+
+
+def test_the_version_is_the_installed_one():
+    assert rtkin("--version").stdout == f"rtkin {importlib.metadata.version('rtkin')}\n"
 
 
 def test_help_loads_none_of_the_heavy_libraries():
