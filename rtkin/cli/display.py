@@ -83,7 +83,7 @@ def _estimate_lines(summary: dict[str, Any]) -> dict[str, str]:
             texts = [f"{m['value']:.3g} ± {m['sigma']:.1g}" if math.isfinite(m["sigma"]) else "?" for m in members]
             lines[title] = f"{', '.join(texts)} {', '.join(dict.fromkeys(member['unit'] for member in members))}"
     hidden = list(summary["unrevealed"])
-    for family in ("mass_offset", "inertia"):
+    for family in ("mass_offset", "inertia", "friction", "viscous_friction"):
         if (names := {name for name in parameters if name.startswith(family)}) and names <= set(hidden):
             hidden = list(dict.fromkeys(family if name in names else name for name in hidden))
     verdict = f"; this motion has not revealed {', '.join(hidden) if lines else 'anything'}" if hidden else ""

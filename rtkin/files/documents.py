@@ -68,6 +68,9 @@ def validate(section: type[SectionT], table: Any, source: str, key: str = "") ->
         error = errors.errors(include_url=False)[0]
     path = key + "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in error["loc"])
     where = f"{source}: {path.lstrip('.')}" if path else source
+    field = section.model_fields.get(".".join(map(str, error["loc"])))
+    if error["type"] == "missing" and field and (keys := getattr(field.annotation, "model_fields", None)):
+        raise FileError(f"{where}: missing; add a [{path.lstrip('.')}] section, with some of {', '.join(keys)}")
     raise FileError(" ".join(f"{where}: {_explain(error)}".splitlines()))
 
 

@@ -95,7 +95,10 @@ class Table:
                     found, position = (number, delimiter, cells), lines.tell()
                     break
         if not found:
-            raise FileError(f"{self.path}: no header row has the column {key[0]!r}; start with a row such as {example}")
+            raise FileError(
+                f"{self.path}: no header row has the column {key[0]!r}; "
+                f"separate the cells with commas, and start with a row such as {example}"
+            )
         lines.seek(position)
         return found
 

@@ -26,12 +26,12 @@ def test_the_live_view_shows_the_loads_and_the_estimate_on_a_small_terminal(rig,
 
 def test_the_torque_of_a_light_linkage_is_not_rounded_to_nothing():
     rig = rtkin.Rig.load(EXAMPLES / "crank_rocker.toml")
-    light = {"bodies": None, "motors.small.rotor_inertia": "0.01 g*cm^2"}
+    light = {"bodies": None, "motors.small.rotor_inertia": "0.1 g*cm^2", "simulation": None}
     rig, console = rig.edited(light), Console(file=io.StringIO(), width=80)
     trajectory = rtkin.Trajectory.load(rig, EXAMPLES / "crank_rocker.csv")
     with rtkin.Controller(rig, hil.Simulator(rig)) as machine:
-        machine.play(trajectory)
-        peak = machine.sleep(1).torque_peak
+        machine.move(1.7, drives=True, pace=0.2)
+        peak = machine.wait().torque_peak
         console.print(_view(machine, trajectory))
     shown = re.findall(r"crank +\S+ N m +(\S+) N m", console.file.getvalue())
     assert peak < 5e-4

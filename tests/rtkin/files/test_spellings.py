@@ -3,6 +3,7 @@ import math
 import pytest
 
 from rtkin import FileError, InputError, Rig
+from rtkin.synthesis import load_spec
 from rtkin.units import Unit
 from tests.support import rigs
 
@@ -63,3 +64,9 @@ def test_a_doubtful_unit_is_refused_and_a_near_miss_is_named(text, si, message):
 def test_a_slip_in_a_rig_gets_the_remedy_that_fits_it(old, new, message):
     with pytest.raises(FileError, match=message):
         Rig(rigs.gimbal().text.replace(old, new))
+
+
+def test_a_missing_section_is_named_with_its_keys(tmp_path):
+    (tmp_path / "spec.toml").write_text((rigs.EXAMPLES / "specs/lid.toml").read_text().partition("[bars]")[0])
+    with pytest.raises(FileError, match=r"add a \[bars\] section, with some of .*thickness"):
+        load_spec(tmp_path / "spec.toml")
