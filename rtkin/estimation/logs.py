@@ -12,7 +12,7 @@ from rtkin.files.tables import Table
 from rtkin.files.text import PathLike
 from rtkin.recording.reader import Recording, is_recording
 from rtkin.rig import Rig
-from rtkin.rig.per_drive import effort_limits
+from rtkin.rig.per_drive import effort_limits, home
 from rtkin.units import ANGLE, Unit
 
 _POSITIONS = ("q_sampled_{name}", "q_{name}", "position_{name}", "{name}_position", "q{number}", "{name}")
@@ -80,6 +80,11 @@ def _find(table: Table, patterns: Sequence[str], unit: Unit, name: str, number: 
     return None
 
 
+def _wraps(angles: np.ndarray) -> bool:
+    """Whether they keep to one turn, to within their rounding, by jumping across it."""
+    return bool(np.ptp(angles) < 1.01 * math.tau and (np.abs(np.diff(angles)) > math.pi).any())
+
+
 def _positions(rig: Rig, table: Table, i: int, shafts: bool) -> np.ndarray:
     joint, drive = rig.mechanism.inputs[i], rig.drives[i]
     unit = ANGLE if shafts else joint.units.position
@@ -88,8 +93,12 @@ def _positions(rig: Rig, table: Table, i: int, shafts: bool) -> np.ndarray:
             f"{table.path}: drive {joint.name} has no position; add a column 'q_{joint.name} [{unit.shown}]'"
         )
     q = table.numbers(column, unit)
-    q = np.unwrap(q) if unit is ANGLE else q
+    wraps = unit is ANGLE and _wraps(q)
+    q = np.unwrap(q) if wraps else q
     q = (q - drive.zero) * drive.direction / drive.reduction if shafts else q
+    if shafts and wraps and drive.reduction != 1:  # as on connecting, the shaft's turn is the one nearest to home
+        repeat = math.tau / drive.reduction
+        q += repeat * round((home(rig)[i] - q[0]) / repeat)
     if joint.unit == "rad" and not drive.min_position <= q[0] <= drive.max_position:
         q += math.tau * round((np.clip(q[0], drive.min_position, drive.max_position) - q[0]) / math.tau)
     return q

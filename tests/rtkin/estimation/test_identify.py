@@ -13,6 +13,7 @@ import rtkin
 from hil.events import Payload, Sway
 from rtkin import Body, FileError, Rig
 from rtkin.estimation import excitation, identify
+from rtkin.estimation.logs import open_log
 from tests.support import commands
 from tests.support.mechanics import random_bodies
 from tests.support.mujoco_gimbal import DRIVEN, gimbal_model
@@ -208,3 +209,13 @@ def test_the_fitted_copy_of_a_spatial_linkage_predicts_its_true_torques(tmp_path
     true, before, after = (m.loads(*states).drive for m in (truth, rig.mechanism, fitted.mechanism))
     assert np.linalg.norm(before - true) > 0.15 * np.linalg.norm(true)
     assert np.linalg.norm(after - true) < 0.02 * np.linalg.norm(true)
+
+
+@pytest.mark.parametrize(("ratio", "wraps"), [(10, True), (1000, False)], ids=["wrapped", "many turns a row"])
+def test_a_geared_shafts_turns_are_counted_rightly(ratio, wraps, tmp_path):
+    time = np.arange(100) / 100
+    q = np.outer(0.7 * np.sin(6 * time), [1, -1, 1]) - 0.001
+    shafts = ratio * q % (2 * np.pi) if wraps else ratio * q
+    path = saved(tmp_path, np.column_stack([time, shafts, 0 * q]))
+    [block] = open_log(gimbal(drives__all__ratio=ratio), path, shafts=True)()
+    np.testing.assert_allclose(block.q, q, atol=1e-5)
