@@ -22,7 +22,8 @@ def move(geometry, pose, qd, qdd):
     (s, c), r, w, alpha = pose, geometry.radius, qd[0], qdd[0]
     slider = rk.Point((r * c, 0.0, 0.0), (-r * s * w, 0.0, 0.0), (-r * (s * alpha + c * w * w), 0.0, 0.0))
     crank = rk.frame(rk.rotation_z(s, c), rk.FIXED_ORIGIN, (0.0, 0.0, w), (0.0, 0.0, alpha))
-    return rk.Movement((crank, rk.frame(rk.IDENTITY, slider, rk.ZERO, rk.ZERO)), *slider)
+    yoke = rk.frame(rk.IDENTITY, slider, rk.ZERO, rk.ZERO)
+    return rk.Movement((crank, yoke), slider.position, slider.velocity, slider.acceleration)
 
 
 @rk.kernel
