@@ -22,6 +22,7 @@ RecordOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Record 
 FeedforwardOption = Annotated[bool, typer.Option("--no-feedforward", help="Send no model torque to the drives.")]
 _REFRESH = 0.1
 _INTERRUPTED = 130
+_DELAY_FAULTS = ("FEEDBACK_STALE", "WATCHDOG", "OVERRUN")
 
 
 def run(
@@ -80,6 +81,8 @@ def run(
         print_summary(machine, result)
     if fault or interrupted:
         print(f"fault: {fault}" if fault else "interrupted: the machine was stopped in order", file=sys.stderr)
+    if fault and port == ["sim"] and fault.code.name in _DELAY_FAULTS:
+        print("note: a busy computer can hold up the simulator's port; --port lockstep is immune", file=sys.stderr)
     report_run(recording, report, force)
     if fault or interrupted:
         raise typer.Exit(FAILED if fault else _INTERRUPTED)

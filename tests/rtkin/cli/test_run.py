@@ -45,6 +45,13 @@ def test_a_fault_exits_with_1_and_is_in_the_json(tmp_path):
     assert json.loads(done.stdout)["fault"]["code"] == "FOLLOWING_ERROR"
 
 
+def test_stale_feedback_from_the_simulator_points_to_lockstep(tmp_path):
+    rigs.gimbal(control__feedback_timeout="3 ms", simulation__latency="2 ms").save(tmp_path / "slow.toml")
+    done = rtkin("run", tmp_path / "slow.toml", "--port", "sim", "--motion", SCAN)
+    assert done.returncode == 1
+    assert "--port lockstep" in done.stderr
+
+
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [
