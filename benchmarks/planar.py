@@ -46,7 +46,7 @@ def compare(count: int) -> None:
         if not apart < 1e-9:
             sys.exit(f"{name}: the answers differ by {apart:.1e}")
         calls = partial(step, theirs, count), partial(ours, buffer), partial(ours, None)
-        peer_time, *times = np.divide(least_cpu_times(*calls), count)
+        peer_time, *times = (least_cpu_times(call)[0] / count for call in calls)  # one by one, with a warm cache
         print(
             f"{name:>10}, {count:>7,} poses: pylinkage {peer_time * 1e9:4.0f} ns; rtkin {times[0] * 1e9:4.1f} ns "
             f"({peer_time / times[0]:.0f}×) with out=, {times[1] * 1e9:4.1f} ns ({peer_time / times[1]:.0f}×) without; "
