@@ -11,6 +11,7 @@ from numba.core.ccallback import CFunc
 from numba.extending import intrinsic, register_jitable
 
 from .cache import ContentCache
+from .parts import PartCompiler
 from .structs import numba_type
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -22,12 +23,12 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "ns
 
 def kernel(function: Function) -> Function:
     """A building block, inlined into whichever compiled function calls it, a user's `@njit` included."""
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
+    return register_jitable(forceinline=True, pipeline_class=PartCompiler, **_OPTIONS)(function)
 
 
 def routine(function: Function) -> Function:
     """Like `kernel`, but called rather than inlined: for long code with many callers."""
-    return register_jitable(forceinline=False, **_OPTIONS)(function)
+    return register_jitable(forceinline=False, pipeline_class=PartCompiler, **_OPTIONS)(function)
 
 
 def compiled(function: Function) -> Function:

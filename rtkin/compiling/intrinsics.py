@@ -63,16 +63,17 @@ def each(typing: Any, function: Any, shared: Any, first: Any, second: Any) -> An
     return result(function, shared, first, second), lower
 
 
-def _leaves(kind: types.Type, path: tuple[int, ...] = ()) -> Iterator[list[int]]:
+def leaves(kind: types.Type, path: tuple[int, ...] = ()) -> Iterator[list[int]]:
+    """The path to each number in a nested tuple."""
     if isinstance(kind, types.BaseTuple):
         for index, member in enumerate(kind):
-            yield from _leaves(member, (*path, index))
+            yield from leaves(member, (*path, index))
     else:
         yield list(path)
 
 
 def _cells(context: Any, builder: Any, signature: Any, arguments: Any, kind: types.Type) -> Iterator[Any]:
-    paths = list(_leaves(kind))
+    paths = list(leaves(kind))
     if isinstance(signature.args[0], types.Array):
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     else:
@@ -126,9 +127,9 @@ def select(typing: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
         if not isinstance(kind, types.BaseTuple):
             return builder.select(*arguments)
         value = arguments[1]
-        for path in _leaves(kind):
-            leaves = [builder.extract_value(option, path) for option in arguments[1:]]
-            value = builder.insert_value(value, builder.select(arguments[0], *leaves), path)
+        for path in leaves(kind):
+            both = [builder.extract_value(option, path) for option in arguments[1:]]
+            value = builder.insert_value(value, builder.select(arguments[0], *both), path)
         return value
 
     return kind(types.boolean, kind, kind), lower

@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from rtkin.compiling import Struct, fetch, kernel, put
-from rtkin.compiling.intrinsics import _leaves
+from rtkin.compiling.intrinsics import leaves
 
 ROWS = 64
 _COLUMNS = 24
@@ -33,7 +33,7 @@ def _cell(builder: Any, pointer: Any, index: Any, offset: int, kind: ir.Type = _
 
 
 def _paths(row: types.Type) -> list[list[int]]:
-    paths = list(_leaves(row))
+    paths = list(leaves(row))
     if len(paths) > _COLUMNS:
         raise TypeError(f"a tile holds at most {_COLUMNS} columns")
     return paths
