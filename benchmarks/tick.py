@@ -80,7 +80,7 @@ def count_allocations() -> None:
         for ticks in (1, 1, 100_000):
             machine.play(EXAMPLES / "scan.csv")
             before = allocations()
-            control_loop(machine._session.loop, ticks)
+            control_loop(machine._connection.loop, ticks)
             counts.append(allocations() - before)
     before = allocations()
     bytearray(10_000)

@@ -43,7 +43,7 @@ def run(
         raise InputError(f"--slow is {slow:g}; give a positive factor, such as 2 for half the speed")
     with open_ports(rig, port) as ports:
         from rtkin import Controller, Homing, Recording, Rig, Trajectory
-        from rtkin.control.session import compile_loop
+        from rtkin.control.connection import compile_loop
         from rtkin.recording.reader import is_recording
 
         from .display import print_summary, summary

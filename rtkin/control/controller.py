@@ -15,19 +15,19 @@ from rtkin.estimation.results import Estimate, live_estimate
 from rtkin.files.text import PathLike, check_free
 from rtkin.mechanisms.mechanism import pad
 from rtkin.motion.reference import Activity, Request
-from rtkin.motion.timing import affordable_pace
+from rtkin.motion.timing import affordable_pace, checked_pace
 from rtkin.motion.trajectory import Trajectory
 from rtkin.rig import Rig
 from rtkin.rig.per_drive import squeezed
 
 from . import shutdown, targets
+from .connection import Connection
 from .exchange import store
 from .faults import Fault, FaultCode, Phase, StateError
 from .laws import ControlLaw
 from .layout import LAW_PARAMETERS, LawParameters, Order, Override
 from .locating import Search, Start
 from .sample import State, as_state
-from .session import Session
 from .status import Status
 from .wiring import Ports
 
@@ -60,7 +60,7 @@ class Controller:
         self.rig, self._port, self._enable, self._record, self._overwrite = rig, port, enable, record, overwrite
         self._search: Search | None = None
         self._start = self._position(start)
-        self._session: Session | None = None
+        self._connection: Connection | None = None
         self._is_open = False
         self._lock = threading.RLock()
         self._reported: Fault | None = None
@@ -72,7 +72,7 @@ class Controller:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self.close()
-        fault = self._session.fault() if self._session else None
+        fault = self._connection.fault() if self._connection else None
         if error is None and fault and fault is not self._reported and fault.code != FaultCode.EMERGENCY_STOP:
             raise fault
 
@@ -81,7 +81,7 @@ class Controller:
             raise StateError("the controller is already open")
         if self._record is not None:
             check_free(self._record, self._overwrite)
-        self._session = Session(self.rig, self._port, self._record, self._overwrite, self._start, self._enable)
+        self._connection = Connection(self.rig, self._port, self._record, self._overwrite, self._start, self._enable)
         self._is_open = True
         shutdown.register(self.close)
         try:
@@ -95,10 +95,10 @@ class Controller:
     def close(self) -> None:
         """Ramp to rest, switch the drives off, finish the recording and free the ports."""
         with self._lock:
-            if self._is_open and self._session:
+            if self._is_open and self._connection:
                 self._is_open = False
                 try:
-                    self._session.close()
+                    self._connection.close()
                 finally:
                     shutdown.unregister(self.close)
 
@@ -138,33 +138,33 @@ class Controller:
     def enable(self) -> None:
         """Switch the drives on, to hold the position in which they are."""
         with self._lock:
-            session = self._sound()
-            if session.ring.latest()["phase"] != Phase.ENABLED:
-                self._await_power(session, session.order(Order.ENABLE))
+            connection = self._sound()
+            if connection.ring.latest()["phase"] != Phase.ENABLED:
+                self._await_power(connection, connection.order(Order.ENABLE))
 
     def disable(self) -> None:
         """Ramp to rest and switch the drives off. A fault stays latched."""
         with self._lock:
-            session = self._running()
-            taken = session.order(Order.DISABLE)
-            session.wait_for(lambda sample: taken(sample) and sample["phase"] != Phase.STOPPING)
-            session.wait_for(lambda sample: not sample["powered"], self.rig.control.watchdog_time)
+            connection = self._running()
+            taken = connection.order(Order.DISABLE)
+            connection.wait_for(lambda sample: taken(sample) and sample["phase"] != Phase.STOPPING)
+            connection.wait_for(lambda sample: not sample["powered"], self.rig.control.watchdog_time)
 
     def emergency_stop(self) -> None:
         """Take the rig's stop action at the next tick. Safe from any thread or signal handler; never waits."""
         if self._search:
             self._search._abort()
-        if self._session:
-            store(self._session.loop.inbox.emergency, 1)
+        if self._connection:
+            store(self._connection.loop.inbox.emergency, 1)
 
     def recover(self, start: ArrayLike | Search | None = None) -> None:
         """Clear the fault and enable again, from the measured state. No earlier target is resumed."""
         with self._lock:
-            session = self._running()
-            tick = session.ring.count + 1  # a fault that is on its way is cleared too
-            session.wait_for(lambda sample: session.ring.count > tick and sample["phase"] != Phase.STOPPING)
-            if session.fault():
-                self._await_power(session, session.recover(self._position(start)))
+            connection = self._running()
+            tick = connection.ring.count + 1  # a fault that is on its way is cleared too
+            connection.wait_for(lambda sample: connection.ring.count > tick and sample["phase"] != Phase.STOPPING)
+            if connection.fault():
+                self._await_power(connection, connection.recover(self._position(start)))
             else:
                 self.enable()
 
@@ -175,7 +175,7 @@ class Controller:
         here = self._reference()
         goal = targets.drive_target(self.rig, target, drives, here)
         targets.check_way(self.rig, here, goal)
-        pace = affordable_pace(self.rig, here, goal, targets.pace(pace))
+        pace = affordable_pace(self.rig, here, goal, checked_pace(pace))
         self._post(Request(activity=Activity.MOVE, q=pad(goal), pace=pace))
 
     def stream(self, target: Any, velocity: ArrayLike | None = None, *, drives: bool = False) -> None:
@@ -208,15 +208,15 @@ class Controller:
         trajectory = motion if isinstance(motion, Trajectory) else Trajectory.load(self.rig, motion)
         trajectory.check(self.rig)
         targets.check_way(self.rig, self._reference(), trajectory.sample(trajectory.start).position)
-        request = Request(activity=Activity.PLAY, pace=targets.pace(pace), segment_count=len(trajectory._segments))
+        request = Request(activity=Activity.PLAY, pace=checked_pace(pace), segment_count=len(trajectory._segments))
         self._post(request._replace(segments=trajectory._segments.ctypes.data), trajectory)
 
     def stop(self) -> None:
         """Come to rest as quickly as the limits allow, and hold there. This also ends a control law."""
         with self._lock:
-            session = self._running()
-            session.overrides.post(Override())
-            session.requests.post(Request(serial=session.requests.count + 1))
+            connection = self._running()
+            connection.overrides.post(Override())
+            connection.requests.post(Request(serial=connection.requests.count + 1))
 
     def apply_torque(self, torque: ArrayLike) -> None:
         """Drive the joints with these efforts for the next few ticks; unless renewed, the servos take over again."""
@@ -238,21 +238,23 @@ class Controller:
 
     def wait(self, timeout: float | None = None) -> State:
         """Wait until the last command has run its course and the machine has settled. Raises `TimeoutError`."""
-        session = self._sound()
+        connection = self._sound()
 
         def over(sample: np.ndarray) -> bool:
             self._sound()
-            return bool(sample["finished"] >= session.requests.count or sample["phase"] == Phase.DISABLED)
+            return bool(sample["finished"] >= connection.requests.count or sample["phase"] == Phase.DISABLED)
 
-        if not session.wait_for(over, math.inf if timeout is None else targets.duration(timeout, "timeout"), ticks=8):
+        if not connection.wait_for(
+            over, math.inf if timeout is None else targets.duration(timeout, "timeout"), ticks=8
+        ):
             raise TimeoutError(f"the motion is still going on after {timeout:g} s")
-        arrived = session.ring.latest()
-        if arrived["blocked"] == session.requests.count > 0:
+        arrived = connection.ring.latest()
+        if arrived["blocked"] == connection.requests.count > 0:
             raise LimitError("the move has stopped short: no way to its target keeps the limits and the margin")
-        limits = [drive.thresholds for drive in session.loop.drives]
+        limits = [drive.thresholds for drive in connection.loop.drives]
         close = [max(2 * limit.resolution, limit.following_error / 200) for limit in limits]
         count = len(self.rig.drives)
-        session.wait_for(
+        connection.wait_for(
             lambda sample: (
                 (sample["time"] - sample["age"][:count] >= arrived["time"]).all()
                 and (np.abs(sample["error"]) <= close).all()
@@ -264,50 +266,50 @@ class Controller:
 
     def sleep(self, seconds: float) -> State:
         """Let time pass: on the wall clock, or in lockstep on the simulator's."""
-        session = self._sound()
-        end = session.wiring.clock.now() + targets.duration(seconds, "seconds") * 1e9
-        while (ticks := round((end - session.wiring.clock.now()) / session.loop.period)) > 0:
-            session.runner.advance(ticks)
+        connection = self._sound()
+        end = connection.wiring.clock.now() + targets.duration(seconds, "seconds") * 1e9
+        while (ticks := round((end - connection.wiring.clock.now()) / connection.loop.period)) > 0:
+            connection.runner.advance(ticks)
             self._sound()
         return self.state
 
     def step(self) -> State:
         """Wait for the next tick. Unlike the other waits this returns in spite of a fault, to let a stop be watched."""
-        session = self._running()
-        seen = session.ring.count
-        while session.ring.count == seen:
+        connection = self._running()
+        seen = connection.ring.count
+        while connection.ring.count == seen:
             self._running().runner.advance(1)
         return self.state
 
-    def _opened(self) -> Session:
-        if self._session is None:
+    def _opened(self) -> Connection:
+        if self._connection is None:
             raise StateError("the controller is not open; use it in a `with` block")
-        return self._session
+        return self._connection
 
-    def _running(self) -> Session:
-        if self._session and not self._is_open:
+    def _running(self) -> Connection:
+        if self._connection and not self._is_open:
             raise StateError("the controller is closed; command it inside the `with` block")
         return self._opened()
 
-    def _sound(self) -> Session:
-        session = self._running()
+    def _sound(self) -> Connection:
+        connection = self._running()
         if fault := self.fault:
             raise fault.with_traceback(None)
-        return session
+        return connection
 
-    def _enabled(self) -> Session:
-        session = self._sound()
-        if session.ring.latest()["phase"] != Phase.ENABLED:
+    def _enabled(self) -> Connection:
+        connection = self._sound()
+        if connection.ring.latest()["phase"] != Phase.ENABLED:
             raise StateError("the drives are disabled; call enable() first")
-        return session
+        return connection
 
-    def _await_power(self, session: Session, taken: Any) -> None:
+    def _await_power(self, connection: Connection, taken: Any) -> None:
         def powered(sample: np.ndarray) -> bool:
             self._sound()
             return taken(sample) and bool(sample["powered"])
 
-        if not session.wait_for(powered, 2.0 + self.rig.control.feedback_time):
-            session.order(Order.DISABLE)
+        if not connection.wait_for(powered, 2.0 + self.rig.control.feedback_time):
+            connection.order(Order.DISABLE)
             raise StateError("the drives' feedback comes too late to enable from; run `rtkin check`")
 
     def _position(self, start: ArrayLike | Search | None) -> Start:
@@ -326,17 +328,17 @@ class Controller:
 
     def _post(self, request: Request, trajectory: Trajectory | None = None) -> None:
         with self._lock:
-            session = self._enabled()
-            serial = session.requests.count + 1
-            while self._in_use and self._in_use[0][0] < session.ring.latest()["request"]:
+            connection = self._enabled()
+            serial = connection.requests.count + 1
+            while self._in_use and self._in_use[0][0] < connection.ring.latest()["request"]:
                 self._in_use.popleft()
             if trajectory:
                 self._in_use.append((serial, trajectory))  # the loop reads its memory until it takes a later request
-            session.requests.post(request._replace(serial=serial))
+            connection.requests.post(request._replace(serial=serial))
 
     def _override(self, override: Override) -> None:
         with self._lock:
-            session = self._enabled()
-            if not all(Mode.TORQUE in link.capabilities.modes for link in session.wiring.motor_links()):
+            connection = self._enabled()
+            if not all(Mode.TORQUE in link.capabilities.modes for link in connection.wiring.motor_links()):
                 raise InputError("these drives have no torque mode; stream positions to them instead")
-            session.overrides.post(override)
+            connection.overrides.post(override)

@@ -11,7 +11,8 @@ from rtkin.rig.per_drive import position_limits, reductions, rotor_inertias, squ
 _DAMPING = 0.8
 _INTEGRAL_SHARE = 0.125
 """The integral acts below this share of the bandwidth."""
-_SAMPLES = 128
+_SAMPLES = 1024
+_WIDE_SPREAD = 40.0
 
 
 class Gains(NamedTuple):
@@ -22,8 +23,11 @@ class Gains(NamedTuple):
     kd: float
 
 
-def _shaft_inertias(rig: Rig) -> np.ndarray:
-    """The typical inertia over the range, but at most thrice the least, where the servo would otherwise ring."""
+def _shaft_inertias(rig: Rig) -> tuple[np.ndarray, np.ndarray]:
+    """The inertia to tune each drive for, and that of the heaviest motion anywhere in the range, at its scale.
+
+    The first is the typical one, but at most thrice the least, where the servo would otherwise ring.
+    """
     mechanism, count = rig.mechanism, len(rig.drives)
     home = np.atleast_1d(mechanism.home)
     reach = np.array([math.pi if joint.unit == "rad" else 0.1 for joint in mechanism.inputs])
@@ -36,16 +40,30 @@ def _shaft_inertias(rig: Rig) -> np.ndarray:
     matrices += np.diag(rotor_inertias(rig) + 1e-30)
     typical = np.median(np.diagonal(matrices, axis1=1, axis2=2), axis=0)
     with_others_free = 1 / np.diagonal(np.linalg.pinv(matrices, hermitian=True), axis1=1, axis2=2).clip(1e-30)
-    return np.minimum(typical, 3 * with_others_free.min(axis=0)) / reductions(rig) ** 2
+    tuned = np.minimum(typical, 3 * with_others_free.min(axis=0))
+    spread = np.linalg.eigvalsh(matrices / np.sqrt(np.outer(tuned, tuned))).max()
+    return tuned / reductions(rig) ** 2, spread * tuned / reductions(rig) ** 2
+
+
+def gain_notes(rig: Rig) -> list[str]:
+    """Why derived gains may serve badly."""
+    tuned, heaviest = _shaft_inertias(rig)
+    if heaviest[0] <= _WIDE_SPREAD * tuned[0] or all(drive.kp is not None for drive in rig.drives):
+        return []
+    return [
+        "the model's inertia varies widely over the range, so the derived gains are low for much of it; "
+        "give the motor's rotor_inertia and every link's mass, raise control.min_margin, or set kp and kd"
+    ]
 
 
 def servo_gains(rig: Rig) -> list[Gains]:
     """Each drive's gains: those that the rig states, and for the rest a second-order response at its bandwidth."""
     gains = []
-    for drive, inertia in zip(rig.drives, _shaft_inertias(rig).tolist(), strict=True):
+    for drive, (inertia, heaviest) in zip(rig.drives, np.transpose(_shaft_inertias(rig)).tolist(), strict=True):
         omega = math.tau * drive.bandwidth
         kp = inertia * omega**2 if drive.kp is None else drive.kp
         omega = math.sqrt(kp / inertia) if inertia > 1e-20 else omega
-        ki = kp * omega * _INTEGRAL_SHARE if drive.ki is None else drive.ki
-        gains.append(Gains(kp, ki, 2 * _DAMPING * kp / (omega or 1.0) if drive.kd is None else drive.kd))
+        kd = 2 * _DAMPING * kp / (omega or 1.0) if drive.kd is None else drive.kd
+        stable = kp * kd / (2 * max(heaviest, 1e-20))  # half of where the heaviest motion would begin to oscillate
+        gains.append(Gains(kp, min(kp * omega * _INTEGRAL_SHARE, stable) if drive.ki is None else drive.ki, kd))
     return gains

@@ -3,14 +3,16 @@
 from firmware_bridge.compiled import DriveFault, Mode
 from rtkin.compiling import kernel, routine
 
-from .faults import FaultCode
+from .faults import FaultCode, Phase
 from .layout import Loop
-from .machine import trip
+from .machine import rejoin, trip
 from .transmission import joint_effort
 
 _SWITCH_ON_TICKS = 20
 _SWITCH_ON_TIME = 50_000_000
 _CONFIRMING_SAMPLES = 3
+_BACKLOG = 5
+"""Commands that queued up during a silence may go on arriving late for this many times as long."""
 
 
 @kernel
@@ -93,9 +95,33 @@ def _check_torque(loop: Loop, i: int) -> None:
 
 
 @routine
-def guard(loop: Loop, missed: int) -> None:
+def _rides_out_silence(loop: Loop) -> bool:
+    """Whether the feedback is too old to judge the motion by. When it is back, drives that fell behind are rejoined.
+
+    This happens only under a `feedback_timeout` that is longer than the drives coast.
+    """
+    if loop.phase != Phase.ENABLED or loop.mode != Mode.POSITION or loop.patience * loop.period * 1e-9 <= loop.coast:
+        loop.silence = 0
+        return False
+    old, behind = False, False
     for i in range(loop.model.drives):
-        if _device_is_sound(loop, i) and loop.drives[i].fresh and loop.mode != Mode.OFF:
+        drive = loop.drives[i]
+        old |= (loop.now - drive.sampled_at) * 1e-9 > loop.coast
+        behind |= abs(drive.error) > drive.thresholds.following_error / 10.0
+        if drive.sensor.silent_ticks * loop.period * 1e-9 > loop.coast:
+            loop.silence = max(loop.silence, _BACKLOG * drive.sensor.silent_ticks)
+    if loop.silence and not old:
+        loop.silence -= 1
+        if behind:
+            rejoin(loop)
+    return loop.silence != 0 and old
+
+
+@routine
+def guard(loop: Loop, missed: int) -> None:
+    silent = _rides_out_silence(loop)
+    for i in range(loop.model.drives):
+        if _device_is_sound(loop, i) and loop.drives[i].fresh and loop.mode != Mode.OFF and not silent:
             _check_encoder(loop, i)
             _check_motion(loop, i)
             _check_torque(loop, i)

@@ -198,6 +198,8 @@ class Loop(Struct):
     disabling: int
     trip: Trip
     late_ticks: int
+    silence: int
+    """Ticks for which drives may still be behind because their bus has been silent for longer than they coast."""
     override: Override
     override_age: float
     memory: Vec3

@@ -12,7 +12,8 @@ from firmware_bridge.compiled import Mode
 from rtkin.compiling import kernel, routine
 from rtkin.mechanisms.algebra import ZERO, scale
 from rtkin.motion.governor import Limiting, at_rest, obstacle
-from rtkin.motion.reference import Activity, halt, restart
+from rtkin.motion.profile import Axis
+from rtkin.motion.reference import Activity, halt, restart, resume
 
 from .faults import FaultCode, Phase
 from .layout import Loop, Override, Trip, seconds
@@ -64,6 +65,16 @@ def servo_from_here(loop: Loop) -> None:
     for i in range(loop.model.drives):
         drive = loop.drives[i]
         drive.error, drive.frozen_samples, drive.saturated_for, drive.load = 0.0, 0, 0.0, math.nan
+
+
+@routine
+def rejoin(loop: Loop) -> None:
+    """The drives have braked while the bus was silent: go on from where they are, instead of pulling them along."""
+    for i in range(loop.model.drives):
+        loop.reference.governor.next[i] = Axis(carried_position(loop, i), _starting_speed(loop, i), 0.0)
+        loop.drives[i].error, loop.drives[i].frozen_samples, loop.drives[i].load = 0.0, 0, math.nan
+    resume(loop.reference, loop.model)
+    loop.servo_since = loop.now
 
 
 @routine

@@ -12,6 +12,7 @@ from rtkin.errors import InputError, suggest
 from rtkin.mechanisms.algebra import NAN, ZERO
 from rtkin.mechanisms.mechanism import pad
 from rtkin.motion.reference import Activity, Request
+from rtkin.motion.timing import checked_pace
 from rtkin.motion.trajectory import Trajectory
 from rtkin.pointing import directions
 from rtkin.pointing.aims import Aim, Hold, Kind, Sight
@@ -135,10 +136,10 @@ class Pointer:
         target, parallax = self._target(direction, azimuth, elevation, point)
         lifetime = self._rig.control.stream_timeout if timeout is None else targets.duration(timeout, "timeout")
         with self.machine._lock:
-            session, kind = self.machine._enabled(), (parallax, self._solver.rule(twist)[0])
+            connection, kind = self.machine._enabled(), (parallax, self._solver.rule(twist)[0])
             now, then, last = self._time(None), self._time(time), self._track
             if last and not (
-                last.kind == kind and last.serial == session.requests.count and _leads_to(last, target, then)
+                last.kind == kind and last.serial == connection.requests.count and _leads_to(last, target, then)
             ):
                 last = None
             fixes = [*(fix for fix in (last.fixes if last else ()) if fix[0] < then - 1e-4), (then, target)][-_FIXES:]
@@ -148,7 +149,7 @@ class Pointer:
             # The slew begins afresh once the velocity is known, so that no part of it is hurried.
             continues = last is not None and (velocity is not None or len(last.fixes) > 1)
             self._aim_at(sight, twist, nearest, pace, continues)
-            self._track = _Track(kind, session.requests.count, fixes, sight)
+            self._track = _Track(kind, connection.requests.count, fixes, sight)
 
     def stabilise(
         self,
@@ -178,7 +179,7 @@ class Pointer:
         if orientation is not None and not nearest:
             refuse_misses(found, (base @ sight)[None], "the orientation")
         hold = Hold(self._carrier(base), as_mat3(rotation), pad([axis in names for axis in _AXES]), lag)
-        self._post(Aim(Kind.HOLD, pace=targets.pace(pace), seed=pad(found.q), hold=hold), here)
+        self._post(Aim(Kind.HOLD, pace=checked_pace(pace), seed=pad(found.q), hold=hold), here)
 
     def scan(
         self, pattern: Scan, centre: ArrayLike | None = None, *, twist: TwistChoice = "free", pace: float = 0.5
@@ -212,11 +213,11 @@ class Pointer:
             aimer.feeds.post(fed)
 
     def _aimer(self) -> Aimer:
-        session = self.machine._running()
-        if session.aimer is None:
+        connection = self.machine._running()
+        if connection.aimer is None:
             with self.machine._lock:
-                session.aimer = session.aimer or Aimer(self._rig, session.loop, session.wiring)
-        return session.aimer
+                connection.aimer = connection.aimer or Aimer(self._rig, connection.loop, connection.wiring)
+        return connection.aimer
 
     def _sensor(self, purpose: str) -> Any:
         if not self._rig.base.attitude:
@@ -241,11 +242,11 @@ class Pointer:
 
     def _present(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The latest sample, with the drives' reference and the base's attitude in it."""
-        session, sensor = self.machine._enabled(), self._rig.base.attitude
-        if sensor and not session.wait_for(lambda sample: sample["attitude_age"] < math.inf, sensor.timeout):
+        connection, sensor = self.machine._enabled(), self._rig.base.attitude
+        if sensor and not connection.wait_for(lambda sample: sample["attitude_age"] < math.inf, sensor.timeout):
             remedy = "call feed_attitude first" if sensor.source == "program" else "check the IMU"
             raise StateError(f"the base's attitude has not been heard yet; {remedy}")
-        sample = session.ring.latest()
+        sample = connection.ring.latest()
         return sample, sample["q_ref"][: len(self._rig.drives)], self._base(sample)
 
     def _target(self, direction: Any, azimuth: Any, elevation: Any, point: Any) -> tuple[np.ndarray, float]:
@@ -268,7 +269,7 @@ class Pointer:
         if not nearest:
             refuse_misses(found, target[None], "the target")
         sight = sight._replace(rule=rule.rule, angle=rule.angle, up=rule.up)
-        self._post(Aim(Kind.SIGHT, continues, targets.pace(pace), pad(found.q), sight), here)
+        self._post(Aim(Kind.SIGHT, continues, checked_pace(pace), pad(found.q), sight), here)
 
     def _play(self, trajectory: Trajectory, base: np.ndarray, pace: float) -> Trajectory:
         """On a base that moves, the trajectory is played as if the base stayed where it was planned for."""
@@ -278,7 +279,7 @@ class Pointer:
         trajectory = trajectory.slowed(1 / _HEADROOM).fitted(self._rig).slowed(_HEADROOM)
         segments = trajectory._segments
         hold = Hold(self._carrier(base), segments=segments.ctypes.data, segment_count=len(segments))
-        aim = Aim(Kind.HOLD, pace=targets.pace(pace), seed=pad(segments["position"][0]), hold=hold)
+        aim = Aim(Kind.HOLD, pace=checked_pace(pace), seed=pad(segments["position"][0]), hold=hold)
         self._post(aim, self.machine._reference(), trajectory)
         return trajectory
 

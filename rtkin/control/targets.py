@@ -30,12 +30,6 @@ def duration(value: float, name: str) -> float:
     return float(value)
 
 
-def pace(value: float) -> float:
-    if not 1e-3 <= value <= 1:
-        raise InputError(f"pace is {value}; it must lie between 0.001 and 1")
-    return float(value)
-
-
 def drive_target(rig: Rig, target: Any, drives: bool, here: np.ndarray) -> np.ndarray:
     """The nearest position that gives an output, or failing the limits the one nearest to home."""
     count, mechanism = len(rig.drives), rig.mechanism

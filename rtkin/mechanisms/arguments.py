@@ -1,8 +1,6 @@
 """Users' arguments, checked: as plain numbers, or as the contiguous rows that compiled loops take."""
 
 import math
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -10,8 +8,6 @@ import numpy as np
 from rtkin.errors import InputError
 
 Shape = tuple[int, ...]
-_MOST_THREADS = 256
-_ROWS_FOR_A_THREAD = 20_000
 _LENGTHS = (1e-12, 1e12)
 
 
@@ -26,7 +22,8 @@ def as_array(value: Any, name: str, tail: Shape) -> np.ndarray:
     if array.shape == () and len(tail) == 1 and array == 0:
         return np.zeros(tail)
     if tail and array.shape[-len(tail) :] != tail:
-        raise InputError(f"{name} has the shape {array.shape}; it must end in {tail}")
+        hint = ", or be a SciPy Rotation (from_quat, from_euler)" if tail == (3, 3) else ""
+        raise InputError(f"{name} has the shape {array.shape}; it must end in {tail}{hint}")
     return array
 
 
@@ -56,18 +53,6 @@ def result_array(out: np.ndarray | None, shape: Shape, inputs: list[np.ndarray])
     if any(np.may_share_memory(out, array) for array in inputs):
         raise InputError("out overlaps an input; give it memory of its own")
     return out
-
-
-def in_threads(loop: Callable[..., int], inputs: list[np.ndarray], out: np.ndarray, threads: int) -> int:
-    """The sum of `loop(*inputs, out)` over shares of the rows, each in a thread of its own if there are enough."""
-    if not (isinstance(threads, int) and 1 <= threads <= _MOST_THREADS):
-        raise InputError(f"threads is {threads!r}; it must be a whole number from 1 to {_MOST_THREADS}")
-    shares = min(threads, len(inputs[0]) // _ROWS_FOR_A_THREAD)
-    if shares < 2:
-        return loop(*inputs, out.reshape(-1))
-    parts = [np.array_split(rows, shares) for rows in (*inputs, out.reshape(len(inputs[0]), -1))]
-    with ThreadPoolExecutor(shares) as pool:
-        return sum(pool.map(loop, *parts[:-1], (rows.reshape(-1) for rows in parts[-1])))
 
 
 def checked_length(name: str, value: Any) -> float:

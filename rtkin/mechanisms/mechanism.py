@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from rtkin.errors import InputError, SingularityError, UnreachableError, suggest
 
 from . import batches
-from .arguments import Shape, as_array, as_rows, in_threads, result_array
+from .arguments import Shape, as_array, as_rows, result_array
 from .body import Body
 from .contract import INVALID, MAX_DRIVES, MAX_LINKS, OK, SINGULAR, Kernels, Model
 from .entry_points import entry_points
 from .results import Coordinate, Joint, LinkMotion, Loads, Motion
+from .threads import in_threads
 
 GRAVITY = (0.0, 0.0, -9.80665)
 Errors = Literal["raise", "nan"]
@@ -311,7 +312,8 @@ class Mechanism:
         else:
             what = ", ".join(f"{c.name} = {c.show(x)}" for c, x in zip(self.outputs, rows[row], strict=True))
         if status[row] == INVALID:
-            raise InputError(f"{what}{_at(index)} is not {'a rotation matrix' if self.orients else 'finite'}")
+            rotation = "a rotation matrix to six decimals; Rotation.from_matrix in SciPy gives the nearest one"
+            raise InputError(f"{what}{_at(index)} is not {rotation if self.orients else 'finite'}")
         _refuse(status[row], what + _at(index), self._output_range(), index)
 
 

@@ -108,11 +108,18 @@ def lapse(reference: Reference, model: Model, gap: float) -> None:
         p, v, _ = advance(Axis(p, v, -math.copysign(unled.braking, v)), 0.0, t)
         held = min(max(p, min(limits.lowest, state.position)), max(limits.highest, state.position))
         governor.next[i] = Axis(held, v if held == p and t == gap - coast else 0.0, 0.0)
-    accept(governor, model)
-    reference.playback.on_path, reference.chase.joined = 0, 0
     reference.playback.time += gap
     reference.age += gap
     reference.stream.age += gap
+    resume(reference, model)
+
+
+@routine
+def resume(reference: Reference, model: Model) -> None:
+    """Go on with the request in force, from the state that has been put into the governor's `next`."""
+    governor = reference.governor
+    accept(governor, model)
+    reference.playback.on_path, reference.chase.joined = 0, 0
     if reference.activity == Activity.MOVE or reference.activity == Activity.APPROACH:
         begin_move(reference.move, governor, model, reference.move.goal, reference.move.pace)
 

@@ -83,6 +83,12 @@ def from_rest_to_rest(times: np.ndarray, q: np.ndarray, source: str) -> Trajecto
     return Trajectory(segments, q.shape[1], source)
 
 
+def checked_pace(pace: float) -> float:
+    if not 1e-3 <= pace <= 1:
+        raise InputError(f"pace is {pace}; it must lie between 0.001 and 1")
+    return float(pace)
+
+
 def _line(rig: Rig, start: np.ndarray, end: np.ndarray) -> tuple[float, np.ndarray, Bounds]:
     """The farthest that a drive goes, each drive's share of that, and the bounds that they leave to the line."""
     distance = max(np.abs(end - start).max(), 1e-12)
@@ -138,8 +144,7 @@ def through_stops(rig: Rig, q: np.ndarray, dwell: ArrayLike, pace: float, torque
     dwells = as_array(dwell, "dwell", ())
     if dwells.shape not in ((), (len(q),)) or not ((dwells >= 0) & (dwells * len(q) <= MAX_DURATION)).all():
         raise InputError(f"dwell must be one time or {len(q)}, none negative, and under a week in all")
-    if not 1e-3 <= pace <= 1:
-        raise InputError(f"pace is {pace}; it must lie between 0.001 and 1")
+    pace = checked_pace(pace)
     limits.check_positions(rig, q, lambda row: f"waypoint {row}")
     pieces, time = [], 0.0
     for row, rest in enumerate(np.broadcast_to(dwells, len(q))):

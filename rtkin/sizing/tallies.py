@@ -75,7 +75,7 @@ class DriveTally:
 
     def _temperature(self, equivalent: float) -> dict[str, float]:
         rated, time_constant = continuous_torque(self._motor), self._motor.thermal_time_constant
-        heat, ambient = (equivalent / rated) ** 2, self._rig.simulation.ambient
+        heat, ambient = (equivalent / rated) ** 2, self._rig.estimation.ambient
         after = math.nan
         if isinstance(self._heating, CycleHeating):
             if time_constant and rated > 0:

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from rtkin.errors import InputError, UnreachableError
 
-from ..arguments import Shape, as_rows, checked_number, checked_pair, in_threads, result_array
+from ..arguments import Shape, as_rows, checked_number, checked_pair, result_array
 from ..body import Body
 from ..contract import OK, SINGULAR, Kernels
 from ..mechanism import Errors, Mechanism, _raises
 from ..results import Coordinate, Motion
+from ..threads import in_threads
 from . import batches, scanning
 from .closure import ALL_ANGLES, Interval
 

@@ -29,7 +29,7 @@ FAULTS = [
 ]
 
 
-class Session(RuleBasedStateMachine):
+class Calls(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self.simulator = hil.Simulator(RIG, history=8)
@@ -90,5 +90,5 @@ class Session(RuleBasedStateMachine):
         self.simulator.close()
 
 
-TestSession = Session.TestCase
-TestSession.settings = settings(max_examples=150, stateful_step_count=25, phases=[Phase.generate])
+TestCalls = Calls.TestCase
+TestCalls.settings = settings(max_examples=150, stateful_step_count=25, phases=[Phase.generate])

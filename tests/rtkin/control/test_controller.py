@@ -187,7 +187,7 @@ def test_a_law_stepped_from_python_drives_the_torque_and_the_servos_take_over_wh
         machine.apply_torque(machine.step().feedforward + [0.1, 0, 0])
     assert simulator.truth.torque[0] == pytest.approx(machine.state.feedforward[0] + 0.1, abs=1e-3)
     machine.sleep(0.5)
-    assert np.abs(simulator.truth.qd).max() < 0.02
+    assert np.ptp(simulator.history.q[-200:], axis=0).max() < 2 * np.pi / 2**14  # at rest to within a count
     assert simulator.truth.q[0] > TILTED[0] + 0.02
 
 
@@ -298,3 +298,28 @@ def test_after_a_pause_of_the_host_the_reference_resumes_where_the_drive_has_got
     setback = np.maximum.accumulate(truth.q[:, 0]) - truth.q[:, 0]
     assert np.degrees(setback.max()) < 0.3  # a wrong guess of what the drive did would be worth 3°
     assert truth.qd[:, 0].max() < 1.35
+
+
+@pytest.mark.parametrize(
+    "event", [events.Drop(at=1.3, duration=0.09), events.Delay(at=1.3, duration=0.002, by=0.09, direction="to_device")]
+)
+def test_under_a_long_feedback_timeout_a_motion_is_rejoined_after_the_bus_was_silent(start, event):
+    machine, simulator = start(rigs.gimbal(control__feedback_timeout="250 ms", control__watchdog="500 ms"))
+    machine.play(rigs.SCAN)
+    simulator.inject(event)
+    machine.wait()
+    run = machine.history()
+    rigs.assert_within_limits(machine.rig, run, smooth=False)
+    assert np.abs(simulator.history.qd).max() < machine.rig.drives[0].max_speed * 1.05
+    assert np.degrees(np.abs(run["error"][-2000:]).max()) < 0.1
+
+
+def test_the_servos_are_stable_where_the_machine_is_heaviest(start):
+    machine, simulator = start(rigs.gimbal(simulation__drives__all__friction="0 N*m"))
+    gimbal, q = machine.rig.mechanism, np.random.default_rng(1).uniform(-1.3, 1.3, (20_000, 3))
+    q = q[gimbal.margin(q) > 0.203]
+    machine.move(q[np.linalg.eigvalsh(gimbal.mass_matrix(q))[:, -1].argmax()], drives=True, pace=0.2)
+    machine.wait()
+    simulator.inject(events.Push("x", effort=0.1, duration=0.05))
+    machine.sleep(3)
+    assert np.degrees(np.abs(machine.history(0.5)["error"]).max()) < 0.05

@@ -219,7 +219,7 @@ def test_stopping_a_trajectory_near_a_limit_never_passes_the_limit(start):
 
 def test_a_move_that_would_saturate_a_drive_is_slowed_until_it_does_not(start):
     machine, simulator = start(rigs.gimbal(drives__all__max_torque="0.45 N*m"))
-    for target in np.radians([[60, -55, -10], [38, 38, 38], [-60, 0, 55]]):
+    for target in np.radians([[60, -55, 10], [38, 38, 38], [-60, 0, 55]]):
         machine.move(target, drives=True)
         machine.wait()
         assert_allclose(simulator.truth.q, target, atol=2e-3)

@@ -139,7 +139,7 @@ class FillingDisk:
 
 def test_a_full_disk_drops_and_counts_samples_and_the_file_stays_readable(tmp_path):
     with Controller(RIG, hil.Simulator(RIG), record=tmp_path / "run.mcap") as machine:
-        writer = machine._session.recorder._writer
+        writer = machine._connection.recorder._writer
         disk = writer._file = FillingDisk(writer._file)
         for disk.full in (False, True, False):
             machine.sleep(1.5)

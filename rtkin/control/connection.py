@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from firmware_bridge import BridgeError
+from rtkin.compiling.parts import without_collection
 from rtkin.files.text import PathLike
 from rtkin.mechanisms.contract import NO_MEMORY
 from rtkin.motion.timing import affordable_pace
@@ -19,7 +20,7 @@ from . import preparation
 from .aiming import Aimer, compile_aiming
 from .exchange import Mailbox, Ring, store
 from .faults import EXPLANATIONS, Fault, FaultCode, Phase, StateError
-from .gains import servo_gains
+from .gains import gain_notes, servo_gains
 from .layout import Order, Trip
 from .locating import Start, locate
 from .monitor import shortcomings
@@ -34,6 +35,7 @@ _FAULT_HISTORY = 4.0
 _UNREACHABLE = (FaultCode.LINK_LOST, FaultCode.FEEDBACK_STALE, FaultCode.DRIVE_RESET)
 
 
+@without_collection()
 def compile_loop(rig: Rig) -> None:
     """Compile, or load from the cache, all that a run of this rig calls, so that nothing is once it is enabled."""
     loop, mechanism = preparation.new_loop(rig), rig.mechanism
@@ -48,7 +50,7 @@ def compile_loop(rig: Rig) -> None:
         compile_aiming(rig)
 
 
-class Session:
+class Connection:
     """Creating one starts the loop with the drives off, or still holding if they were and `keep_holding` is set."""
 
     def __init__(
@@ -72,6 +74,8 @@ class Session:
             undo.callback(self.wiring.close)
             self.wiring.check_rate()
             self._gains = preparation.usable_gains(self.wiring)
+            uses_gains = any(link.capabilities.torque_feedforward for link in self.wiring.motor_links())
+            self._gain_notes = gain_notes(rig) if uses_gains else []
             preparation.connect(self.loop, self.wiring)
             self.aimer = Aimer(rig, self.loop, self.wiring) if rig.aims else None
             virtual = self.wiring.clock.virtual
@@ -165,7 +169,7 @@ class Session:
 
     def status(self) -> Status:
         notes = [*self.wiring.notes(), *(self.runner.granted.notes if self.runner.granted else ())]
-        notes += shortcomings(self.rig, self.loop)
+        notes += shortcomings(self.rig, self.loop) + self._gain_notes
         if self.recorder and self.recorder.problem:
             notes.append(self.recorder.problem)
         return Status(
