@@ -41,14 +41,14 @@ BARE = load_c(WALL_CLOCK + BARE_LOOP)
 
 
 def bare_loop(ticks: int, rate: float) -> tuple[np.ndarray, int]:
-    """The lateness of each tick of a C loop that only sleeps, at our priority, and how many it missed."""
+    """The lateness of each tick of a C loop that only sleeps, with our privileges, and how many it missed."""
 
     def run() -> int:
         realtime.request(RIG.control.priority)
         return BARE.run(np.ctypeslib.as_ctypes(late), ticks, round(1e9 / rate))
 
     late = np.zeros(ticks)
-    with ThreadPoolExecutor(1) as thread:
+    with realtime.cpus_awake(), ThreadPoolExecutor(1) as thread:
         return late, thread.submit(run).result()
 
 
@@ -103,7 +103,11 @@ def rates() -> None:
     for rate in (1000, 2000, 5000, 10_000):
         rig = RIG.edited({"control.rate": f"{rate} Hz", "buses.main.baud": 12_000_000})
         with hil.SimulatorProcess(rig, history=8) as simulator:
-            _, status, error = scan(rig, simulator)
+            try:
+                _, status, error = scan(rig, simulator)
+            except rtkin.Fault as fault:
+                print(f"{rate:6} Hz: {fault}")
+                continue
             _, missed = bare_loop(status.ticks, rate)
         ours, bare = (100 * count / (status.ticks + count) for count in (status.missed, missed))
         print(f"{rate:6} Hz: {ours:.2f}% of ticks missed (a bare C loop: {bare:.2f}%), true error {error:.4f}° RMS")

@@ -1,11 +1,13 @@
 """Real-time scheduling for the calling thread, as far as the system permits it."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ._native import lib
 
-__all__ = ["Granted", "request"]
+__all__ = ["Granted", "cpus_awake", "request"]
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,7 @@ class Granted:
     cpu: int | None
     memory_locked: bool
     notes: tuple[str, ...]
+    cpus_awake: bool = False
 
 
 def request(priority: int | None = None, cpu: int | None = None, lock_memory: bool = False) -> Granted:
@@ -33,6 +36,19 @@ def request(priority: int | None = None, cpu: int | None = None, lock_memory: bo
         memory_locked=lock_memory and not no_lock,
         notes=tuple(note for note in (no_fifo, no_cpu, no_lock) if note),
     )
+
+
+@contextlib.contextmanager
+def cpus_awake() -> Iterator[bool]:
+    """Keep idle processors from sleeping, since waking them is most of a timer's lateness. Yields whether it may."""
+    with contextlib.ExitStack() as held:
+        try:
+            descriptor = os.open("/dev/cpu_dma_latency", os.O_WRONLY)
+            held.callback(os.close, descriptor)
+            granted = os.write(descriptor, bytes(4)) == 4
+        except OSError:
+            granted = False
+        yield granted
 
 
 def _set_priority(priority: int) -> str | None:

@@ -150,7 +150,8 @@ def summary(controller: Controller, tracking: Tracking) -> dict[str, Any]:
         "lateness_p99_us": 1e6 * status.lateness_p99,
         "lateness_max_us": 1e6 * status.lateness_max,
         "computation_mean_us": 1e6 * status.computation_mean,
-        "scheduling": granted and {key: getattr(granted, key) for key in ("fifo_priority", "cpu", "memory_locked")},
+        "scheduling": granted
+        and {key: getattr(granted, key) for key in ("fifo_priority", "cpu", "memory_locked", "cpus_awake")},
         "drives": {
             joint.name: {
                 "error_rms": tracking.drive_error.rms[i],
@@ -173,7 +174,8 @@ def _scheduling(granted: dict[str, Any] | None) -> str:
         return "lockstep, on a virtual clock"
     priority = f"SCHED_FIFO {granted['fifo_priority']}" if granted["fifo_priority"] else "ordinary priority"
     cpu = "any CPU" if granted["cpu"] is None else f"CPU {granted['cpu']}"
-    return f"{priority}, {cpu}, memory {'locked' if granted['memory_locked'] else 'not locked'}"
+    memory = "memory locked" if granted["memory_locked"] else "memory not locked"
+    return f"{priority}, {cpu}, {memory}, idle CPUs {'kept awake' if granted['cpus_awake'] else 'may sleep'}"
 
 
 def print_summary(rig: Rig, result: dict[str, Any]) -> None:

@@ -221,7 +221,7 @@ class Controller:
     def apply_torque(self, torque: ArrayLike) -> None:
         """Drive the joints with these efforts for the next few ticks; unless renewed, the servos take over again."""
         efforts = pad(targets.vector(torque, "torque", len(self.rig.drives)))
-        self._override(Override(torque=efforts, lifetime=self.rig.control.coast_time))
+        self._override(Override(torque=efforts, lifetime=self.rig.control.fresh_time))
 
     def use_law(self, law: ControlLaw, parameters: Sequence[float] = ()) -> np.ndarray:
         """Let a compiled law give the efforts at every tick, until `stop`. Returns its live parameters."""

@@ -51,7 +51,10 @@ def _device_is_sound(loop: Loop, i: int) -> bool:
 def _check_encoder(loop: Loop, i: int) -> None:
     drive, reference = loop.drives[i], loop.reference.governor.now[i].position
     limits = drive.thresholds
-    if abs(drive.step) > 2.0 * max(limits.speed, drive.speed_allowance) * drive.step_time + 8.0 * limits.resolution:
+    if (
+        abs(drive.step)
+        > 2.0 * max(limits.speed, drive.speed_allowance) * max(drive.step_time, 1e-3) + 8.0 * limits.resolution
+    ):
         trip(loop, FaultCode.FEEDBACK_IMPLAUSIBLE.value, i, drive.step)
     if drive.step != 0.0 or drive.frozen_samples == 0 or loop.mode != Mode.POSITION:
         drive.frozen_samples, drive.frozen_reference = 0, reference
@@ -98,17 +101,21 @@ def _check_torque(loop: Loop, i: int) -> None:
 def _rides_out_silence(loop: Loop) -> bool:
     """Whether the feedback is too old to judge the motion by. When it is back, drives that fell behind are rejoined.
 
-    This happens only under a `feedback_timeout` that is longer than the drives coast.
+    This happens only under a `feedback_timeout` that is longer than a measurement stays fresh.
     """
-    if loop.phase != Phase.ENABLED or loop.mode != Mode.POSITION or loop.patience * loop.period * 1e-9 <= loop.coast:
+    if (
+        loop.phase != Phase.ENABLED
+        or loop.mode != Mode.POSITION
+        or loop.patience * loop.period * 1e-9 <= loop.fresh_time
+    ):
         loop.silence = 0
         return False
     old, behind = False, False
     for i in range(loop.model.drives):
         drive = loop.drives[i]
-        old |= (loop.now - drive.sampled_at) * 1e-9 > loop.coast
+        old |= (loop.now - drive.sampled_at) * 1e-9 > loop.fresh_time
         behind |= abs(drive.error) > drive.thresholds.following_error / 10.0
-        if drive.sensor.silent_ticks * loop.period * 1e-9 > loop.coast:
+        if drive.sensor.silent_ticks * loop.period * 1e-9 > loop.fresh_time:
             loop.silence = max(loop.silence, _BACKLOG * drive.sensor.silent_ticks)
     if loop.silence and not old:
         loop.silence -= 1

@@ -169,7 +169,7 @@ class Loop(Struct):
     period: int
     origin: int
     """Nanoseconds on the clock, as are all integer times here."""
-    coast: float
+    fresh_time: float
     lead: float
     """From a tick to the middle of the time for which a drive applies its torque."""
     patience: int
@@ -199,7 +199,7 @@ class Loop(Struct):
     trip: Trip
     late_ticks: int
     silence: int
-    """Ticks for which drives may still be behind because their bus has been silent for longer than they coast."""
+    """Ticks for which drives may still be behind because their bus has been silent."""
     override: Override
     override_age: float
     memory: Vec3

@@ -38,7 +38,7 @@ def _planned_acceleration(loop: Loop, i: int) -> float:
 def _take_sample(loop: Loop, i: int) -> None:
     drive, watch = loop.drives[i], loop.monitor
     time = seconds(loop, drive.sampled_at)
-    if time - watch.equations.windows.tracks[i].time > loop.coast:
+    if time - watch.equations.windows.tracks[i].time > loop.fresh_time:
         restart(watch.observers[i], drive.q, drive.qd)
     else:
         observe(watch.observers[i], drive.q, _planned_acceleration(loop, i), drive.step_time)

@@ -29,7 +29,7 @@ _DEVICE_SPEED, _DEVICE_ACCELERATION = 1.5, 2.0
 def new_loop(rig: Rig) -> Loop:
     """Everything that is known without the devices."""
     control, loop = rig.control, Loop(model=rig.model, memory=NO_MEMORY, monitor=new_monitor(rig))
-    loop.period, loop.coast = round(control.period * 1e9), control.coast_time
+    loop.period, loop.fresh_time = round(control.period * 1e9), control.fresh_time
     loop.patience = round(control.feedback_time / control.period)
     loop.saturation_time, loop.use_feedforward = control.saturation_time, control.feedforward
     loop.base = still_base(rig.model)

@@ -1,6 +1,7 @@
 """The two ways to run the same loop: on its own thread in real time, or on the caller's in lockstep."""
 
 import contextlib
+import dataclasses
 import queue
 import threading
 import time
@@ -36,11 +37,13 @@ class RealTime:
 
     def _serve(self, control: Control) -> None:
         try:
-            self.granted = realtime.request(control.priority, control.cpu, control.lock_memory)
-            self._parked.set()
-            while self._go.get():
-                control_loop(self._loop, _FOREVER)
+            with realtime.cpus_awake() if control.keep_awake else contextlib.nullcontext(False) as awake:
+                granted = realtime.request(control.priority, control.cpu, control.lock_memory)
+                self.granted = dataclasses.replace(granted, cpus_awake=awake)
                 self._parked.set()
+                while self._go.get():
+                    control_loop(self._loop, _FOREVER)
+                    self._parked.set()
         finally:
             self._parked.set()
 

@@ -50,7 +50,7 @@ def _update_error(loop: Loop, i: int) -> None:
             break
         index -= 1
     past = ring_slot(loop, index).sample
-    if drive.sampled_at >= loop.servo_since and abs(then - past.time) <= loop.coast:
+    if drive.sampled_at >= loop.servo_since and abs(then - past.time) <= loop.fresh_time:
         reference = Axis(past.q_ref[i], past.qd_ref[i], past.qdd_ref[i])
         drive.error = advance(reference, 0.0, then - past.time).position - drive.q
 
@@ -80,7 +80,7 @@ def measure(loop: Loop) -> None:
 def _update_slip(loop: Loop, drive: DriveState) -> None:
     """Commands are offset by the slip, so following it slowly closes an outer loop on the joint's encoder."""
     apart = (loop.feedback[drive.motor.channel].sampled_at - drive.sampled_at) * 1e-9
-    if abs(apart) <= loop.coast:
+    if abs(apart) <= loop.fresh_time:
         slip = joint_position(drive.motor) - (drive.q + drive.qd * apart)
         share = drive.step_time / (drive.step_time + _SLIP_TIME) if loop.mode == Mode.POSITION else 1.0
         drive.slip += share * (slip - drive.slip)
@@ -91,13 +91,13 @@ def carried_position(loop: Loop, i: int) -> float:
     """The measurement brought forward to this tick with the measured speed, unless it is too old for that."""
     drive = loop.drives[i]
     age = (loop.now - drive.sampled_at) * 1e-9
-    return drive.q + drive.qd * age if age <= loop.coast else drive.q
+    return drive.q + drive.qd * age if age <= loop.fresh_time else drive.q
 
 
 @kernel
 def _position(loop: Loop, i: int) -> float:
     drive = loop.drives[i]
-    if loop.mode == Mode.POSITION and drive.sampled_at >= max(loop.servo_since, loop.now - int(loop.coast * 1e9)):
+    if loop.mode == Mode.POSITION and drive.sampled_at >= max(loop.servo_since, loop.now - int(loop.fresh_time * 1e9)):
         return loop.reference.governor.now[i].position - drive.error  # the same, without the speed's noise
     return carried_position(loop, i)
 

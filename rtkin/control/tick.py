@@ -25,7 +25,7 @@ def _call_aiming(address: int, loop: Loop, dt: float) -> None:
 @routine
 def _feedback_is_recent(loop: Loop) -> bool:
     for i in range(loop.model.drives):
-        if (loop.now - loop.drives[i].sampled_at) * 1e-9 > loop.coast:
+        if (loop.now - loop.drives[i].sampled_at) * 1e-9 > loop.fresh_time:
             return False
     return True
 
@@ -74,7 +74,7 @@ def _advance_reference(loop: Loop, dt: float) -> None:
             reference.governor.now[i] = Axis(loop.drives[i].q, 0.0, 0.0)
         loop.solution.memory = loop.memory
         return
-    if dt > loop.coast + period:
+    if dt > loop.fresh_time + period:
         lapse(reference, loop.model, dt)
     else:
         step_reference(reference, loop.model, dt)

@@ -26,11 +26,13 @@ class Control(Section):
     stream_timeout: Duration = 0.25
     feedback_timeout: Duration | None = None
     watchdog: Duration | None = None
+    coast: Duration | None = None
     saturation_time: Duration = 0.5
     """How long a drive may stay at its torque limit."""
     priority: Annotated[int, Field(ge=0, le=99, strict=True)] = 80
     cpu: Annotated[int, Field(ge=0, strict=True)] | None = None
     lock_memory: bool = True
+    keep_awake: bool = True
 
     @pydantic.model_validator(mode="after")
     def _timeouts_span_ticks(self) -> Self:
@@ -49,9 +51,14 @@ class Control(Section):
         return self.feedback_timeout or 15 * self.period
 
     @property
+    def fresh_time(self) -> float:
+        """How long a setpoint or a measurement may be extrapolated as a matter of course."""
+        return min(max(0.02, 4 * self.period), self.watchdog_time)
+
+    @property
     def coast_time(self) -> float:
         """How long a device carries on along its last setpoint before it brakes."""
-        return min(max(0.02, 4 * self.period), self.watchdog_time)
+        return min(max(self.coast or 0.0, self.fresh_time), self.watchdog_time)
 
     @property
     def watchdog_time(self) -> float:

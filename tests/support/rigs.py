@@ -14,7 +14,7 @@ PROTOCOL_RIGS = {"native": "gimbal.toml"} | {name: f"{name}.toml" for name in ("
 
 def example(name="gimbal", changes=None):
     """An example rig, with the default timeouts of real hardware."""
-    strict = {"control.feedback_timeout": None, "control.watchdog": None}
+    strict = {"control.feedback_timeout": None, "control.watchdog": None, "control.coast": None}
     return Rig.load(EXAMPLES / f"{name}.toml").edited(strict | (changes or {}))
 
 

@@ -5,6 +5,7 @@ enum {
     LONGEST_WINDOW = 512000000,
     LONGEST_SILENCE = 1000000000,
     TOLERANCE = 300000, /* of a delay, or of the estimate's contradicting cause and effect */
+    CONFIRMATION = 10000000,
     HOPELESS = 20000000
 };
 
@@ -100,6 +101,25 @@ static bool time_round_trip(fb_sync *sync, const fb_exchange *exchange)
     return true;
 }
 
+/* A host that was held up too cannot tell that the device was. So a request that seems to have arrived too early
+ * counts only once all have for a while; until then, this returns a bound that says nothing. */
+static int64_t confirmed(fb_sync *sync, int64_t now, int64_t at_most)
+{
+    bool first = sync->agreed_at == sync->observed_at;
+    if (at_most >= -TOLERANCE) {
+        sync->agreed_at = now;
+        return at_most;
+    }
+    if (first)
+        sync->agreed_at = now - 1;
+    if (first || at_most > sync->mildest)
+        sync->mildest = at_most;
+    if (now - sync->agreed_at < CONFIRMATION)
+        return INT64_MAX;
+    sync->agreed_at = now;
+    return sync->mildest;
+}
+
 void fb_sync_observe(fb_sync *sync, const fb_exchange *exchange)
 {
     bool shortest = time_round_trip(sync, exchange);
@@ -114,6 +134,7 @@ void fb_sync_observe(fb_sync *sync, const fb_exchange *exchange)
         sync->prompt_at = now;
     else if (now - sync->prompt_at < LONGEST_SILENCE)
         at_most = 0; /* a device that was held up may have misdated the request */
+    at_most = confirmed(sync, now, at_most);
     if (!sync->running || now - sync->observed_at > LONGEST_SILENCE || at_most < -HOPELESS || at_least > HOPELESS ||
         (sync->window == FIRST_WINDOW && shortest))
         start(sync, earliest, exchange->device_time);

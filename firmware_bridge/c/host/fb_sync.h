@@ -24,6 +24,8 @@ typedef struct fb_sync {
     double drift, slew; /* the device's clock runs at 1 + drift + slew */
     int64_t window, window_start, least_error;
     int64_t observed_at, prompt_at; /* the last exchange, and the last that was not delayed */
+    int64_t agreed_at; /* when a request was last not dated before it could have arrived */
+    int64_t mildest;   /* the least that has been wrong with those since */
     bool running;
 } fb_sync;
 

@@ -22,6 +22,7 @@ from rtkin import (
     Phase,
     Rig,
     StateError,
+    Trajectory,
 )
 from tests.support import rigs
 
@@ -323,3 +324,17 @@ def test_the_servos_are_stable_where_the_machine_is_heaviest(start):
     simulator.inject(events.Push("x", effort=0.1, duration=0.05))
     machine.sleep(3)
     assert np.degrees(np.abs(machine.history(0.5)["error"]).max()) < 0.05
+
+
+def test_a_longer_coast_carries_a_smooth_motion_through_a_pause(start):
+    worst = []
+    for coast in (None, "80 ms"):
+        machine, simulator = start(rigs.gimbal(control__coast=coast))
+        machine.play(rigs.SCAN)
+        simulator.inject(events.StallHost(at=1.3, duration=0.06))
+        machine.wait()
+        run = machine.history()
+        playing = run["activity"] == Activity.PLAY
+        planned = Trajectory.load(machine.rig, rigs.SCAN).sample(run["motion_time"][playing]).position
+        worst.append(np.degrees(np.abs(simulator.history.at(machine.epoch + run["time"][playing]).q - planned).max()))
+    assert worst[1] < 0.5 < 3 < worst[0]

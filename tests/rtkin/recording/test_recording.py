@@ -55,11 +55,11 @@ def test_the_mcap_projects_reader_and_ros_decoder_read_it(run):
         reader = make_reader(file, validate_crcs=True, decoder_factories=[DecoderFactory()])
         assert reader.get_summary().statistics.message_count == machine.status.ticks + 1
         assert next(reader.iter_attachments()).data.decode() == RIG.text
-        states = [item.decoded_message for item in reader.iter_decoded_messages(["/state"], start_time=300_000_000)]
+        states = [item.decoded_message for item in reader.iter_decoded_messages(["/state"])]
     history = machine.history()
-    assert_array_equal([state.q for state in states], history["q"][300:])
-    assert_array_equal([state.phase for state in states], history["phase"][300:])
-    assert_allclose([state.torque for state in states], history["torque"][300:], rtol=1e-6)
+    assert_array_equal([state.q for state in states], history["q"])
+    assert_array_equal([state.phase for state in states], history["phase"])
+    assert_allclose([state.torque for state in states], history["torque"], rtol=1e-6)
 
 
 def test_csv_has_units_in_its_headers(run, tmp_path):
