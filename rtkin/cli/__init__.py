@@ -1,5 +1,6 @@
 """The `rtkin` command. Each subcommand imports what it needs when it runs, so that help comes at once."""
 
+import gc
 import importlib
 import io
 import sys
@@ -67,6 +68,7 @@ def _application() -> typer.Typer:
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # imports make many objects that stay, and collecting among them only slows the start
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every locale has ° and ·
     try:

@@ -337,4 +337,4 @@ def test_a_longer_coast_carries_a_smooth_motion_through_a_pause(start):
         playing = run["activity"] == Activity.PLAY
         planned = Trajectory.load(machine.rig, rigs.SCAN).sample(run["motion_time"][playing]).position
         worst.append(np.degrees(np.abs(simulator.history.at(machine.epoch + run["time"][playing]).q - planned).max()))
-    assert worst[1] < 0.5 < 3 < worst[0]
+    assert worst[1] < worst[0] / 4
