@@ -115,7 +115,6 @@ class ContentCache(NullCache):
         return cache_directory() / f"{self._function.__name__}-{digest}.bin"
 
     def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
-        context.refresh()
         try:
             payload = pickle.loads(self._path(signature, context.codegen()).read_bytes())
         except (OSError, EOFError, pickle.UnpicklingError, ImportError, AttributeError):
