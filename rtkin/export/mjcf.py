@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from rtkin.errors import InputError
+from rtkin.files.text import one_line
 from rtkin.mechanisms.body import Body
 from rtkin.mechanisms.results import GROUND, Joint
 from rtkin.rig import Rig
@@ -17,7 +18,7 @@ from rtkin.rig.per_drive import home, reductions
 from rtkin.rig.placement import as_wxyz
 
 from .inertias import inertial, token_mass
-from .posing import Pose, one_line, poses
+from .posing import Pose, poses
 
 Element = ElementTree.Element
 

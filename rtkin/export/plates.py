@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rtkin.errors import InputError
+from rtkin.files.text import one_line
 from rtkin.mechanisms.mechanism import Mechanism
 from rtkin.mechanisms.results import GROUND, Joint
 from rtkin.rig import Rig
 from rtkin.rig.per_drive import home, squeezed
 
-from .posing import Pose, one_line, poses
+from .posing import Pose, poses
 
 _MM = 1000.0
 _DRILLS = (0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 30, 40, 50)

@@ -1,6 +1,5 @@
-"""What the formats share: the links' poses in one position, and names that are safe to write."""
+"""What the formats share: the links' poses in one position."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +24,3 @@ def poses(mechanism: Mechanism, q: ArrayLike) -> dict[str, Pose]:
     """Of every link and the ground."""
     frames = mechanism.frames(np.squeeze(q))
     return {GROUND: Pose(np.eye(3), np.zeros(3))} | {link: Pose(*frame[:2]) for link, frame in frames.items()}
-
-
-def one_line(text: str) -> str:
-    """Without line breaks, or the characters that XML cannot hold."""
-    return " ".join(re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", text).split())

@@ -3,6 +3,8 @@
 import codecs
 import contextlib
 import os
+import re
+import shutil
 import stat
 from collections.abc import Iterator
 from pathlib import Path
@@ -55,9 +57,20 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
+def one_line(text: str) -> str:
+    """Without line breaks, a terminal's codes, or the characters that XML cannot hold."""
+    return " ".join(re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", text).split())
+
+
 def check_free(path: PathLike, overwrite: bool) -> None:
     """Refuse a path that cannot be written, before any long work is done for it."""
-    if Path(path).is_dir():
+    try:
+        os.lstat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        pass
+    except OSError as error:
+        raise FileError(f"{path}: {error.strerror}; choose another name") from None
+    if os.path.isdir(path):
         raise FileError(f"{path}: this is a folder; give the name of a file")
     if not overwrite and os.path.lexists(path):
         raise FileError(f"{path}: the file exists; choose another name, or allow overwriting (--force)")
@@ -69,15 +82,19 @@ def check_free(path: PathLike, overwrite: bool) -> None:
 
 @contextlib.contextmanager
 def new_file(path: PathLike, overwrite: bool = False) -> Iterator[BinaryIO]:
-    """Write a file whole or not at all. A symbolic link stays, and its target is written."""
+    """Write a file whole or not at all. Its permissions stay, and so does a symbolic link, whose target is written."""
     if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
         raise FileError(f"{path}: this is a device or a pipe; give the name of a file")
     check_free(path, overwrite)
     target = Path(os.path.realpath(path))
-    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
+    partial = target.with_name(f".rtkin-{os.urandom(6).hex()}.partial")
     try:
-        with open(partial, "wb") as file:
+        with open(partial, "xb") as file:
+            with contextlib.suppress(OSError):  # a new file has no permissions to keep, nor has every file system
+                shutil.copymode(target, partial)
             yield file
+            file.flush()
+            os.fsync(file.fileno())
         check_free(path, overwrite)
         os.replace(partial, target)
     except OSError as error:

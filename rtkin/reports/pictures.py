@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import numpy as np
 
 from rtkin.errors import FileError
-from rtkin.files.text import PathLike, new_file
+from rtkin.files.text import PathLike, new_file, one_line
 from rtkin.synthesis.design import Design
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def save_scene(
     FigureCanvasAgg(figure)
     pose = draw(figure)
     if title:
-        figure.suptitle(" ".join(title.split())[:100], parse_math=False)
+        figure.suptitle(one_line(title)[:100], parse_math=False)
     moving = pose(still)
     with new_file(path, overwrite) as file:
         if kind == "gif":

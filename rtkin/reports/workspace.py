@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rtkin.errors import FileError
-from rtkin.files.text import PathLike, new_file
+from rtkin.files.text import PathLike, new_file, one_line
 
 from .pictures import picture_format
 
@@ -52,7 +52,7 @@ def save_workspace(workspace: "Workspace", path: PathLike, *, title: str = "", o
         _graticule(axes, workspace.centre, edge)
         axes.set(title=name, xlabel="right of home [deg]", xlim=(-edge, edge), ylim=(-edge, edge))
     figure.axes[0].set_ylabel("above home [deg]")
-    heading = " ".join(title.split())[:100]
+    heading = one_line(title)[:100]
     figure.suptitle(f"{heading}{': ' * bool(heading)}workspace, with azimuth and elevation in grey", parse_math=False)
     with new_file(path, overwrite) as file:
         figure.savefig(file, format=kind)

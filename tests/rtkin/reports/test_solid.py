@@ -1,3 +1,5 @@
+from xml.etree import ElementTree
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -27,3 +29,8 @@ def test_an_animation_moves_and_is_not_overwritten(tmp_path):
 def test_positions_of_the_wrong_shape_are_refused(tmp_path):
     with pytest.raises(InputError, match="q has the shape"):
         save_mechanism(TripleCardan(), tmp_path / "gimbal.png", [0, 0])
+
+
+def test_a_title_with_control_characters_leaves_a_valid_svg(tmp_path):
+    save_mechanism(TripleCardan(), tmp_path / "gimbal.svg", [0, 0, 0], title="a\x01b $x^{ --> <c>")
+    assert ElementTree.parse(tmp_path / "gimbal.svg").getroot().tag.endswith("svg")
