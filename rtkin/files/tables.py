@@ -6,7 +6,7 @@ import io
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -132,6 +132,11 @@ class Table:
 
     def __contains__(self, name: str) -> bool:
         return any(_unit_after(name, header) is not None for header in self.headers)
+
+    def keep(self, rows: Iterable[int]) -> None:
+        """Drop all the other rows."""
+        kept = list(rows)
+        self.rows, self.lines = [self.rows[row] for row in kept], [self.lines[row] for row in kept]
 
     def error(self, row: int, problem: str) -> FileError:
         return FileError(f"{self.path}: row {self.lines[row]}: {problem}")

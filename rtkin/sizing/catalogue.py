@@ -15,6 +15,8 @@ BUILT_IN = Path(__file__).with_name("motors.csv")
 MAX_MOTORS = 1000
 _NAMES = ("name", "model", "motor")
 _BLANKS = ("", "-", "–", "—", "?", "n/a", "na", "unknown")
+_SUMMARY = re.compile(r"((grand|sub)[ -]?)?(totals?|sum|average|mean|summe|gesamt|totale|totaal) ?:?", re.IGNORECASE)
+"""The name in a row that a spreadsheet adds under a list."""
 _COLUMNS = {
     "peak_torque": (Unit("N*m"), "max_torque"),
     "rated_torque": (Unit("N*m"), "nominal_torque", "continuous_torque"),
@@ -36,9 +38,13 @@ def load_catalogue(path: PathLike | None = None) -> dict[str, Motor]:
     table = Table(path or BUILT_IN, _NAMES, "name,rated_torque [mNm],stall_torque [mNm],no_load_speed [rpm]")
     if len(table.rows) > MAX_MOTORS:
         raise FileError(f"{table.path}: there are {len(table.rows):,} motors, over {MAX_MOTORS:,}; split the file")
+    key = next(key for key in _NAMES if key in table)
+    table.keep(row for row, name in enumerate(table.texts(key)) if not _SUMMARY.fullmatch(name))
+    if not table.rows:
+        raise FileError(f"{table.path}: there are no motors under the header; add some")
     columns = _ratings(table)
     motors: dict[str, Motor] = {}
-    for row, name in enumerate(table.texts(next(key for key in _NAMES if key in table))):
+    for row, name in enumerate(table.texts(key)):
         if not name or name in motors:
             raise table.error(row, f"the name {name[:40]!r} is empty or taken; give each motor its own")
         ratings = {rating: values[row] for rating, values in columns.items() if not math.isnan(values[row])}

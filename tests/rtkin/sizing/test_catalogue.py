@@ -68,3 +68,14 @@ def test_built_in_servos_with_only_a_stall_torque_are_unknown():
     ranking = size(rig, EXAMPLES / "scan.csv", catalogue=load_catalogue()).drives["z"].ranking
     assert {choice.verdict for choice in ranking if "maxon" in choice.motor} == {"pass"}
     assert {choice.verdict for choice in ranking if "maxon" not in choice.motor} == {"unknown"}
+
+
+@pytest.mark.parametrize("row", ["Total,3,9", "TOTAL:,,9", "Grand total,3,", "Average,1.5,4.5", "Summe,3,9"])
+def test_a_spreadsheets_total_is_not_a_motor(tmp_path, row):
+    motors = read(tmp_path, f"name,rated_torque [Nm],price\nTotal Motion 1,1,4\nSumo,2,5\n{row}\n")
+    assert {name: motor.rated_torque for name, motor in motors.items()} == {"Total Motion 1": 1, "Sumo": 2}
+
+
+def test_a_catalogue_of_only_a_total_is_refused(tmp_path):
+    with pytest.raises(FileError, match="no motors"):
+        read(tmp_path, "name,rated_torque [Nm]\nTotal,3\n")
