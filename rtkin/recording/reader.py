@@ -19,6 +19,7 @@ from mcap.opcode import Opcode
 
 from rtkin.errors import FileError, InputError, suggest
 from rtkin.files.text import PathLike, new_file
+from rtkin.files.ticks import replayed
 from rtkin.motion.trajectory import Trajectory, replay_of
 from rtkin.rig import Rig
 
@@ -26,13 +27,6 @@ from . import schema
 
 _LARGEST_RECORD = 2**28
 _DAMAGE = (McapError, struct.error, ValueError, KeyError, TypeError, zstandard.ZstdError, MemoryError, OverflowError)
-_SERVOING = (1, 2)
-"""The phases ENABLED and STOPPING."""
-
-
-def servoing(phase: np.ndarray) -> np.ndarray:
-    """In which ticks the drives were following the reference."""
-    return np.isin(phase, _SERVOING)
 
 
 def is_recording(path: PathLike) -> bool:
@@ -141,7 +135,7 @@ class Recording:
         for name in names or ():
             if name not in self.columns:
                 raise InputError(f"{self.path} has no field {name!r}; {suggest(name, self.columns)}")
-        return list(names or self.columns)
+        return list(dict.fromkeys(names or self.columns))
 
     def blocks(self, names: Sequence[str] | None = None, size: int = 20_000) -> Iterator[dict[str, np.ndarray]]:
         """These fields, or all, for about `size` ticks at a time."""
@@ -169,17 +163,25 @@ class Recording:
             for part, unit in column.parts
         ]
         formats = ["%.17g" if column.type == "float64" else "%.9g" for column in columns for _ in column.parts]
-        with new_file(path, overwrite) as file, io.TextIOWrapper(file, "utf-8", newline="") as text:
-            csv.writer(text, lineterminator="\n").writerow(headers)
+        csv.writer(header := io.StringIO(), lineterminator="\n").writerow(headers)
+        with new_file(path, overwrite) as file:
+            file.write(header.getvalue().encode())
             for block in self.blocks(names):
-                np.savetxt(text, np.hstack([part.reshape(len(part), -1) for part in block.values()]), formats, ",")
+                np.savetxt(file, np.hstack([part.reshape(len(part), -1) for part in block.values()]), formats, ",")
 
     def trajectory(self, rig: Rig | None = None) -> Trajectory:
         """The reference that was commanded, up to the first fault or switch-off, for `Controller.play`."""
+        rig = rig or self.rig
+        check_same_drives(self, rig)
         run = self.arrays(["time", "phase", "fault", "q_ref", "qd_ref", "qdd_ref"])
-        active = np.concatenate([[False], servoing(run["phase"]) & (run["fault"] == 0), [False]])
-        first, stop = (*np.flatnonzero(np.diff(active)), 0, 0)[:2]
-        if stop - first < 2:
-            raise FileError(f"{self.path}: the drives were never enabled, so there is nothing to replay")
-        q, qd, qdd = (run[name][first:stop].reshape(stop - first, -1) for name in ("q_ref", "qd_ref", "qdd_ref"))
-        return replay_of(rig or self.rig, run["time"][first:stop], q, qd, qdd, str(self.path))
+        ticks = replayed(run["phase"], run["fault"], self.path)
+        q, qd, qdd = (run[name][ticks].reshape(-1, len(rig.drives)) for name in ("q_ref", "qd_ref", "qdd_ref"))
+        return replay_of(rig, run["time"][ticks], q, qd, qdd, str(self.path))
+
+
+def check_same_drives(recording: Recording, rig: Rig) -> None:
+    """Refuse a rig for whose drives the recorded positions would mean something else."""
+    recorded, own = recording.columns["q_ref"].parts, tuple((joint.name, joint.unit) for joint in rig.mechanism.inputs)
+    if recorded != own:
+        had, has = (", ".join(name for name, _ in drives) for drives in (recorded, own))
+        raise FileError(f"{recording.path} has the drives {had}, but {rig.source} has {has}; use a rig like its own")

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from rtkin.files.text import PathLike
+from rtkin.files.ticks import servoing
 from rtkin.mechanisms.coordinate_units import UNITS
-from rtkin.recording.reader import Recording, servoing
+from rtkin.recording.reader import Recording
 from rtkin.sizing import Sizing, size
 from rtkin.sizing.thinning import Thinned
 from rtkin.sizing.wording import figure

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rtkin.errors import FileError, InputError, LimitError
+from rtkin.files.ticks import servoing
 from rtkin.motion.governor import Limiting
 from rtkin.motion.trajectory import Trajectory
-from rtkin.recording.reader import Recording, servoing
+from rtkin.recording.reader import Recording, check_same_drives
 from rtkin.rig import Rig
 from rtkin.rig.per_drive import rotor_inertias
 
@@ -85,9 +86,7 @@ def _sampled(trajectory: Trajectory, first: float, last: float, steps: int, turn
 
 
 def recorded_duty(rig: Rig, recording: Recording, start: float, end: float, measured: bool) -> Duty:
-    if recording.rig.mechanism.inputs != rig.mechanism.inputs:
-        had, has = (", ".join(joint.name for joint in each.mechanism.inputs) for each in (recording.rig, rig))
-        raise FileError(f"{recording.path} has the drives {had}, but {rig.source} has {has}; use a rig like its own")
+    check_same_drives(recording, rig)
     notes = [] if recording.complete else ["the recording was cut short"]
     notes += [f"the run had a fault at {fault['time']:.3f} s: {fault['message']}" for fault in recording.faults[:3]]
     basis = "measured torque" if measured else "reference, on the rig's model"
