@@ -8,7 +8,7 @@ import typer
 
 from rtkin.errors import FileError, InputError
 
-from .output import FAILED, ForceOption, JsonOption, RigArgument, check_output, console, print_json, table
+from .output import FAILED, ForceOption, JsonOption, RigArgument, check_output, console, print_json, table, written
 
 if TYPE_CHECKING:
     from rtkin.pointing import Calibration
@@ -50,7 +50,7 @@ def calibrate(
     if output:
         found.rig.save(output, overwrite=force)
     if as_json:
-        print_json(result | {"rig": output})
+        print_json({"verdict": "fail" if result["failure"] else "pass", **result, "files": written(rig=output)})
     else:
         _report(result, output)
     if result["failure"]:

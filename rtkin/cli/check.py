@@ -10,16 +10,19 @@ from .ports import PortOption, open_ports
 if TYPE_CHECKING:
     from rtkin.commissioning.checks import Report
 
+_VERDICTS = {"ok": "pass", "warning": "warning", "failed": "fail"}
 
-def check(rig: RigArgument, port: PortOption = None, json: JsonOption = False) -> None:
+
+def check(rig: RigArgument, port: PortOption = None, as_json: JsonOption = False) -> None:
     """Examine ports, bus timing, drives, gains and scheduling rights. Switches nothing on."""
     with open_ports(rig, port) as ports, compile_progress():
         from rtkin import Rig
         from rtkin.commissioning.checks import check_rig
 
         report = check_rig(Rig.load(rig), ports)
-    if json:
-        print_json({"passed": report.passed, **vars(report), "items": [item._asdict() for item in report.items]})
+    if as_json:
+        items = [item._asdict() | {"verdict": _VERDICTS[item.verdict]} for item in report.items]
+        print_json({"verdict": "pass" if report.passed else "fail", **vars(report), "items": items})
     else:
         _print(report)
     raise typer.Exit(0 if report.passed else FAILED)

@@ -1,5 +1,6 @@
 """rtkin csv"""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -18,4 +19,8 @@ def csv(
     from rtkin import Recording
 
     check_output(output, force, recording)
-    Recording(recording).to_csv(output, fields.replace(",", " ").split(), overwrite=force)
+    run = Recording(recording)
+    run.to_csv(output, fields.replace(",", " ").split(), overwrite=force)
+    if not run.complete:
+        print(f"note: the recording is cut short, after {len(run):,} ticks", file=sys.stderr)
+    print(f"Wrote {output}")

@@ -16,7 +16,7 @@ def demo(
     no_feedforward: FeedforwardOption = False,
     report: ReportOption = None,
     force: ForceOption = False,
-    json: JsonOption = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Drive a simulated gimbal through a pseudo-terminal at 1 kHz for five seconds, and record it."""
     names = (Path(f"demo-{number}.mcap" if number > 1 else "demo.mcap") for number in itertools.count(1))
@@ -30,5 +30,5 @@ def demo(
         no_feedforward=no_feedforward,
         report=report,
         force=force,
-        json=json,
+        as_json=as_json,
     )

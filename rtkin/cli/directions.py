@@ -6,8 +6,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .output import FAILED, ForceOption, JsonOption, RigArgument, compile_progress, console, print_json, table
-from .ports import PortOption, StartOption, open_ports, parse_positions
+from .output import (
+    FAILED,
+    ForceOption,
+    JsonOption,
+    RigArgument,
+    compile_progress,
+    console,
+    json_on_fault,
+    print_json,
+    table,
+)
+from .ports import PortOption, open_ports
+from .quantities import AtOption, positions
 from .rewriting import Destination, OutputOption, WriteOption
 
 if TYPE_CHECKING:
@@ -17,7 +28,7 @@ if TYPE_CHECKING:
 def directions(
     rig: RigArgument,
     port: PortOption = None,
-    start: StartOption = None,
+    at: AtOption = None,
     ask: Annotated[
         bool | None,
         typer.Option(help="Ask what moved, and which way. By default, if there is a terminal.", show_default=False),
@@ -28,11 +39,12 @@ def directions(
     output: OutputOption = None,
     write: WriteOption = False,
     force: ForceOption = False,
-    json: JsonOption = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Move each drive gently by 5° or 2 mm each way, to find one that is reversed or swapped. Then switches off."""
     destination = Destination(rig, output, write, force)
-    with open_ports(rig, port) as ports, compile_progress():
+    on_fault = json_on_fault(as_json, verdict="fail", drives=None, corrections=None)
+    with open_ports(rig, port) as ports, on_fault, compile_progress():
         from rtkin import Rig
         from rtkin.commissioning.directions import probe_directions
         from rtkin.commissioning.witnesses import forwards
@@ -44,22 +56,27 @@ def directions(
         findings, corrections = probe_directions(
             old,
             ports,
-            start=parse_positions(old, start, "--start"),
+            start=positions(old, at),
             ask=functools.partial(_ask, old, meanings) if asking else None,
             imu_on_platform=imu_on_platform,
         )
-    new, passed = with_changes(old, corrections), all(finding.verdict == "ok" for finding in findings)
+    new, found = with_changes(old, corrections), {finding.verdict for finding in findings}
+    verdict = "pass" if found == {"ok"} else "unknown" if found <= {"ok", "undetermined"} else "fail"
     destination.save(old, new)
-    if json:
-        drives = [finding._asdict() for finding in findings]
-        print_json({"passed": passed, "drives": drives, "corrections": corrections, **destination.figures()})
+    if as_json:
+        drives = {
+            finding.drive: {"finding": finding.verdict, "witness": finding.witness, "message": finding.detail}
+            for finding in findings
+        }
+        result = {"verdict": verdict, "drives": drives, "corrections": corrections}
+        print_json({**result, "fault": None, "files": destination.files})
     else:
         rows = [[finding.drive, finding.verdict, finding.witness or "", finding.detail] for finding in findings]
         console().print(table(["drive", "verdict", "witness", ""], rows, justify="left"))
         destination.explain(old, new)
-        if any(finding.verdict == "undetermined" for finding in findings):
+        if "undetermined" in found:
             print("To settle what is undetermined, watch the machine and run this again with --ask.")
-    raise typer.Exit(0 if passed else FAILED)
+    raise typer.Exit(0 if verdict == "pass" else FAILED)
 
 
 def _ask(rig: "Rig", meanings: list[str], drive: int) -> Any:

@@ -17,6 +17,7 @@ from rtkin.control.controller import Controller
 from rtkin.control.sample import State
 from rtkin.control.status import Status
 from rtkin.estimation.results import estimate_summary
+from rtkin.files.text import one_line
 from rtkin.motion.trajectory import Trajectory
 from rtkin.rig import Rig
 
@@ -163,10 +164,19 @@ def summary(controller: Controller, tracking: Tracking) -> dict[str, Any]:
             for i, joint in enumerate(rig.mechanism.inputs)
         },
         "estimate": estimate_summary(controller.estimate),
-        "links": status.links,
+        "buses": status.links,
         "dropped_samples": status.dropped_samples,
         "notes": status.notes,
     }
+
+
+def summary_of_nothing(rig: Rig) -> dict[str, Any]:
+    """The same keys, for a run that ended before its first tick."""
+    unknown = ["tracking_source", "tracking_rms_deg", "tracking_max_deg", "tracking_rms_mm", "tracking_max_mm"]
+    unknown += ["lateness_median_us", "lateness_p99_us", "lateness_max_us", "computation_mean_us"]
+    unknown += ["scheduling", "drives", "estimate", "buses"]
+    known = {"rig": rig.name, "rate_hz": rig.control.rate, "ticks": 0, "missed": 0, "dropped_samples": 0, "notes": []}
+    return known | dict.fromkeys(unknown)
 
 
 def _scheduling(granted: dict[str, Any] | None) -> str:
@@ -189,12 +199,13 @@ def print_summary(rig: Rig, result: dict[str, Any]) -> None:
         f"{result[f'lateness_{key}_us']:.0f} µs {name}"
         for key, name in (("median", "median"), ("p99", "p99"), ("max", "at most"))
     )
+    recording = result["files"].get("recording")
     lines = {
         "Tracking": f"{'; '.join(errors)}, by {source}" if errors else "nothing was played",
         "Ticks": f"{result['ticks']} at {result['rate_hz']:g} Hz, {result['missed']} missed",
         "Lateness": result["scheduling"] and ", ".join(late),
         "Scheduling": _scheduling(result["scheduling"]),
-        "Recording": result["recording"] and f"{result['recording']}, {result['dropped_samples']} samples dropped",
+        "Recording": recording and f"{recording}, {result['dropped_samples']} samples dropped",
     }
     rows, form = [], _effort_form([drive["torque_peak"] for drive in result["drives"].values()])
     for joint, drive in zip(rig.mechanism.inputs, result["drives"].values(), strict=True):
@@ -203,7 +214,7 @@ def print_summary(rig: Rig, result: dict[str, Any]) -> None:
         rows.append([joint.name, number(scale * drive["error_rms"], ".4f", unit), *efforts])
         rows[-1].append(number(100 * drive["heat"], ".0f", "%"))
     out = console()
-    out.print("\n".join([rig.name, *_aligned(lines)]), soft_wrap=True)
+    out.print("\n".join([one_line(rig.name), *_aligned(lines)]), soft_wrap=True)
     out.print(table(["drive", "error RMS", "torque RMS", "peak", "limit", "heat"], rows))
     out.print("\n".join(_aligned(_estimate_lines(result["estimate"]))), soft_wrap=True)
     for note in result["notes"]:

@@ -7,16 +7,17 @@ from typing import Annotated
 import typer
 
 from .output import ForceOption, RigArgument, check_output, compile_progress
+from .quantities import seconds, share
 
 
 def excite(
     rig: RigArgument,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The motion CSV to write.")],
-    duration: Annotated[float, typer.Option(metavar="SECONDS", help="From 2 to 120.")] = 10.0,
+    duration: Annotated[str, typer.Option(metavar="TIME", help="From 2 to 120 s.")] = "10 s",
     intensity: Annotated[
-        float, typer.Option(metavar="SHARE", help="Of each drive's speed, acceleration and spare torque.")
-    ] = 0.5,
-    travel: Annotated[float, typer.Option(metavar="SHARE", help="Of each drive's range.")] = 0.8,
+        str, typer.Option(metavar="PERCENT", help="Of each drive's speed, acceleration and spare torque.")
+    ] = "50%",
+    travel: Annotated[str, typer.Option(metavar="PERCENT", help="Of each drive's range.")] = "80%",
     force: ForceOption = False,
 ) -> None:
     """Write a motion for identification that stays well inside the rig's limits. Nothing is moved."""
@@ -28,7 +29,12 @@ def excite(
     machine = Rig.load(rig)
     check_output(output, force, rig)
     with compile_progress():
-        trajectory = excitation(machine, duration, intensity=intensity, travel=travel)
+        trajectory = excitation(
+            machine,
+            seconds("--duration", duration),
+            intensity=share("--intensity", intensity, bare=True),
+            travel=share("--travel", travel, bare=True),
+        )
     save_motion(machine, trajectory, output, force)
     q, qd, _ = trajectory.sample(trajectory.turning_times())
     print(f"Wrote {output}. Make sure that nothing is in the way of this:")

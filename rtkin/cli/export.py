@@ -6,9 +6,10 @@ from typing import Annotated
 
 import typer
 
-from rtkin.errors import InputError
+from rtkin.units import LENGTH
 
-from .output import ForceOption, RigArgument, compile_progress
+from .output import ForceOption, RigArgument, check_output, compile_progress
+from .quantities import quantity
 
 
 def export(
@@ -22,19 +23,11 @@ def export(
     from rtkin import Rig
     from rtkin.export import export as write
 
+    check_output(output, force, rig)
+    diameter = None if hole is None else quantity("--hole", hole, LENGTH)
+    breadth = None if width is None else quantity("--width", width, LENGTH)
     with compile_progress():
-        notes = write(
-            Rig.load(rig), output, hole=_length("--hole", hole), width=_length("--width", width), overwrite=force
-        )
+        notes = write(Rig.load(rig), output, hole=diameter, width=breadth, overwrite=force)
     for note in notes:
         print(f"note: {note}", file=sys.stderr)
     print(f"Wrote {output}")
-
-
-def _length(option: str, text: str | None) -> float | None:
-    from rtkin.units import LENGTH
-
-    try:
-        return None if text is None else LENGTH.parse(text)
-    except InputError as error:
-        raise InputError(f"{option}: {error}") from None

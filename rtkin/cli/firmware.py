@@ -1,5 +1,6 @@
 """`rtkin firmware`: the sources for a drive board of one's own."""
 
+import shlex
 import shutil
 from importlib import resources
 from pathlib import Path
@@ -8,8 +9,6 @@ from typing import Annotated
 import typer
 
 from rtkin.errors import FileError
-
-from .output import console
 
 
 def firmware(folder: Annotated[Path, typer.Argument(help="A new or empty folder.", show_default=False)]) -> None:
@@ -22,6 +21,5 @@ def firmware(folder: Annotated[Path, typer.Argument(help="A new or empty folder.
                 shutil.copytree(package / "c" / part, folder / part, copy_function=shutil.copyfile)
     except OSError as error:
         raise FileError(f"{folder} cannot be written ({error.strerror or error}); name another folder") from None
-    console().print(
-        f"Copied the sources. To build and emulate the port: make -C {folder / 'reference'} run", soft_wrap=True
-    )
+    command = shlex.join(["make", "-C", str(folder / "reference"), "run"])
+    print(f"Copied the sources. To build and emulate the port: {command}")

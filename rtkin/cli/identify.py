@@ -19,6 +19,7 @@ from .output import (
     console,
     print_json,
     table,
+    written,
 )
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ def identify(
         bool, typer.Option("--shafts", help="The CSV log is at the devices: apply each ratio, direction and zero.")
     ] = False,
     force: ForceOption = False,
-    json: JsonOption = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Fit the payload's mass properties and the drives' friction to a run."""
     import rtkin
@@ -51,22 +52,22 @@ def identify(
         raise InputError(f"--link: {link!r} is unknown; {suggest(link, machine.mechanism.links)}")
     with compile_progress():
         found = estimation.identify(machine, log, link=link, shafts=shafts)
-    written = output if found.is_good else None
-    if written:
-        found.rig.save(written, overwrite=force)
-    if json:
-        result: dict[str, Any] = {"good": found.is_good, **estimate_summary(found)}
+    fitted = output if found.is_good else None
+    if fitted:
+        found.rig.save(fitted, overwrite=force)
+    if as_json:
+        result: dict[str, Any] = {"verdict": "pass" if found.is_good else "fail", **estimate_summary(found)}
         result |= {"drives": {name: fit._asdict() for name, fit in found.fits.items()}, "notes": found.notes}
-        result |= {"other_links": found.other_links, "torque_lag": found.torque_lag, "written": written}
+        result |= {"other_links": found.other_links, "torque_lag": found.torque_lag, "files": written(rig=fitted)}
         print_json(result)
     else:
-        _show(found, written)
+        _show(found, fitted)
     if not found.is_good:
         print(f"the model does not fit this log{'; nothing was written' if output else ''}", file=sys.stderr)
         raise typer.Exit(FAILED)
 
 
-def _show(found: "Identification", written: Path | None) -> None:
+def _show(found: "Identification", fitted: Path | None) -> None:
     out = console()
     rows = [
         [name, f"{value:.4g}", f"± {sigma:.2g}" if math.isfinite(sigma) else "not revealed", unit]
@@ -82,4 +83,4 @@ def _show(found: "Identification", written: Path | None) -> None:
     for note in (*found.notes, *([hidden] if found.unrevealed else [])):
         out.print(f"note: {note}", soft_wrap=True)
     if found.is_good:
-        out.print(f"Wrote {written}" if written else "Add -o FILE for a copy of the rig with these.", soft_wrap=True)
+        out.print(f"Wrote {fitted}" if fitted else "Add -o FILE for a copy of the rig with these.", soft_wrap=True)

@@ -11,11 +11,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from rtkin.errors import FileError
-from rtkin.files.text import check_free
+from rtkin.files.text import check_free, one_line
 
 if TYPE_CHECKING:
     from rich.console import Console
     from rich.table import Table
+
+    from rtkin import Fault
 
 FAILED = 1
 BAD_INPUT = 2
@@ -25,10 +27,18 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on sta
 ForceOption = Annotated[bool, typer.Option("--force", help="Overwrite output files that exist.")]
 
 
+def same_file(path: Path, other: Path | str) -> bool:
+    """Under any name, and whether or not it exists yet."""
+    try:
+        return os.path.samefile(path, other)
+    except OSError:
+        return os.path.realpath(path) == os.path.realpath(other)
+
+
 def check_output(path: Path | None, force: bool, *others: Path | str | None) -> None:
     """Before the work starts, refuse an output that cannot be written, or that is another of the command's files."""
     if path:
-        if os.path.realpath(path) in [os.path.realpath(other) for other in others if other]:
+        if any(same_file(path, other) for other in others if other):
             raise FileError(f"{path}: this would replace another of the command's files; choose another name")
         check_free(path, force)
 
@@ -50,7 +60,7 @@ def table(
     for index, header in enumerate(headers):
         result.add_column(Text(header), justify=justify if index else "left", overflow="fold")
     for row in rows:
-        result.add_row(*map(Text, row))
+        result.add_row(*(Text(cell if cell.isprintable() else one_line(cell)) for cell in row))
     return result
 
 
@@ -67,6 +77,29 @@ def _jsonable(value: Any) -> Any:
 def print_json(result: Any) -> None:
     """Strict JSON: a number that is unknown or infinite becomes null."""
     print(json.dumps(_jsonable(result), indent=2, default=str))
+
+
+def written(**paths: Path | None) -> dict[str, Path]:
+    """The JSON's "files": those that the command has written, by their kind."""
+    return {kind: path for kind, path in paths.items() if path}
+
+
+def fault_figures(fault: "Fault") -> dict[str, Any]:
+    """The JSON's "fault"."""
+    return {"code": fault.code.name, "drive": fault.drive, "time": fault.time, "message": fault.explanation}
+
+
+@contextlib.contextmanager
+def json_on_fault(as_json: bool, **others: Any) -> Iterator[None]:
+    """A fault that ends a command early still gives JSON, with these for the other keys."""
+    from rtkin import Fault
+
+    try:
+        yield
+    except Fault as fault:
+        if as_json:
+            print_json({**others, "fault": fault_figures(fault), "files": {}})
+        raise
 
 
 @contextlib.contextmanager

@@ -18,10 +18,7 @@ PortOption = Annotated[
         "With several buses, repeat it as BUS=DEVICE.",
     ),
 ]
-StartOption = Annotated[
-    list[str] | None,
-    typer.Option(metavar="POSITION", help="Where each drive stands, such as '0 deg', if its encoder cannot tell."),
-]
+_SIMULATORS = ("sim", "lockstep")
 _HISTORY = 8.0
 
 
@@ -29,7 +26,7 @@ _HISTORY = 8.0
 def open_ports(rig: Path, ports: Sequence[str] | None) -> Iterator[Any]:
     """What `Controller` takes as its port. Enter this first: the simulator then loads while the rest does."""
     ports = list(ports or ())
-    if ports in (["sim"], ["lockstep"]):
+    if len(ports) == 1 and ports[0] in _SIMULATORS:
         import hil
 
         kind = hil.SimulatorProcess if ports == ["sim"] else hil.Simulator
@@ -38,25 +35,26 @@ def open_ports(rig: Path, ports: Sequence[str] | None) -> Iterator[Any]:
         return
     from firmware_bridge import PortError
 
-    named = all("=" in port and not port.startswith("/") for port in ports)
-    if not named and len(ports) > 1:
-        raise InputError(f"--port is given {len(ports)} times; name each bus, as in --port main=/dev/ttyUSB0")
     try:
-        yield dict(port.split("=", 1) for port in ports) if named else ports[0]
+        yield _devices(ports)
     except PortError as error:
         if "does not exist" not in str(error):
             raise
         raise PortError(f"{error}, or use the simulator with --port sim") from None
 
 
-def parse_positions(rig: Any, texts: Sequence[str] | None, option: str) -> list[float] | None:
-    """One quantity for each drive, from an option that is repeated or has commas between them."""
-    if not texts:
-        return None
-    texts, joints = ",".join(texts).split(","), rig.mechanism.inputs
-    if len(texts) != len(joints):
-        raise InputError(f"{option} has {len(texts)} values; give one for each of {', '.join(j.name for j in joints)}")
-    try:
-        return [joint.units.position.parse(text) for joint, text in zip(joints, texts, strict=True)]
-    except InputError as error:
-        raise InputError(f"{option}: {error}") from None
+def _devices(ports: list[str]) -> dict[str, str] | str:
+    """Each named bus's device, or that of the only bus."""
+    named = all("=" in port and not port.startswith("/") for port in ports)
+    if not named and len(ports) > 1:
+        raise InputError(f"--port is given {len(ports)} times; name each bus, as in --port main=/dev/ttyUSB0")
+    devices: dict[str, str] = {}
+    for bus, device in (port.split("=", 1) if named else ("", port) for port in ports):
+        if not device:  # as from a variable that is not set, which must not select the real machine
+            raise InputError("--port is empty; give a device or sim, or leave it out to use the rig's port")
+        if device in _SIMULATORS:
+            raise InputError(f"the simulator stands in for all the buses or none; give only --port {device}")
+        if bus in devices:
+            raise InputError(f"--port names the bus {bus!r} twice; give each bus one device")
+        devices[bus] = device
+    return devices if named else ports[0]

@@ -2,13 +2,16 @@
 
 import atexit
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from .output import FAILED, ForceOption, JsonOption, check_output, compile_progress, console, print_json
+from rtkin.errors import FileError
+
+from .output import FAILED, ForceOption, JsonOption, check_output, compile_progress, console, print_json, written
 
 ReportOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a report to this HTML page.")]
 
@@ -19,7 +22,7 @@ def report(
         Path | None, typer.Option("--output", "-o", metavar="FILE", help="The page; by default beside the recording.")
     ] = None,
     force: ForceOption = False,
-    json: JsonOption = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Write one HTML page about a recorded run: verdict, animation, tracking, loads and timing."""
     from rtkin import Recording
@@ -30,8 +33,8 @@ def report(
     check_output(page, force, recording)
     with compile_progress():
         verdict = write_run_report(run, page, overwrite=force)
-    if json:
-        print_json({**verdict._asdict(), "report": page})
+    if as_json:
+        print_json({**verdict._asdict(), "files": written(report=page)})
     else:
         console().print(
             f"{verdict.verdict.upper()}: {verdict.headline}. {verdict.detail}\nWrote {page}", soft_wrap=True
@@ -49,10 +52,17 @@ def recording_for(page: Path | None, record: Path | None) -> Path | None:
     return Path(folder, "run.mcap")
 
 
-def report_run(recording: Path | None, page: Path | None, force: bool) -> None:
-    if recording and page:
-        from rtkin.reports import write_run_report
+def report_run(recording: Path | None, page: Path | None, force: bool) -> Path | None:
+    """The page, if it was written. A failure is only told, so that the result of the run is not lost with it."""
+    if not (recording and page):
+        return None
+    from rtkin.reports import write_run_report
 
+    try:
         with compile_progress():
             write_run_report(recording, page, overwrite=force)
-        console(stderr=True).print(f"Wrote {page}", soft_wrap=True)
+    except FileError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return None
+    print(f"Wrote {page}", file=sys.stderr)
+    return page

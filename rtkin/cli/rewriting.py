@@ -1,6 +1,7 @@
 """What the commands that correct a rig file share. They write only where they are told to."""
 
 import difflib
+import itertools
 import os
 import shutil
 from pathlib import Path
@@ -14,8 +15,13 @@ from rtkin.files.text import check_free, new_file
 if TYPE_CHECKING:
     from rtkin import Rig
 
-OutputOption = Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the new rig here.")]
+OutputOption = Annotated[Path | None, typer.Option("--output", "-o", metavar="RIG", help="Write the new rig here.")]
 WriteOption = Annotated[bool, typer.Option("--write", help="Change RIG itself, and keep the old one as RIG.bak.")]
+
+
+def _backup_name(rig: Path) -> Path:
+    names = (Path(f"{rig}.bak{number if number > 1 else ''}") for number in itertools.count(1))
+    return next(name for name in names if not os.path.lexists(name))
 
 
 class Destination:
@@ -26,35 +32,33 @@ class Destination:
             raise InputError("--write changes the rig itself and -o makes another; give only one of them")
         if output:
             check_free(output, force)
+        if in_place and os.path.isfile(rig):
+            check_free(_backup_name(rig), overwrite=False)
         self._rig, self._output, self._in_place, self._force = rig, output, in_place, force
-        self.written: Path | None = None
-        self.backup: Path | None = None
+        self.files: dict[str, Path] = {}
+        """The "rig" and the "backup", once they are written."""
 
     def save(self, old: "Rig", new: "Rig") -> None:
         if self._output:
             new.save(self._output, overwrite=self._force)
-            self.written = self._output
+            self.files = {"rig": self._output}
         elif self._in_place and new.text != old.text:
             self._replace(old, new)
 
     def _replace(self, old: "Rig", new: "Rig") -> None:
         if type(old).load(self._rig).text != old.text:
             raise FileError(f"{self._rig}: the file has been edited meanwhile; run the command again")
-        names = (Path(f"{self._rig}.bak{number if number > 1 else ''}") for number in range(1, 10**6))
-        self.backup = next(name for name in names if not os.path.lexists(name))
-        with new_file(self.backup) as file:
+        backup = _backup_name(self._rig)
+        with new_file(backup) as file:
             file.write(self._rig.read_bytes())
-        shutil.copymode(self._rig, self.backup)
-        new.save(self._rig.resolve(), overwrite=True)
-        shutil.copymode(self.backup, self._rig)
-        self.written = self._rig
-
-    def figures(self) -> dict[str, Path | None]:
-        return {"written": self.written, "backup": self.backup}
+        shutil.copymode(self._rig, backup)
+        new.save(self._rig, overwrite=True)
+        self.files = {"rig": self._rig, "backup": backup}
 
     def explain(self, old: "Rig", new: "Rig") -> None:
-        if self.written:
-            print(f"Wrote {self.written}" + (f"; the old rig is in {self.backup}." if self.backup else "."))
+        if self.files:
+            backup = self.files.get("backup")
+            print(f"Wrote {self.files['rig']}" + (f"; the old rig is in {backup}." if backup else "."))
         elif new.text != old.text:
             lines = difflib.unified_diff(old.text.splitlines(), new.text.splitlines(), lineterm="", n=3)
             print("", *(line for line in list(lines)[2:] if not line.startswith("@@")), "", sep="\n")

@@ -9,17 +9,30 @@ import typer
 
 from rtkin.errors import InputError
 
-from .output import FAILED, ForceOption, JsonOption, RigArgument, check_output, compile_progress, print_json
-from .ports import PortOption, StartOption, open_ports, parse_positions
+from .output import (
+    FAILED,
+    ForceOption,
+    JsonOption,
+    RigArgument,
+    check_output,
+    compile_progress,
+    fault_figures,
+    json_on_fault,
+    print_json,
+    written,
+)
+from .ports import PortOption, open_ports
+from .quantities import AtOption, positions
 from .report import ReportOption, recording_for, report_run
 
 if TYPE_CHECKING:
-    from rtkin import Controller, Fault, Trajectory
+    from rtkin import Controller, Trajectory
 
     from .tracking import Tracking
 
 RecordOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Record every tick to this MCAP file.")]
 FeedforwardOption = Annotated[bool, typer.Option("--no-feedforward", help="Send no model torque to the drives.")]
+_LEAST_SLOW = 0.001
 _REFRESH = 0.1
 _INTERRUPTED = 130
 _DELAY_FAULTS = ("FEEDBACK_STALE", "WATCHDOG", "OVERRUN")
@@ -31,29 +44,29 @@ def run(
     port: PortOption = None,
     record: RecordOption = None,
     slow: Annotated[float, typer.Option(metavar="FACTOR", help="Take this many times as long.")] = 1.0,
-    start: StartOption = None,
+    at: AtOption = None,
     home: Annotated[bool, typer.Option("--home", help="First home the drives that have a homing table.")] = False,
     no_feedforward: FeedforwardOption = False,
     report: ReportOption = None,
     force: ForceOption = False,
-    json: JsonOption = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Check a motion, play it on a machine or the simulator, and report how well it was followed."""
-    if not 0 < slow < math.inf:
-        raise InputError(f"--slow is {slow:g}; give a positive factor, such as 2 for half the speed")
+    if not _LEAST_SLOW <= slow < math.inf:
+        raise InputError(f"--slow is {slow:g}; give a factor from {_LEAST_SLOW:g} up, such as 2 for half the speed")
     with open_ports(rig, port) as ports:
         from rtkin import Controller, Homing, Recording, Rig, Trajectory
         from rtkin.control.connection import compile_loop
         from rtkin.recording.reader import is_recording
 
-        from .display import print_summary, summary
+        from .display import print_summary, summary, summary_of_nothing
         from .tracking import Tracking
 
         machine = Rig.load(rig)
         machine = machine.edited({"control.feedforward": False}) if no_feedforward else machine
-        position = parse_positions(machine, start, "--start")
+        position = positions(machine, at)
         if home and position:
-            raise InputError("--home finds what --start states; give only one of them")
+            raise InputError("--home finds what --at states; give only one of them")
         check_output(record, force, rig, motion)
         check_output(report, force, rig, motion, record)
         recording = recording_for(report, record)
@@ -68,14 +81,15 @@ def run(
         tracking = Tracking(controller, trajectory, ports)
         if home:
             print("Homing. Ctrl-C switches the drives off.", file=sys.stderr)
-        interrupted = _play(controller, trajectory, tracking, quiet=json)
+        with json_on_fault(as_json, **summary_of_nothing(machine), interrupted=False):
+            interrupted = _play(controller, trajectory, tracking, quiet=as_json)
 
     fault = controller.fault
+    page = report_run(recording, report, force)
     result: dict[str, Any] = summary(controller, tracking)
-    result["recording"], result["interrupted"] = record and str(record), interrupted
-    result["report"] = report and str(report)
-    result["fault"] = fault and _figures(fault)
-    if json:
+    result |= {"interrupted": interrupted, "fault": fault and fault_figures(fault)}
+    result["files"] = written(recording=record, report=page)
+    if as_json:
         print_json(result)
     else:
         print_summary(machine, result)
@@ -83,13 +97,10 @@ def run(
         print(f"fault: {fault}" if fault else "interrupted: the machine was stopped in order", file=sys.stderr)
     if fault and port == ["sim"] and fault.code.name in _DELAY_FAULTS:
         print("note: a busy computer can hold up the simulator's port; --port lockstep is immune", file=sys.stderr)
-    report_run(recording, report, force)
-    if fault or interrupted:
-        raise typer.Exit(FAILED if fault else _INTERRUPTED)
-
-
-def _figures(fault: "Fault") -> dict[str, Any]:
-    return {"code": fault.code.name, "drive": fault.drive, "time": fault.time, "message": fault.explanation}
+    if fault or page != report:
+        raise typer.Exit(FAILED)
+    if interrupted:
+        raise typer.Exit(_INTERRUPTED)
 
 
 def _play(controller: "Controller", trajectory: "Trajectory", tracking: "Tracking", quiet: bool) -> bool:
@@ -113,16 +124,6 @@ def _play(controller: "Controller", trajectory: "Trajectory", tracking: "Trackin
                 tracking.update()
     except Fault as fault:
         if not fault.telemetry:  # homing has failed, so the loop never ran
-            if quiet:
-                print_json(
-                    {
-                        "ticks": 0,
-                        "missed": 0,
-                        "tracking_rms_deg": None,
-                        "lateness_p99_us": None,
-                        "fault": _figures(fault),
-                    }
-                )
             raise
     return interrupted
 

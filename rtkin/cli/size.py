@@ -1,12 +1,13 @@
 """rtkin size"""
 
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from rtkin.errors import InputError
+from rtkin.files.text import one_line
+from rtkin.units import ANGLE, Unit
 
 from .output import (
     FAILED,
@@ -18,13 +19,16 @@ from .output import (
     console,
     print_json,
     table,
+    written,
 )
+from .quantities import quantity, seconds, share
 from .report import ReportOption
 
 if TYPE_CHECKING:
     from rtkin.sizing import Sizing, WorstCase
 
 _BUILT_IN = "builtin"
+_UNITS = {"tilt": ANGLE, "twist": ANGLE, "speed": Unit("rad/s", "deg/s"), "acceleration": Unit("rad/s^2", "deg/s^2")}
 
 
 def _option(metavar: str, help: str) -> Any:
@@ -39,8 +43,8 @@ def size(
     measured: Annotated[
         bool, typer.Option("--measured", help="Use a recording's torque, not the rig's model.")
     ] = False,
-    start: Annotated[float, _option("SECONDS", "Leave out what comes before this time.")] = -math.inf,
-    end: Annotated[float, _option("SECONDS", "Leave out what comes after this time.")] = math.inf,
+    start: Annotated[str | None, _option("TIME", "Leave out what comes before this time, such as '0.5 s'.")] = None,
+    end: Annotated[str | None, _option("TIME", "Leave out what comes after this time.")] = None,
     once: Annotated[bool, typer.Option("--once", help="The cycle runs once from cold, rather than for ever.")] = False,
     margin: Annotated[str, _option("PERCENT", "The share of every rating that must be left, such as 20%.")] = "0%",
     catalogue: Annotated[str | None, _option("FILE", f"Rank the motors in this CSV, or '{_BUILT_IN}'.")] = None,
@@ -52,7 +56,7 @@ def size(
     duty: Annotated[str | None, _option("PERCENT", "With --tilt: the time at the worst torque; 100%.")] = None,
     report: ReportOption = None,
     force: ForceOption = False,
-    json: JsonOption = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Tell whether the rig's motors and gears will do for a motion, a recording or a workspace, and by what margin."""
     from rtkin import Rig, sizing
@@ -64,33 +68,24 @@ def size(
     given = {name: text for name, text in worst_case.items() if text is not None}
     if motion and given:
         raise InputError(f"--{next(iter(given))} describes a workspace; give either that or a motion")
+    if catalogue == "":
+        raise InputError(f"--catalogue is empty; give a CSV file, or {_BUILT_IN}")
     motors = None if catalogue is None else sizing.load_catalogue(None if catalogue == _BUILT_IN else catalogue)
-    options: dict[str, Any] = {"margin": _quantity("margin", margin), "ratios": _ratios(ratios), "catalogue": motors}
+    options: dict[str, Any] = {"margin": share("--margin", margin), "ratios": _ratios(ratios), "catalogue": motors}
+    options |= {name: seconds(f"--{name}", text) for name, text in (("start", start), ("end", end)) if text is not None}
     with compile_progress():
         source = open_source(machine, motion) if motion else _worst_case(given)
-        result = sizing.size(machine, source, measured=measured, start=start, end=end, once=once, **options)
+        result = sizing.size(machine, source, measured=measured, once=once, **options)
         if report:
             from rtkin.reports import write_sizing_report
 
             write_sizing_report(result, source, report, overwrite=force)
-    if json:
-        print_json({**result.as_dict(), "report": report})
+    if as_json:
+        print_json({**result.as_dict(), "files": written(report=report)})
     else:
         _print(result, report)
     if result.verdict != "pass":
         raise typer.Exit(FAILED)
-
-
-def _quantity(option: str, text: str) -> float:
-    from rtkin.units import ANGLE, Unit
-
-    units = {"speed": Unit("rad/s", "deg/s"), "acceleration": Unit("rad/s^2", "deg/s^2"), "tilt": ANGLE, "twist": ANGLE}
-    if option not in units and "%" not in text and "percent" not in text:
-        raise InputError(f"--{option}: {text!r:.60} has no per cent sign; write a share such as 20%")
-    try:
-        return units[option].parse(text) if option in units else Unit("percent", "%").parse(text) / 100
-    except InputError as error:
-        raise InputError(f"--{option}: {error}") from None
 
 
 def _ratios(text: str | None) -> list[float] | None:
@@ -105,7 +100,8 @@ def _worst_case(given: dict[str, str]) -> "WorstCase":
 
     if missing := [f"--{name}" for name in ("tilt", "speed", "acceleration") if name not in given]:
         raise InputError(f"there is nothing to size for; give a motion or a recording, or {', '.join(missing)}")
-    return WorstCase(**{name: _quantity(name, text) for name, text in given.items()})
+    values = {name: quantity(f"--{name}", text, _UNITS[name]) for name, text in given.items() if name in _UNITS}
+    return WorstCase(**values, duty=share("--duty", given.get("duty", "100%")))
 
 
 def _print(result: "Sizing", report: Path | None) -> None:
@@ -113,7 +109,7 @@ def _print(result: "Sizing", report: Path | None) -> None:
 
     out = console()
     out.print(f"{result.verdict.upper()}: {wording.headline(result)}. {wording.explanation(result)}", soft_wrap=True)
-    out.print(f"{result.rig.name}, for {result.duty}", soft_wrap=True)
+    out.print(one_line(f"{result.rig.name}, for {result.duty}"), soft_wrap=True)
     checks, figures = wording.check_table(result), wording.figure_table(result)
     tables = [(checks.headers, [*checks.rows, [], *figures.rows]), wording.bearing_table(result)]
     for headers, rows in (*tables, *map(wording.ranking_table, result.drives.values())):

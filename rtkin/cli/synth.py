@@ -8,14 +8,22 @@ import typer
 
 from rtkin.errors import FileError, InputError
 
-from .output import FAILED, ForceOption, JsonOption, check_output, compile_progress, console, print_json, table
+from .output import (
+    FAILED,
+    ForceOption,
+    JsonOption,
+    check_output,
+    compile_progress,
+    console,
+    print_json,
+    same_file,
+    table,
+)
 from .report import ReportOption
 
 if TYPE_CHECKING:
     from rtkin.synthesis import Design, Designs
     from rtkin.synthesis.spec import Spec
-
-_SHOWN = 5
 
 
 def synth(
@@ -56,7 +64,8 @@ def synth(
             paths["report"] = report
     if as_json:
         listed = [_describe(found) for found in designs]
-        print_json({"failure": designs.failure, "designs": listed, "files": paths})
+        verdict = "fail" if designs.failure else "pass"
+        print_json({"verdict": verdict, "failure": designs.failure, "designs": listed, "files": paths})
     else:
         _report(designs, design, paths)
     if designs.failure:
@@ -74,10 +83,11 @@ def _output_paths(spec: Path, rig: Path | None, picture: Path | None, force: boo
     if picture:
         picture_format(picture)
         paths["picture"] = picture
-    taken = {spec.resolve(): "spec"}
+    taken = {"spec": spec}
     for role, path in paths.items():
-        if (other := taken.setdefault(path.resolve(), role)) != role:
+        if other := next((other for other in taken if same_file(path, taken[other])), None):
             raise FileError(f"{path}: the {role} would replace the {other}; choose another name")
+        taken[role] = path
         check_free(path, force)
     return paths
 
@@ -107,14 +117,11 @@ def _describe(design: "Design") -> dict[str, Any]:
 
 
 def _report(designs: "Designs[Any]", chosen: int, paths: dict[str, Path]) -> None:
+    from rtkin.synthesis.wording import design_table
+
     out = console()
-    ranks = [rank for rank in range(1, len(designs) + 1) if rank <= _SHOWN or rank == chosen]
-    if shown := [designs[rank - 1] for rank in ranks]:
-        figures = [design.figures() for design in shown]
-        rows = [[name, *(f"{round(each[name], 9) + 0.0:.5g}" for each in figures)] for name in figures[0]]
-        rows.append(["full_turn", *("yes" if design.full_turn else "no" for design in shown)])
-        rows.append(["defects", *("\n".join(d.kind for d in design.defects) or "none" for design in shown)])
-        out.print(table([f"design (of {len(designs)})", *map(str, ranks)], rows))
+    if designs:
+        out.print(table(*design_table(designs, chosen)))
     if designs.failure:
         console(stderr=True).print(designs.failure, soft_wrap=True)
     if paths:

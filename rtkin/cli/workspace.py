@@ -6,7 +6,17 @@ from typing import Annotated
 
 import typer
 
-from .output import ForceOption, JsonOption, RigArgument, check_output, compile_progress, console, print_json, table
+from .output import (
+    ForceOption,
+    JsonOption,
+    RigArgument,
+    check_output,
+    compile_progress,
+    console,
+    print_json,
+    table,
+    written,
+)
 
 
 def workspace(
@@ -30,7 +40,7 @@ def workspace(
     machine = Rig.load(rig)
     if output:
         still_format(output)
-        check_output(output, force)
+        check_output(output, force, rig)
     with compile_progress():
         found = map_workspace(machine, counts=counts)
     if output:
@@ -45,9 +55,9 @@ def workspace(
     spreads = {name: np.percentile(values[found.reachable], [0, 50, 100]) for name, values in ranges.items()}
     if as_json:
         summary = {"home_azimuth_deg": azimuth, "home_elevation_deg": elevation, "solid_angle_sr": found.solid_angle}
-        summary |= {"cone_deg": math.degrees(found.cone), "encoder_counts": found.counts, "picture": output}
+        summary |= {"cone_deg": math.degrees(found.cone), "encoder_counts": found.counts}
         named = {name: dict(zip(("min", "median", "max"), each, strict=True)) for name, each in spreads.items()}
-        print_json(summary | named)
+        print_json(summary | named | {"files": written(picture=output)})
         return
     print(f"At home the instrument looks at azimuth {azimuth:.1f}°, elevation {elevation:.1f}°.")
     print(f"It reaches {found.solid_angle:.2f} sr, and everything within {math.degrees(found.cone):.0f}° of home.")

@@ -5,8 +5,9 @@ from typing import Annotated
 
 import typer
 
-from .output import ForceOption, JsonOption, RigArgument, compile_progress, console, print_json, table
-from .ports import PortOption, open_ports, parse_positions
+from .output import ForceOption, JsonOption, RigArgument, compile_progress, console, json_on_fault, print_json, table
+from .ports import PortOption, open_ports
+from .quantities import positions
 from .rewriting import Destination, OutputOption, WriteOption
 
 
@@ -20,21 +21,21 @@ def zero(
     output: OutputOption = None,
     write: WriteOption = False,
     force: ForceOption = False,
-    json: JsonOption = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Read the encoders' offsets with the machine fixed at a known pose. Switches nothing on."""
     destination = Destination(rig, output, write, force)
-    with open_ports(rig, port) as ports, compile_progress():
+    with open_ports(rig, port) as ports, json_on_fault(as_json, zeros=None), compile_progress():
         from rtkin import Rig
         from rtkin.commissioning.zeroing import measure_zeros, with_zeros
 
         old = Rig.load(rig)
-        zeros = measure_zeros(old, ports, parse_positions(old, at, "--at"))
+        zeros = measure_zeros(old, ports, positions(old, at))
     new = with_zeros(old, zeros)
     destination.save(old, new)
-    if json:
+    if as_json:
         figures = {z.key: {"old_deg": math.degrees(z.old), "new_deg": z.new and math.degrees(z.new)} for z in zeros}
-        print_json({"zeros": figures, **destination.figures()})
+        print_json({"zeros": figures, "fault": None, "files": destination.files})
         return
     rows = [
         [z.key, f"{math.degrees(z.old):.3f}°", "incremental", "needs homing"]

@@ -14,19 +14,17 @@ from rtkin.sizing.wording import Rows
 from rtkin.synthesis import Design, Designs
 from rtkin.synthesis.rigs import motion_for, rig_for
 from rtkin.synthesis.spec import Spec
+from rtkin.synthesis.wording import design_table
 
 from .page import Outcome, Page, Section
 from .pictures import save_design
 from .sizing_page import cycle_sections, figure_sections, sizing_film
 
-_SHOWN = 5
-_UNITS = {"_deg": "°", "_mm": " mm"}
-
 
 def write_synthesis_report(spec: Spec, designs: Designs[Any], chosen: int, path: PathLike, overwrite: bool) -> Outcome:
     """`chosen` counts from 1."""
     title = spec.name or "Synthesis"
-    ranking = [Section("Designs", "Best first.", tables=[_ranking(designs, chosen)])] if designs else []
+    ranking = [Section("Designs", "Best first.", tables=[Rows(*design_table(designs, chosen))])] if designs else []
     if designs.failure:
         outcome = Outcome("fail", "No design meets the spec", f"{designs.failure.capitalize()}.")
         return Page(title, f"{len(designs)} designs were tried", outcome, ranking).write(path, overwrite)
@@ -46,19 +44,6 @@ def write_synthesis_report(spec: Spec, designs: Designs[Any], chosen: int, path:
     sections += [*cycle_sections(sizing), *figure_sections(sizing)]
     subject = "with the illustrative motor and the motion that are written for it"
     return Page(title, subject, outcome, sections, sizing_film(sizing, motion), sizing).write(path, overwrite)
-
-
-def _ranking(designs: Designs[Any], chosen: int) -> Rows:
-    ranks = [rank for rank in range(1, len(designs) + 1) if rank <= _SHOWN or rank == chosen]
-    shown = [designs[rank - 1] for rank in ranks]
-    figures, rows = [design.figures() for design in shown], []
-    for name in figures[0]:
-        suffix = next((suffix for suffix in _UNITS if name.endswith(suffix)), "")
-        values = [f"{round(each[name], 9) + 0.0:.5g}{_UNITS.get(suffix, '')}" for each in figures]
-        rows.append([name.removesuffix(suffix).replace("_", " "), *values])
-    rows.append(["full turn", *("yes" if design.full_turn else "no" for design in shown)])
-    rows.append(["defects", *(", ".join(defect.kind for defect in design.defects) or "none" for design in shown)])
-    return Rows(["design", *map(str, ranks)], rows)
 
 
 def _picture(design: Design) -> bytes:

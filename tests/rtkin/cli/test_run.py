@@ -23,7 +23,7 @@ def test_the_demo_runs_over_a_pseudo_terminal_and_keeps_an_earlier_recording(tmp
     assert result["ticks"] + result["missed"] > 5000
     assert {"tracking_rms_deg", "lateness_p99_us", "scheduling"} <= result.keys()
     assert (tmp_path / "demo.mcap").read_text() == "earlier"
-    assert len(Recording(tmp_path / result["recording"])) == result["ticks"]
+    assert len(Recording(tmp_path / result["files"]["recording"])) == result["ticks"]
 
 
 def test_a_run_is_recorded_replayed_and_exported(tmp_path):

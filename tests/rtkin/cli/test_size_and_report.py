@@ -1,30 +1,10 @@
-import json
-import shlex
-import shutil
-import sys
 from pathlib import Path
 
 import pytest
 
-from rtkin.cli import main
-from tests.support.paths import EXAMPLES
 
-
-@pytest.fixture
-def rtkin(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(shutil.copytree(EXAMPLES, tmp_path / "examples"))
-
-    def run(command):
-        monkeypatch.setattr(sys, "argv", ["rtkin", *shlex.split(command)])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code, *capsys.readouterr()
-
-    return run
-
-
-def test_size_prints_the_verdict_first(rtkin):
-    code, out, _ = rtkin("size press.toml press.csv --catalogue motors.csv --ratios 10,20 --report press.html")
+def test_size_prints_the_verdict_first(shell):
+    code, out, _ = shell("size press.toml press.csv --catalogue motors.csv --ratios 10,20 --report press.html")
     assert (code, out[:5]) == (0, "PASS:")
     assert all(word in out for word in ("RMS torque", "ground-crank", "servo 400 W", "press.html"))
     assert "servo 400 W" in Path("press.html").read_text()
@@ -40,10 +20,10 @@ def test_size_prints_the_verdict_first(rtkin):
         ("gimbal.toml --tilt 20deg --speed '90 deg/s' --acceleration '300 rad/s^2'", 1, "fail"),
     ],
 )
-def test_only_a_pass_exits_with_zero(rtkin, arguments, code, verdict):
+def test_only_a_pass_exits_with_zero(shell, arguments, code, verdict):
     Path("unrated.toml").write_text(Path("press.toml").read_text().replace("rated_torque", "# rated_torque"))
-    status, out, _ = rtkin(f"size {arguments} --json")
-    assert (status, json.loads(out, parse_constant=pytest.fail)["verdict"]) == (code, verdict)
+    status, out, _ = shell(f"size {arguments} --json")
+    assert (status, out["verdict"]) == (code, verdict)
 
 
 @pytest.mark.parametrize(
@@ -62,25 +42,25 @@ def test_only_a_pass_exits_with_zero(rtkin, arguments, code, verdict):
         ("report scan.csv", "not a recording"),
     ],
 )
-def test_bad_input_gets_one_line(rtkin, command, message):
-    code, out, error = rtkin(command)
+def test_bad_input_gets_one_line(shell, command, message):
+    code, out, error = shell(command)
     assert (code, out, error.count("\n")) == (2, "", 1)
     assert message in error
 
 
-def test_a_run_is_reported_with_or_without_a_recording(rtkin):
+def test_a_run_is_reported_with_or_without_a_recording(shell):
     run = "run press.toml --port lockstep --motion press.csv --json"
-    code, out, _ = rtkin(f"{run} --report direct.html")
-    assert (code, json.loads(out)["report"], list(Path().glob("*.mcap"))) == (0, "direct.html", [])
-    rtkin(f"{run} --record run.mcap")
-    code, out, _ = rtkin("report run.mcap --json")
-    assert (code, json.loads(out)["verdict"]) == (0, "pass")
-    assert json.loads(out)["headline"] in Path("run.html").read_text()
+    code, out, _ = shell(f"{run} --report direct.html")
+    assert (code, out["files"]["report"], list(Path().glob("*.mcap"))) == (0, "direct.html", [])
+    shell(f"{run} --record run.mcap")
+    code, out, _ = shell("report run.mcap --json")
+    assert (code, out["verdict"]) == (0, "pass")
+    assert out["headline"] in Path("run.html").read_text()
     assert "Tracking" in Path("direct.html").read_text()
-    assert rtkin("report run.mcap")[0] == 2
+    assert shell("report run.mcap")[0] == 2
 
 
-def test_synth_reports_a_failure_too(rtkin):
+def test_synth_reports_a_failure_too(shell):
     Path("hard.toml").write_text(Path("specs/lid.toml").read_text().replace('"30 deg"', '"89 deg"'))
-    assert rtkin("synth hard.toml --report hard.html")[0] == 1
+    assert shell("synth hard.toml --report hard.html")[0] == 1
     assert "No design meets the spec" in Path("hard.html").read_text()

@@ -49,8 +49,8 @@ def test_a_slow_bus_gets_its_arithmetic_and_a_remedy_that_works_without_a_port(r
     rig = example("dynamixel", {"buses.main.baud": 57600})
     rig.save(path := tmp_path / "rig.toml")
     code, result, _ = rtkin_command("check", path, "--port", tmp_path / "unplugged", "--json")
-    failed = {item["check"]: item["message"] for item in result["items"] if item["verdict"] == "failed"}
-    assert (code, result["passed"], list(failed)) == (1, False, ["port", "rate"])
+    failed = {item["check"]: item["message"] for item in result["items"] if item["verdict"] == "fail"}
+    assert (code, result["verdict"], list(failed)) == (1, "fail", ["port", "rate"])
     out, back, rate, baud = map(
         int, re.search(r"(\d+) bytes out and then (\d+).* (\d+) Hz.* (\d+)", failed["rate"]).groups()
     )

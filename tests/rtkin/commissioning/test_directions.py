@@ -164,6 +164,7 @@ def test_the_command_asks_until_it_understands(rtkin_command, monkeypatch, tmp_p
     monkeypatch.setattr("sys.stdin", io.StringIO("what\nr\nX+\n?\nz -\n"))
     arguments = ("--port", "lockstep", "--ask", "--json", "-o", tmp_path / "new.toml")
     code, result, prompts = rtkin_command("directions", EXAMPLES / "feetech.toml", *arguments)
-    assert (code, [drive["verdict"] for drive in result["drives"]]) == (1, ["ok", "undetermined", "reversed"])
+    findings = {name: drive["finding"] for name, drive in result["drives"].items()}
+    assert (code, result["verdict"], findings) == (1, "fail", {"x": "ok", "y": "undetermined", "z": "reversed"})
     assert "proximal_z turns anticlockwise, seen from the base's +Z side" in prompts
     assert "direction = -1" in (tmp_path / "new.toml").read_text()

@@ -1,0 +1,22 @@
+"""Ranked designs as a table, for the terminal and the report alike."""
+
+from typing import Any
+
+from .design import Designs
+
+_SHOWN = 5
+_UNITS = {"_deg": "°", "_mm": " mm"}
+
+
+def design_table(designs: Designs[Any], chosen: int) -> tuple[list[str], list[list[str]]]:
+    """The headers and rows for the best few designs and the `chosen` one, which counts from 1."""
+    ranks = [rank for rank in range(1, len(designs) + 1) if rank <= _SHOWN or rank == chosen]
+    shown = [designs[rank - 1] for rank in ranks]
+    figures, rows = [design.figures() for design in shown], []
+    for name in figures[0]:
+        suffix = next((suffix for suffix in _UNITS if name.endswith(suffix)), "")
+        values = [f"{round(each[name], 9) + 0.0:.5g}{_UNITS.get(suffix, '')}" for each in figures]
+        rows.append([name.removesuffix(suffix).replace("_", " "), *values])
+    rows.append(["full turn", *("yes" if design.full_turn else "no" for design in shown)])
+    rows.append(["defects", *(", ".join(defect.kind for defect in design.defects) or "none" for design in shown)])
+    return [f"design (of {len(designs)})", *map(str, ranks)], rows
