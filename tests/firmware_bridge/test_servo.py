@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from firmware_bridge._native import lib
 
-from firmware_bridge import DriveFault, LinkSettings, Mode
+from firmware_bridge import COMMAND, DriveFault, LinkSettings, Mode
 from tests.support.native_bench import INERTIA, Bench
 
 COUNT = math.tau / 2**14
@@ -184,3 +184,44 @@ def test_torque_mode_keeps_to_the_torque_and_speed_limits():
     assert bench.speed[0] == pytest.approx(0.1 / INERTIA * 0.099, rel=0.02)
     bench.run(0.2, Mode.TORQUE, lambda t: (0, 0, 0, 5))
     assert bench.speed[0] == pytest.approx(6.0, rel=0.05)
+
+
+def test_without_a_position_gain_the_feed_forward_does_not_outlast_the_host():
+    bench = opened(kp=0.0, ki=0.0)
+    bench.run(0.1, Mode.VELOCITY, lambda t: (0, 2, 0, 0.3))
+    bench.clock.sleep(0.3)
+    assert bench.speed[0] == pytest.approx(0, abs=0.05)
+
+
+def test_a_feed_forward_beyond_the_torque_limit_does_not_defeat_the_hold():
+    bench = opened(ki=0.0)
+    bench.run(0.01, Mode.POSITION, lambda t: (1, 0, 0, 1000))
+    bench.clock.sleep(0.5)
+    assert bench.angle[0] == pytest.approx(1 + 2.0 / 20, abs=0.01)
+
+
+def test_a_stream_of_small_steps_keeps_to_the_speed_limit():
+    bench = opened(max_speed=5.0)
+    angles = bench.run(0.3, Mode.POSITION, lambda t: (1 + 30 * max(t - 0.02, 0), 0, 0, 0))
+    assert (angles[-1] - angles[-101]) / 0.1 == pytest.approx(5.0, abs=0.1)
+
+
+@pytest.mark.parametrize("code", [lib.FB_AXIS_WATCHDOG, 16, 255])
+def test_a_code_that_is_not_a_boards_is_still_reported_as_its_fault(code):
+    bench = opened()
+    bench.fault = code
+    bench.link.clear_faults()
+    assert bench.link.read()["vendor_code"][0] == lib.FB_AXIS_BOARD
+
+
+@pytest.mark.parametrize("stale", [0, 1])
+def test_a_stale_setpoint_does_not_pass_under_another_axiss_date(stale):
+    bench, commands = Bench(axes=2), np.zeros(2, COMMAND)
+    link = bench.open()
+    commands[:] = (Mode.POSITION, bench.now, 1, 1, 0, 0)
+    for _ in range(200):
+        commands[1 - stale] = (Mode.POSITION, bench.now, 1, 0, 0, 0)
+        link.send(commands)
+        bench.clock.sleep(0.001)
+    assert bench.angle[stale] < 1.02
+    assert link.read()["fault"][stale] == DriveFault.WATCHDOG

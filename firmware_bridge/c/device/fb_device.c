@@ -40,6 +40,8 @@ static void sense(const fb_board *board, uint8_t index, fb_sensors *sensors)
 {
     *sensors = (fb_sensors){.count = sensors->count, .torque = NAN, .temperature = NAN, .voltage = NAN};
     board->sense(board->context, index, sensors);
+    if (sensors->fault != FB_AXIS_HEALTHY && (sensors->fault < FB_AXIS_OVERHEATED || sensors->fault > FB_AXIS_BOARD))
+        sensors->fault = FB_AXIS_BOARD;
 }
 
 bool fb_device_init(fb_device *device, const fb_board *board, uint32_t now)

@@ -28,7 +28,7 @@ typedef struct fb_sensors {
     float temperature; /* degrees Celsius */
     float voltage;     /* of the supply; the first axis's is reported */
     bool switch_closed;
-    uint8_t fault; /* enum fb_axis_fault: switches the axis off and latches */
+    uint8_t fault; /* FB_AXIS_OVERHEATED to FB_AXIS_BOARD: switches the axis off and latches */
 } fb_sensors;
 
 typedef struct fb_board {

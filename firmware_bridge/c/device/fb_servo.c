@@ -111,13 +111,16 @@ static void follow_position(fb_servo *servo, uint32_t now, float dt)
 {
     const fb_servo_settings *settings = &servo->settings;
     fb_motion target = parabola(&servo->setpoint, now);
-    float gap = difference(target.position, servo->reference.position) - servo->reference.velocity * dt;
+    float travel = difference(target.position, servo->reference.position);
+    float gap = travel - servo->reference.velocity * dt;
+    float excess = servo->excess + magnitude(travel) - settings->max_speed * dt;
     float distance = magnitude(gap), closing;
 
     if (distance < LOCK_DISTANCE && magnitude(target.velocity - servo->reference.velocity) < LOCK_SPEED)
         servo->locked = true;
-    if (distance > settings->max_jump || !is_safe(settings, &target))
+    if (distance > settings->max_jump || excess > settings->max_jump || !is_safe(settings, &target))
         servo->locked = false;
+    servo->excess = servo->locked ? larger(excess, 0) : 0;
     if (servo->locked) {
         servo->reference = target;
         return;
@@ -199,9 +202,11 @@ static float demand(fb_servo *servo, uint32_t now, float dt)
     if (servo->mode == FB_AXIS_BRAKE)
         return -servo->settings.kd * servo->velocity;
     if (!servo->fresh) {
+        /* The feed-forward goes on carrying the load, but only if a position gain stands against it. */
+        bool carries = servo->mode != FB_AXIS_TORQUE && servo->settings.kp > 0;
         servo->locked = false;
         steer(servo, 0, dt);
-        return pid(servo, servo->mode == FB_AXIS_TORQUE ? 0 : servo->setpoint.torque, dt);
+        return pid(servo, carries ? servo->setpoint.torque : 0, dt);
     }
     if (servo->mode == FB_AXIS_TORQUE) {
         restart_reference(servo);
@@ -291,6 +296,7 @@ static void accept(fb_servo *servo, uint32_t now, uint8_t mode, const fb_setpoin
     servo->mode = mode;
     servo->setpoint = *setpoint;
     servo->setpoint.motion.acceleration = clamp(setpoint->motion.acceleration, servo->settings.max_acceleration);
+    servo->setpoint.torque = clamp(setpoint->torque, servo->settings.max_torque);
     servo->fed_at = now;
     servo->commanded = servo->fresh = true;
 }

@@ -42,6 +42,7 @@ typedef struct fb_servo {
     float observer_ahead; /* the observer's position less the measured one */
     float velocity;
     float integral;
+    float excess; /* rad by which the reference has lately outrun the speed limit */
     uint32_t fed_at;
     uint8_t mode;  /* enum fb_axis_mode */
     uint8_t fault; /* enum fb_axis_fault */

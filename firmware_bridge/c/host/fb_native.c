@@ -51,6 +51,9 @@ static bool has_setpoint(const fb_command *command)
     return command->mode != FB_MODE_OFF && command->mode != FB_MODE_BRAKE;
 }
 
+static double separation(int64_t a, int64_t b) { return fabs((double)a - (double)b); }
+
+/* A frame has one time. It is that of the least timely setpoint, so that the device can refuse it. */
 static int64_t send_commands(fb_link *link, int64_t now, const fb_command *commands)
 {
     static const fb_command off = {.mode = FB_MODE_OFF};
@@ -61,7 +64,7 @@ static int64_t send_commands(fb_link *link, int64_t now, const fb_command *comma
 
     for (int i = 0; i < native->device_axes; i++) {
         ordered[i] = native->driven[i] ? &commands[native->place[i]] : &off;
-        if (has_setpoint(ordered[i]))
+        if (has_setpoint(ordered[i]) && separation(ordered[i]->valid_at, now) > separation(valid_at, now))
             valid_at = ordered[i]->valid_at;
     }
     fb_frame_begin(&frame, FB_MSG_COMMAND, ++native->sequence);
