@@ -89,8 +89,9 @@ class Link(ABC):
 
     def disable(self) -> None:
         """Switch every axis off, and raise unless the drives confirm it. Blocking."""
+        off = np.zeros(len(self.ids), COMMAND)
         for _ in range(10):
-            self.send(np.zeros(len(self.ids), COMMAND))
+            self._wait(lambda: self.send(off) == LinkStatus.OK, 2 * self.cycle_time().seconds)  # the wire may be busy
             if not self.read()["enabled"].any():
                 return
         raise DeviceError(f"{self.port.name}: the drives do not switch off; cut their power")

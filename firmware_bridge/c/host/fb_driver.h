@@ -5,7 +5,7 @@
 #include "fb_io.h"
 #include "fb_link.h"
 
-enum { FB_LINK_AXES = 16, FB_TRAFFIC_SLOTS = 8192, FB_TRAFFIC_BYTES = 118 };
+enum { FB_LINK_AXES = 16, FB_LONGEST_WRITE = 4096, FB_TRAFFIC_SLOTS = 8192, FB_TRAFFIC_BYTES = 118 };
 
 typedef struct fb_driver {
     /* Take bytes from the wire, in pieces of any size, and update the link's feedback and statistics. */
@@ -42,13 +42,16 @@ struct fb_link {
     fb_feedback feedback[FB_LINK_AXES];
     fb_attitude attitude;
     fb_statistics statistics;
+    int64_t unsent_size; /* the end of a write that the port took only part of */
+    uint8_t unsent[FB_LONGEST_WRITE];
     int64_t traffic_count; /* slots ever filled */
     fb_traffic traffic[FB_TRAFFIC_SLOTS];
 };
 
 void fb_link_init(fb_link *link, const fb_driver *driver, fb_port *port, int64_t axis_count, int64_t baud);
 
-/* Raw bytes, logged and counted. Writing returns enum fb_link_status; reading a size, or -1 if unplugged. */
+/* Raw bytes, logged and counted. Writing returns enum fb_link_status; reading a size, or -1 if unplugged.
+ * A write that has begun is finished before the next, lest half a frame and what follows pass for a whole one. */
 int64_t fb_link_write(fb_link *link, int64_t now, const uint8_t *bytes, int64_t size);
 int64_t fb_link_read(fb_link *link, int64_t now, uint8_t *bytes, int64_t capacity);
 

@@ -35,17 +35,27 @@ static void log_traffic(fb_link *link, int64_t now, uint8_t sent, const uint8_t 
     }
 }
 
-int64_t fb_link_write(fb_link *link, int64_t now, const uint8_t *bytes, int64_t size)
+static int64_t write_or_keep(fb_link *link, int64_t now, const uint8_t *bytes, int64_t size)
 {
     int64_t written = link->port->write(link->port, bytes, size);
     if (written < 0)
         return FB_LINK_GONE;
     log_traffic(link, now, 1, bytes, written);
     link->statistics.bytes_sent += written;
-    if (written == size)
-        return FB_LINK_OK;
-    link->statistics.writes_refused++;
-    return FB_LINK_FULL;
+    if (written > 0) {
+        link->unsent_size = size - written;
+        memmove(link->unsent, bytes + written, (size_t)link->unsent_size);
+    }
+    return written == size ? FB_LINK_OK : FB_LINK_FULL;
+}
+
+int64_t fb_link_write(fb_link *link, int64_t now, const uint8_t *bytes, int64_t size)
+{
+    int64_t status = link->unsent_size > 0 ? write_or_keep(link, now, link->unsent, link->unsent_size) : FB_LINK_OK;
+    if (status == FB_LINK_OK)
+        status = size <= FB_LONGEST_WRITE ? write_or_keep(link, now, bytes, size) : FB_LINK_FULL;
+    link->statistics.writes_refused += status == FB_LINK_FULL;
+    return status;
 }
 
 int64_t fb_link_read(fb_link *link, int64_t now, uint8_t *bytes, int64_t capacity)

@@ -27,7 +27,7 @@ enum fb_drive_fault {
     FB_FAULT_OTHER = 7
 };
 
-enum fb_link_status { FB_LINK_OK = 0, FB_LINK_GONE = 1 /* unplugged */, FB_LINK_FULL = 2 /* not sent */ };
+enum fb_link_status { FB_LINK_OK = 0, FB_LINK_GONE = 1 /* unplugged */, FB_LINK_FULL = 2 /* not all sent */ };
 
 typedef struct fb_command {
     int64_t mode;     /* enum fb_mode; a driver switches the drive on and off as this changes */
