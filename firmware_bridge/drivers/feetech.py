@@ -99,7 +99,7 @@ class FeetechLink(GearedLink):
         return AxisInfo(id, _model(table), TICK)
 
     def _configure(self, axes: Sequence[AxisSettings], settings: LinkSettings) -> None:
-        self._driver.watchdog, self._driver.deadline = round(settings.watchdog * 1e9), 0
+        self._driver.deadline = 0
         super()._configure(axes, settings)
 
     def _set_up(self, index: int, axis: AxisSettings, settings: LinkSettings) -> None:

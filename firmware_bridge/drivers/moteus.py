@@ -102,7 +102,7 @@ class MoteusLink(PolledLink):
         return _cycle(len(self.ids), self.port.baud, self._on_uart)
 
     def discover(self) -> list[Device]:
-        self._write(b"\n")  # ends whatever half a line the adapter has been sent before
+        self._write(b"?\n")  # spoils and ends any half line that the adapter holds, which could be a command
         # Without checksums first: a UART that has once had one insists on them from then on.
         for checksummed in (False, True):
             requests = (line(lib.FB_MOTEUS_WANTS_REPLY | id, _READ_FIRMWARE, checksummed) for id in range(1, 127))
@@ -152,11 +152,7 @@ class MoteusLink(PolledLink):
     def _configure(self, axes: Sequence[AxisSettings], settings: LinkSettings) -> None:
         self._adopt(axes, settings)
         for axis, servo in zip(axes, self._driver.servos, strict=False):
-            servo.max_torque, servo.min_position, servo.max_position = (
-                axis.max_torque,
-                axis.min_position,
-                axis.max_position,
-            )
+            servo.max_torque = axis.max_torque
         self._hold()
         self._driver.releases = settings.stop_action == "release"
         for state, axis in zip(self._states, axes, strict=True):

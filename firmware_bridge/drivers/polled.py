@@ -24,6 +24,7 @@ _HOST_FAULTS = {
     lib.FB_HOST_JUMP: "the first position setpoint was too far from the shaft",
     lib.FB_HOST_BAD_SETPOINT: "a setpoint was not finite, or in a mode that the drive does not have",
     lib.FB_HOST_OUT_OF_RANGE: "the position is outside the range that the drive can be commanded in",
+    lib.FB_HOST_UNTIMELY: "a moving setpoint was dated more than the watchdog time from when it was sent",
 }
 
 
@@ -63,9 +64,10 @@ class PolledLink(Link):
         raise self._no_reply(silent(first))
 
     def _adopt(self, axes: Sequence[AxisSettings], settings: LinkSettings) -> None:
-        self._bus.period = round(settings.period * 1e9)
+        self._bus.period, self._bus.watchdog = round(settings.period * 1e9), round(settings.watchdog * 1e9)
         for state, axis in zip(self._states, axes, strict=True):
             state.encoder_only = axis.encoder_only
+            state.min_position, state.max_position = axis.min_position, axis.max_position
 
     def _forget_faults(self) -> None:
         """A holding axis goes on holding, but its next setpoint is checked as a first one is."""

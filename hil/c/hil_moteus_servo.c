@@ -188,7 +188,7 @@ static void supervise(hil_moteus_servo *servo, int64_t now)
     if (servo->fault) {
         servo->mode = FAULT;
     } else if (servo->mode != TIMEOUT && (double)(now - servo->commanded_at) * 1e-9 > timeout) {
-        if (servo->mode != BY_POSITION || servo->command.kp_scale == 0)
+        if (servo->mode != BY_POSITION)
             recapture(servo);
         servo->mode = TIMEOUT;
         servo->goal = NAN;

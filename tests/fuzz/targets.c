@@ -103,18 +103,16 @@ static void revive_native(fb_link *link)
 
 static void revive_polled(fb_link *link)
 {
+    fb_polled *bus = (fb_polled *)link;
+    bus->watchdog = 100000000;
     for (uint8_t i = 0; i < FUZZ_AXES; i++)
-        ((fb_polled *)link)->axes[i] = (fb_polled_axis){.id = i + 1, .configured = true};
+        bus->axes[i] = (fb_polled_axis){
+            .id = i + 1, .configured = true, .min_position = i ? -2 : -INFINITY, .max_position = 2 + 2 * i};
 }
 
 static fb_goal_servo goal_servo(int index)
 {
-    return (fb_goal_servo){.high = 4095,
-                           .folds = index == 0,
-                           .lag = 0.04,
-                           .compliance = 0.1,
-                           .min_position = -INFINITY,
-                           .max_position = 6};
+    return (fb_goal_servo){.high = 4095, .folds = index == 0, .lag = 0.04, .compliance = 0.1};
 }
 
 /* ---- Dynamixel ---- */
@@ -244,7 +242,7 @@ static fb_link *new_moteus_link(fb_port *port)
     fb_moteus_init(moteus, port, FUZZ_AXES, BAUD);
     moteus->checksums = moteus_checksums = pick(2);
     for (int i = 0; i < FUZZ_AXES; i++)
-        moteus->servos[i] = (fb_moteus_servo){.max_torque = i ? 1.2 : INFINITY, .min_position = -2, .max_position = 2};
+        moteus->servos[i] = (fb_moteus_servo){.max_torque = i ? 1.2 : INFINITY};
     revive_polled(&moteus->bus.link);
     return &moteus->bus.link;
 }

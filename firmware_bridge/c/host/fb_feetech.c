@@ -113,7 +113,7 @@ static uint8_t *put_commands(fb_feetech *feetech, uint8_t *end, int64_t now, con
     uint8_t stops[2 + 2 * FB_LINK_AXES] = {TORQUE_ENABLE, 1}, *stop = stops + 2;
     bool lapsed = feetech->deadline && now > feetech->deadline;
 
-    feetech->deadline = feetech->watchdog ? now + feetech->watchdog : 0;
+    feetech->deadline = now + feetech->bus.watchdog;
     for (int i = 0; i < feetech->bus.link.axis_count; i++) {
         fb_feetech_servo *servo = &feetech->servos[i];
         int64_t id = feetech->bus.axes[i].id, ticks;

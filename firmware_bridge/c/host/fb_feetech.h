@@ -35,7 +35,7 @@ typedef struct fb_feetech {
     fb_feetech_servo servos[FB_LINK_AXES];
     int64_t return_delay; /* ns, of all servos together */
     /* The servos have no watchdog, so the driver reports a lapse of its own, once it runs again. */
-    int64_t watchdog, deadline; /* ns; the deadline is 0 until the first command */
+    int64_t deadline; /* 0 until the first command */
 } fb_feetech;
 
 void fb_feetech_init(fb_feetech *feetech, fb_port *port, int64_t axis_count, int64_t baud);

@@ -28,16 +28,19 @@ static double resting_place(fb_goal_servo *servo, const fb_feedback *feedback)
     return servo->held;
 }
 
-static double led(const fb_goal_servo *servo, const fb_command *setpoint)
+/* The lead does not cross a position limit. */
+static double led(const fb_goal_servo *servo, const fb_polled_axis *axis, const fb_command *setpoint)
 {
     double position = setpoint->position, lead = servo->lag * setpoint->velocity + servo->compliance * setpoint->torque;
-    return clamped(position + lead, fmin(servo->min_position, position), fmax(servo->max_position, position));
+    return clamped(position + lead, fmin(axis->min_position, position), fmax(axis->max_position, position));
 }
 
 enum fb_action fb_goal_plan(fb_polled *bus, int index, fb_goal_servo *servo, int64_t now, const fb_command *command,
                             int64_t *goal)
 {
+    fb_polled_axis *axis = &bus->axes[index];
     const fb_feedback *feedback = &bus->link.feedback[index];
+    bool unseen = fb_polled_driven(axis) && fb_polled_silent(bus, index, now);
     /* A goal stands for a whole period, so it is the one for the middle of that time. */
     fb_command setpoint = fb_polled_setpoint(bus, index, now, bus->latency + bus->period / 2, command);
     int64_t base = servo->folds && !feedback->enabled ? whole_turns(servo->position - servo->origin) : servo->base;
@@ -45,13 +48,16 @@ enum fb_action fb_goal_plan(fb_polled *bus, int index, fb_goal_servo *servo, int
     double wanted = (setpoint.mode == FB_MODE_POSITION ? setpoint.position : feedback->position) / TICK;
     enum fb_action action;
 
-    if (setpoint.mode != FB_MODE_OFF && bus->axes[index].configured && !(wanted > low - SLACK && wanted < high + SLACK))
-        fb_polled_latch(&bus->axes[index], FB_FAULT_OTHER, FB_HOST_OUT_OF_RANGE);
+    if (setpoint.mode != FB_MODE_OFF && axis->configured && !(wanted > low - SLACK && wanted < high + SLACK))
+        fb_polled_latch(axis, FB_FAULT_OTHER, FB_HOST_OUT_OF_RANGE);
     action = fb_polled_decide(bus, index, now, &setpoint);
+    /* Until it is known where the shaft has got to, the best brake is the last goal that reached the servo. */
+    if (action >= FB_ACTION_SWITCH_ON && setpoint.mode == FB_MODE_BRAKE && unseen && !servo->braking)
+        action = FB_ACTION_NONE;
     if (action >= FB_ACTION_SWITCH_ON && setpoint.mode == FB_MODE_BRAKE) {
         wanted = resting_place(servo, feedback);
     } else {
-        wanted = led(servo, &setpoint);
+        wanted = led(servo, axis, &setpoint);
         servo->braking = false;
     }
     *goal = llround(clamped(wanted / TICK, low, high)) - base;

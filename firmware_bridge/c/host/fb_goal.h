@@ -13,7 +13,6 @@ typedef struct fb_goal_servo {
     /* A proportional servo pushes only when it is behind. The goal leads by as much as it would trail. */
     double lag;        /* rad for each rad/s */
     double compliance; /* rad for each N m */
-    double min_position, max_position; /* which the lead does not cross */
 
     int64_t position; /* continuous ticks */
     int64_t base;     /* whole turns: the position less the servo's own count */

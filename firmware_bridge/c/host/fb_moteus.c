@@ -7,13 +7,15 @@
 #define ANGLE_UNIT (6.283185307179586e-5)
 #define TORQUE_UNIT 1e-3
 #define MAX_POSITION (21000 * 1e5 * ANGLE_UNIT) /* a little short of where the register saturates */
+#define CLOCK_DRIFT 0.03 /* at most */
+#define CLOCK_SLACK 1e9  /* ns */
 
 enum { MODE = 0x00, POSITION = 0x01, VELOCITY = 0x02, TORQUE = 0x03 };
 enum { VOLTAGE = 0x0D, TEMPERATURE = 0x0E, FAULT = 0x0F, MILLISECONDS = 0x70 };
 enum { SET_POSITION = 0x20, KP_SCALE = 0x23, MAX_TORQUE = 0x25, SPEED_LIMIT = 0x28, ILIMIT_SCALE = 0x2B };
 enum { IGNORE_BOUNDS = 0x2D, NO_LIMIT = -1 };
 enum { WRITE = 0x00, READ = 0x10, INT8 = 0, INT16 = 4, INT32 = 8 };
-enum { ALL_MODES = 31, LONG_SILENCE = 30000000 /* ns */ };
+enum { ALL_MODES = 31 };
 
 static int64_t kind_of(int32_t fault)
 {
@@ -42,15 +44,27 @@ static bool is_report(const fb_moteus_reply *reply)
            memcmp(reply->width + VOLTAGE, (uint8_t[]){1, 1, 1}, 3) == 0;
 }
 
-static void take(fb_moteus *moteus, int index, const fb_moteus_reply *reply)
+/* Its clock then goes back, or fails to keep up with the host's. The first alone would miss a restart during a long
+ * pause, and one after 25 days, when the step back to zero wraps into a step forward. */
+static bool has_restarted(const fb_moteus_servo *servo, uint32_t milliseconds, int64_t asked_at, int64_t now)
+{
+    double elapsed = (int32_t)(milliseconds - servo->milliseconds) * 1e6;
+    double least = (double)(asked_at - servo->answered_at) * (1 - CLOCK_DRIFT) - CLOCK_SLACK;
+    double most = (double)(now - servo->asked_at) * (1 + CLOCK_DRIFT) + CLOCK_SLACK;
+    return elapsed < fmax(least, 0) || elapsed > most;
+}
+
+static void take(fb_moteus *moteus, int index, int64_t now, const fb_moteus_reply *reply)
 {
     fb_moteus_servo *servo = &moteus->servos[index];
     fb_feedback *feedback = &moteus->bus.link.feedback[index];
     uint32_t milliseconds = (uint32_t)reply->value[MILLISECONDS];
 
-    if (feedback->samples > 0 && milliseconds - servo->milliseconds > INT32_MAX)
+    if (feedback->samples > 0 && has_restarted(servo, milliseconds, feedback->sampled_at, now))
         fb_polled_note_reset(&moteus->bus, index);
     servo->milliseconds = milliseconds;
+    servo->asked_at = feedback->sampled_at;
+    servo->answered_at = now;
     servo->mode = reply->value[MODE];
     feedback->position = scaled(reply, POSITION, ANGLE_UNIT);
     feedback->velocity = scaled(reply, VELOCITY, ANGLE_UNIT);
@@ -85,7 +99,7 @@ static void handle(fb_polled *bus, int64_t now, const uint8_t *line, int64_t siz
     } else if ((index = fb_polled_accept(bus, now, (int)(frame.id >> 8),
                                          (int)(frame.id & 0xFF) - FB_MOTEUS_FIRST_SOURCE)) >= 0) {
         statistics->rejected += reply.refused;
-        take(moteus, index, &reply);
+        take(moteus, index, now, &reply);
     }
 }
 
@@ -106,23 +120,46 @@ static uint8_t *put_max_torque(uint8_t *end, double torque)
     return fb_store(PUT(end, WRITE | INT16 | 1, MAX_TORQUE), (int64_t)fmax(1, fmin(torque * 100 + 1e-6, INT16_MAX)), 2);
 }
 
-/* A controller that has been silent may come back from a restart with its turns lost, so it gets no position. */
-static uint8_t *put_setpoint(uint8_t *end, const fb_moteus_servo *servo, const fb_feedback *feedback, bool silent,
-                             const fb_command *setpoint)
+/* The position and velocity that the controller is to aim at; a NaN leaves its position as it is.
+ *
+ * One that has been silent may come back from a restart with its turns lost, so it gets no position. Under torque
+ * control the aim has no effect, but keeps with the shaft, since whatever comes next carries on from it. */
+static uint8_t *put_aim(uint8_t *end, const fb_polled *bus, int index, int64_t now, const fb_command *setpoint)
 {
+    const fb_feedback *feedback = &bus->link.feedback[index];
+    bool silent = fb_polled_silent(bus, index, now);
+    double position = NAN, velocity = setpoint->velocity;
+
+    if (!silent && setpoint->mode == FB_MODE_POSITION)
+        position = setpoint->position;
+    if (!silent && setpoint->mode == FB_MODE_TORQUE && !isnan(feedback->velocity)) {
+        velocity = feedback->velocity;
+        position = feedback->position + velocity * (double)(now + bus->latency - feedback->sampled_at) * 1e-9;
+    }
+    return put_int32(put_int32(end, position / ANGLE_UNIT), velocity / ANGLE_UNIT);
+}
+
+static bool is_outside(const fb_polled_axis *axis, double position)
+{
+    return position < axis->min_position || position > axis->max_position;
+}
+
+static uint8_t *put_setpoint(uint8_t *end, const fb_moteus *moteus, int index, int64_t now, const fb_command *setpoint)
+{
+    const fb_polled *bus = &moteus->bus;
+    const fb_moteus_servo *servo = &moteus->servos[index];
+
     if (setpoint->mode == FB_MODE_BRAKE)
         return put_max_torque(PUT(end, WRITE | INT8 | 1, MODE, FB_MOTEUS_ZERO_VELOCITY), servo->max_torque);
     end = PUT(end, WRITE | INT8 | 1, MODE, FB_MOTEUS_POSITION, WRITE | INT32 | 3, SET_POSITION);
-    end = put_int32(end, setpoint->mode == FB_MODE_POSITION && !silent ? setpoint->position / ANGLE_UNIT : NAN);
-    end = put_int32(end, setpoint->velocity / ANGLE_UNIT);
+    end = put_aim(end, bus, index, now, setpoint);
     end = put_int32(end, setpoint->torque / TORQUE_UNIT);
     end = put_max_torque(end, servo->max_torque);
     end = PUT(end, WRITE | INT8 | 2, SPEED_LIMIT, (uint8_t)NO_LIMIT, (uint8_t)NO_LIMIT);
     if (setpoint->mode == FB_MODE_TORQUE)
         end = PUT(end, WRITE | INT8 | 2, KP_SCALE, 0, 0, WRITE | INT8 | 1, ILIMIT_SCALE, 0);
     /* Otherwise a shaft that has sagged past a bound could never be driven back. */
-    if (setpoint->mode == FB_MODE_POSITION &&
-        (feedback->position < servo->min_position || feedback->position > servo->max_position))
+    if (setpoint->mode == FB_MODE_POSITION && is_outside(&bus->axes[index], bus->link.feedback[index].position))
         end = PUT(end, WRITE | INT8 | 1, IGNORE_BOUNDS, 1);
     return end;
 }
@@ -133,7 +170,6 @@ static uint8_t *put_command(fb_moteus *moteus, uint8_t *end, int index, int64_t 
     const fb_feedback *feedback = &bus->link.feedback[index];
     int64_t delay = bus->latency + index * moteus->spacing;
     fb_command setpoint = fb_polled_setpoint(bus, index, now, delay, command);
-    bool silent = now - feedback->sampled_at > LONG_SILENCE + 2 * bus->period;
 
     /* The controller carries the position on at this velocity, so it is the one for the middle of the period. */
     setpoint.velocity = fb_polled_setpoint(bus, index, now, delay + bus->period / 2, command).velocity;
@@ -145,7 +181,7 @@ static uint8_t *put_command(fb_moteus *moteus, uint8_t *end, int index, int64_t 
     case FB_ACTION_SWITCH_OFF:
         return PUT(end, WRITE | INT8 | 1, MODE, FB_MOTEUS_STOPPED);
     default:
-        return put_setpoint(end, &moteus->servos[index], feedback, silent, &setpoint);
+        return put_setpoint(end, moteus, index, now, &setpoint);
     }
 }
 

@@ -40,9 +40,10 @@ typedef struct fb_moteus_reply {
 } fb_moteus_reply;
 
 typedef struct fb_moteus_servo {
-    double max_torque, min_position, max_position;
-    uint32_t milliseconds; /* of its clock, at the last reply */
-    int64_t mode;          /* enum fb_moteus_mode, as last reported */
+    double max_torque;
+    uint32_t milliseconds;         /* of its clock, at the last reply */
+    int64_t asked_at, answered_at; /* that clock was read between these times */
+    int64_t mode;                  /* enum fb_moteus_mode, as last reported */
 } fb_moteus_servo;
 
 typedef struct fb_moteus {

@@ -3,8 +3,10 @@
 #include <math.h>
 #include <string.h>
 
-#define MAX_JUMP 0.1   /* rad between the shaft and a setpoint that switches it on */
+#define MAX_JUMP 0.1   /* rad between the shaft and a first position setpoint */
 #define MAX_VALUE 1e12 /* so that every conversion to an integer is defined */
+
+enum { LONG_SILENCE = 30000000 /* ns */ };
 
 void fb_polled_init(fb_polled *bus, const fb_dialect *dialect, fb_port *port, int64_t axis_count, int64_t baud)
 {
@@ -72,6 +74,14 @@ int fb_polled_accept(fb_polled *bus, int64_t now, int id, int64_t tag)
     return index;
 }
 
+/* A sample is up to two periods old when all is well. */
+static bool is_older(const fb_polled *bus, int index, int64_t now, int64_t age)
+{
+    return now - bus->link.feedback[index].sampled_at > age + 2 * bus->period;
+}
+
+bool fb_polled_silent(const fb_polled *bus, int index, int64_t now) { return is_older(bus, index, now, LONG_SILENCE); }
+
 void fb_polled_latch(fb_polled_axis *axis, int64_t fault, int64_t code)
 {
     if (axis->fault == FB_FAULT_NONE && fault != FB_FAULT_NONE) {
@@ -79,6 +89,8 @@ void fb_polled_latch(fb_polled_axis *axis, int64_t fault, int64_t code)
         axis->code = code;
     }
 }
+
+bool fb_polled_driven(const fb_polled_axis *axis) { return axis->starting || axis->running; }
 
 void fb_polled_note_reset(fb_polled *bus, int index)
 {
@@ -109,6 +121,14 @@ void fb_polled_publish(fb_polled *bus, int index, bool enabled, int64_t fault, i
     feedback->samples++;
 }
 
+/* The time of a setpoint that does not change is of no account. */
+static bool is_timely(const fb_polled *bus, int64_t now, const fb_command *command)
+{
+    bool changes = (command->mode == FB_MODE_POSITION && (command->velocity != 0 || command->acceleration != 0)) ||
+                   (command->mode == FB_MODE_VELOCITY && command->acceleration != 0);
+    return !changes || fabs((double)now - (double)command->valid_at) <= (double)bus->watchdog;
+}
+
 fb_command fb_polled_setpoint(fb_polled *bus, int index, int64_t now, int64_t delay, const fb_command *command)
 {
     fb_command setpoint = {.mode = command->mode};
@@ -123,9 +143,12 @@ fb_command fb_polled_setpoint(fb_polled *bus, int index, int64_t now, int64_t de
         setpoint.velocity = command->velocity + command->acceleration * t;
     if (command->mode == FB_MODE_POSITION)
         setpoint.position = command->position + (command->velocity + setpoint.velocity) / 2 * t;
-    if (known && fabs(setpoint.position) + fabs(setpoint.velocity) + fabs(setpoint.torque) < MAX_VALUE)
+    if (!known || !(fabs(setpoint.position) + fabs(setpoint.velocity) + fabs(setpoint.torque) < MAX_VALUE))
+        fb_polled_latch(&bus->axes[index], FB_FAULT_OTHER, FB_HOST_BAD_SETPOINT);
+    else if (bus->axes[index].configured && !is_timely(bus, now, command))
+        fb_polled_latch(&bus->axes[index], FB_FAULT_WATCHDOG, FB_HOST_UNTIMELY);
+    else
         return setpoint;
-    fb_polled_latch(&bus->axes[index], FB_FAULT_OTHER, FB_HOST_BAD_SETPOINT);
     return (fb_command){.mode = FB_MODE_BRAKE};
 }
 
@@ -134,6 +157,17 @@ static bool would_jump(const fb_polled *bus, const fb_feedback *feedback, int64_
     double age = (double)(now + bus->latency + bus->period - feedback->sampled_at) * 1e-9;
     return setpoint->mode == FB_MODE_POSITION &&
            !(fabs(setpoint->position - feedback->position) <= MAX_JUMP + fabs(setpoint->velocity) * age);
+}
+
+/* A shaft that starts outside its limits may stay there or come back, but goes no further out. */
+static void confine(fb_polled_axis *axis, double last, fb_command *setpoint)
+{
+    double low = fmin(axis->min_position, last), high = fmax(axis->max_position, last);
+    if (setpoint->position < low || setpoint->position > high) {
+        setpoint->position = setpoint->position < low ? low : high;
+        setpoint->velocity = 0;
+    }
+    axis->position = setpoint->position;
 }
 
 /* Repeated until the device says that it is off, in answer to a poll sent after its last setpoint. */
@@ -147,6 +181,7 @@ enum fb_action fb_polled_decide(fb_polled *bus, int index, int64_t now, fb_comma
 {
     fb_polled_axis *axis = &bus->axes[index];
     const fb_feedback *feedback = &bus->link.feedback[index];
+    bool driven = fb_polled_driven(axis), positioned = driven && axis->positioned;
 
     if (axis->encoder_only)
         return FB_ACTION_NONE;
@@ -155,15 +190,20 @@ enum fb_action fb_polled_decide(fb_polled *bus, int index, int64_t now, fb_comma
     /* A setpoint may have switched a restarted device on, with its turn count lost. */
     if (setpoint->mode == FB_MODE_OFF || !axis->configured)
         return switch_off(axis, feedback);
-    if (!axis->running && would_jump(bus, feedback, now, setpoint))
+    /* The shaft may have been moved since an old reading. This cycle's poll brings a new one. */
+    if (!driven && is_older(bus, index, now, bus->watchdog))
+        return FB_ACTION_NONE;
+    if (!(axis->running && positioned) && would_jump(bus, feedback, now, setpoint))
         fb_polled_latch(axis, FB_FAULT_OTHER, FB_HOST_JUMP);
 
     if (axis->fault != FB_FAULT_NONE) {
-        bool drivable = axis->code >= FB_HOST_JUMP && (axis->running || axis->starting);
-        if (!drivable)
+        if (!driven || axis->code < FB_HOST_JUMP)
             return FB_ACTION_NONE;
         *setpoint = (fb_command){.mode = FB_MODE_BRAKE};
     }
+    axis->positioned = setpoint->mode == FB_MODE_POSITION;
+    if (axis->positioned)
+        confine(axis, positioned ? axis->position : feedback->position, setpoint);
     axis->commanded = bus->asked + 1;
     if (axis->running)
         return FB_ACTION_FOLLOW;

@@ -20,7 +20,8 @@ enum fb_host_code {
     FB_HOST_DROPPED,
     FB_HOST_JUMP,
     FB_HOST_BAD_SETPOINT,
-    FB_HOST_OUT_OF_RANGE
+    FB_HOST_OUT_OF_RANGE,
+    FB_HOST_UNTIMELY
 };
 
 enum fb_action {
@@ -38,6 +39,9 @@ typedef struct fb_polled_axis {
     int64_t started;        /* the first poll after it was asked to switch on */
     int64_t commanded;      /* the poll that went with its last setpoint */
     int64_t fault, code;    /* latched */
+    double min_position, max_position;
+    bool positioned; /* its last setpoint was a position, */
+    double position; /* namely this one */
 } fb_polled_axis;
 
 /* The size of the sound frame that `bytes` start with; 0 if more must come first; -1 if none starts there. */
@@ -59,9 +63,9 @@ struct fb_polled {
     fb_polled_axis axes[FB_LINK_AXES];
     int64_t asked, answered; /* polls are numbered from 1 */
     int64_t sampled_at[FB_POLL_TAGS];
-    int64_t latency, period; /* ns */
-    int64_t busy_until;      /* a half-duplex wire belongs to the servos until then */
-    int64_t longest;         /* frame that is worth waiting for */
+    int64_t latency, period, watchdog; /* ns */
+    int64_t busy_until;                /* a half-duplex wire belongs to the servos until then */
+    int64_t longest;                   /* frame that is worth waiting for */
     int64_t held;
     bool skipping;
     uint8_t input[FB_POLLED_INPUT];
@@ -79,13 +83,18 @@ int fb_polled_accept(fb_polled *bus, int64_t now, int id, int64_t tag);
 /* Complete an axis's feedback with the state that its device reports. */
 void fb_polled_publish(fb_polled *bus, int index, bool enabled, int64_t fault, int64_t code);
 
+/* True once an axis has been asked to switch on, until it is off or its faults are cleared. */
+bool fb_polled_driven(const fb_polled_axis *axis);
+/* True when an axis's feedback is too old to say where a moving shaft is. */
+bool fb_polled_silent(const fb_polled *bus, int index, int64_t now);
+
 /* The first fault is the one that is kept. */
 void fb_polled_latch(fb_polled_axis *axis, int64_t fault, int64_t code);
 void fb_polled_note_reset(fb_polled *bus, int index);
 
-/* The command as it will be `delay` ns after `now`. One that makes no sense latches a fault. */
+/* The command as it will be `delay` ns after `now`. One that makes no sense or is stale latches a fault. */
 fb_command fb_polled_setpoint(fb_polled *bus, int index, int64_t now, int64_t delay, const fb_command *command);
-/* What to send for a setpoint, which becomes a brake if the driver has found fault with it. */
+/* What to send for a setpoint. That is kept within the position limits, or becomes a brake if it is faulty. */
 enum fb_action fb_polled_decide(fb_polled *bus, int index, int64_t now, fb_command *setpoint);
 
 /* Little-endian integers. */
