@@ -11,6 +11,7 @@ from numba.extending import intrinsic
 from .structs import BYTE_POINTER, StructType
 
 _INT = ir.IntType(64)
+_CACHE_LINE = 64
 
 
 @intrinsic
@@ -40,7 +41,9 @@ def scratch(typing: Any, struct_class: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         with builder.goto_entry_block():
-            return builder.bitcast(builder.alloca(_INT, kind.size // 8), BYTE_POINTER)
+            cells = builder.alloca(_INT, kind.size // 8)
+            cells.align = _CACHE_LINE
+            return builder.bitcast(cells, BYTE_POINTER)
 
     return kind(struct_class), lower
 

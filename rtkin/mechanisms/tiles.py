@@ -4,6 +4,7 @@ For rows wider than a vector, LLVM vectorises a loop with gathers and scatters, 
 arithmetic. A loop over a tile has unit strides, and tiles go to and from the batch with shuffles.
 """
 
+import itertools
 from typing import Annotated, Any
 
 from llvmlite import ir
@@ -19,7 +20,7 @@ _COLUMNS = 24
 _LANES = 8
 
 _DOUBLE, _INT = ir.DoubleType(), ir.IntType(64)
-_VECTOR = ir.VectorType(_DOUBLE, _LANES)
+_VECTOR, _MASK = ir.VectorType(_DOUBLE, _LANES), ir.VectorType(ir.IntType(32), _LANES)
 
 
 class Tile(Struct):
@@ -65,6 +66,20 @@ def set_tile_row(typing: Any, tile: Any, index: Any, row: Any) -> Any:
     return types.void(tile, types.int64, row), lower
 
 
+def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
+    """A square of lanes, transposed by swapping its corners, then those of its quarters, and so on."""
+    vectors, size = list(vectors), _LANES // 2
+    while size:
+        low = [lane + (_LANES - size) * bool(lane & size) for lane in range(_LANES)]
+        masks = [ir.Constant(_MASK, [lane + shift for lane in low]) for shift in (0, size)]
+        for i in range(_LANES):
+            if not i & size:
+                pair = vectors[i], vectors[i + size]
+                vectors[i], vectors[i + size] = (builder.shuffle_vector(*pair, mask) for mask in masks)
+        size //= 2
+    return vectors
+
+
 def _transposer(into_tile: bool) -> Any:
     """An intrinsic that moves as many rows as a vector has lanes, between a tile and a batch."""
 
@@ -73,20 +88,21 @@ def _transposer(into_tile: bool) -> Any:
 
         def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             data = context.make_array(batch)(context, builder, arguments[2]).data
+            columns, index = arguments[:2]
             start = builder.mul(arguments[3], _INT(width), flags=["nsw"])
-            columns = [_cell(builder, arguments[0], arguments[1], k * ROWS, _VECTOR) for k in range(width)]
-            chunks = [_cell(builder, data, start, k * _LANES, _VECTOR) for k in range(width)]
-            loaded = [builder.load(source, align=8) for source in (chunks if into_tile else columns)]
-            for k, target in enumerate(columns if into_tile else chunks):
-                vector = ir.Constant(_VECTOR, ir.Undefined)
-                for lane in range(_LANES):
-                    if into_tile:
-                        source, place = divmod(lane * width + k, _LANES)
-                    else:
-                        place, source = divmod(k * _LANES + lane, width)
-                    cell = builder.extract_element(loaded[source], _INT(place))
-                    vector = builder.insert_element(vector, cell, _INT(lane))
-                builder.store(vector, target, align=8)
+
+            def ends(in_batch: int, in_tile: int, kind: ir.Type) -> tuple[Any, ...]:
+                cells = _cell(builder, data, start, in_batch, kind), _cell(builder, columns, index, in_tile, kind)
+                return cells if into_tile else cells[::-1]
+
+            for column in range(0, width - _LANES + 1, _LANES):
+                square = [ends(k * width + column, (column + k) * ROWS, _VECTOR) for k in range(_LANES)]
+                vectors = _transposed(builder, [builder.load(source, align=8) for source, _ in square])
+                for vector, (_, target) in zip(vectors, square, strict=True):
+                    builder.store(vector, target, align=8)
+            for column, lane in itertools.product(range(width - width % _LANES, width), range(_LANES)):
+                source, target = ends(lane * width + column, column * ROWS + lane, _DOUBLE)
+                builder.store(builder.load(source), target)
             return context.get_dummy_value()
 
         return types.void(tile, types.int64, batch, types.int64, like), lower

@@ -17,7 +17,7 @@ _TAN_EIGHTH = math.sqrt(2.0) - 1.0
 _SIN = (1.5917988979397435e-10, -2.5051129896450185e-08, 2.7557316093198404e-06, -0.00019841269836740532,
         0.008333333333330936, -0.16666666666666666)
 _COS = (-1.136789634714201e-11, 2.0875885001628906e-09, -2.7557315555381283e-07, 2.480158729366189e-05,
-        -0.0013888888888880734, 0.04166666666666664, -0.5)
+        -0.0013888888888880734, 0.04166666666666664)
 _ATAN = (0.022734660289432315, -0.04482174587127949, 0.057359799104905136, -0.06649556219483789,
          0.0769104971487617, -0.09090852255728335, 0.11111109627206857, -0.1428571426595293,
          0.1999999999989756, -0.3333333333333324)
@@ -25,10 +25,11 @@ _ATAN = (0.022734660289432315, -0.04482174587127949, 0.057359799104905136, -0.06
 
 
 @kernel
-def _horner(coefficients: tuple[float, ...], z: float) -> float:
-    total = coefficients[0]
-    for i in range(1, len(coefficients)):
-        total = total * z + coefficients[i]
+def _polynomial(coefficients: tuple[float, ...], z: float) -> float:
+    """Horner's rule in z², two terms at a time, which halves the chain of operations that wait for each other."""
+    total = coefficients[0] * z + coefficients[1]
+    for i in range(2, len(coefficients), 2):
+        total = total * (z * z) + (coefficients[i] * z + coefficients[i + 1])
     return total
 
 
@@ -37,10 +38,10 @@ def sincos(angle: float) -> tuple[float, float]:
     quarters = np.rint(angle * (2.0 / math.pi))
     r = fma(-quarters, _HALF_PI_REST, fma(-quarters, math.pi / 2.0, angle))
     z = r * r
-    s, c = r + r * z * _horner(_SIN, z), 1.0 + z * _horner(_COS, z)
+    s, c = r + r * z * _polynomial(_SIN, z), 1.0 - 0.5 * z + z * z * _polynomial(_COS, z)
     quadrant = quarters - 4.0 * np.rint(0.25 * quarters)  # -2 to 2
-    s, c = select(abs(quadrant) == 1.0, (quadrant * c, -quadrant * s), (s, c))
-    return select(abs(quadrant) == 2.0, (-s, -c), (s, c))
+    sine, cosine = select(abs(quadrant) == 1.0, quadrant, 0.0), 1.0 - abs(quadrant)  # of the whole quarters
+    return cosine * s + sine * c, cosine * c - sine * s
 
 
 @kernel
@@ -50,7 +51,7 @@ def atan2(y: float, x: float) -> float:
     small, large = select(steep, (abs(x), abs(y)), (abs(y), abs(x)))
     upper = small > _TAN_EIGHTH * large
     t = select(upper, small - large, small) / select(upper, small + large, select(large == 0.0, 1.0, large))
-    angle = select(upper, math.pi / 4.0, 0.0) + (t + t * t * t * _horner(_ATAN, t * t))
+    angle = select(upper, math.pi / 4.0, 0.0) + (t + t * t * t * _polynomial(_ATAN, t * t))
     angle = select(steep, math.pi / 2.0 - angle, angle)
     angle = select(x < 0.0, math.pi - angle, angle)
     return select(y < 0.0, -angle, angle)
