@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import threading
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
 from firmware_bridge import Link
+from rtkin.control.emergency import EmergencyStop
 from rtkin.control.faults import FaultCode
 from rtkin.control.locating import position
 from rtkin.control.transmission import motor_scale, sensor_scale
@@ -65,7 +65,7 @@ def probe_directions(
         q = np.array([position(wiring, i, readings) for i in range(len(pivot))]) if start is None else pivot
         speeds = np.minimum(amounts / _MOVE_TIME, [drive.max_speed for drive in rig.drives])
         bounds = Bounds(_torques(rig, pivot, q, amounts), speeds, np.outer(amounts, [-1.5, 1.5]))
-        with Jog(wiring, bounds, threading.Event()) as jog:
+        with Jog(wiring, bounds, EmergencyStop()) as jog:
             evidence = [_probe(jog, i, amounts[i], ask, imu) for i in range(len(q))]
         wiring.disable()
     return _judge(rig, evidence, pivot, q)

@@ -1,10 +1,10 @@
 """Finding the joints' positions at end stops or switches."""
 
 import math
-import threading
 
 import numpy as np
 
+from rtkin.control.emergency import EmergencyStop
 from rtkin.control.faults import FaultCode
 from rtkin.control.locating import position
 from rtkin.control.wiring import Wiring
@@ -27,20 +27,15 @@ class Homing:
     """
 
     def __init__(self) -> None:
-        self._aborted = threading.Event()
         self.repeatability: dict[str, float] = {}
         """For each drive of the last homing, how far apart its two touches were."""
 
-    def _abort(self) -> None:
-        self._aborted.set()
-
-    def _find(self, wiring: Wiring) -> tuple[np.ndarray, np.ndarray]:
+    def _find(self, wiring: Wiring, emergency: EmergencyStop) -> tuple[np.ndarray, np.ndarray]:
         rig, readings = wiring.rig, wiring.read()
-        self._aborted.clear()
         self.repeatability = {}
         start = np.array([math.nan if d.homing else position(wiring, i, readings) for i, d in enumerate(rig.drives)])
         legs, bounds = plan_homing(rig, start)
-        jog = Jog(wiring, bounds, self._aborted)
+        jog = Jog(wiring, bounds, emergency)
         for leg in legs:
             _check_switch(jog, leg)
         guess = np.array([home(rig)[i] if d.homing and d.homing.within else math.nan for i, d in enumerate(rig.drives)])

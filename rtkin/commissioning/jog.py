@@ -18,6 +18,7 @@ import numpy as np
 
 from firmware_bridge import COMMAND, AxisSettings, BridgeError, DriveFault, Mode
 from rtkin.control import shutdown
+from rtkin.control.emergency import EmergencyStop
 from rtkin.control.faults import EXPLANATIONS, Fault, FaultCode
 from rtkin.control.preparation import shaft_settings, usable_gains
 from rtkin.control.transmission import motor_scale, sensor_scale
@@ -46,8 +47,8 @@ class Bounds(NamedTuple):
 class Jog:
     """Entering the block enables the drives where they stand. An error in it switches them off; its end does not."""
 
-    def __init__(self, wiring: Wiring, bounds: Bounds, aborted: threading.Event) -> None:
-        self.wiring, self.rig, self._aborted = wiring, wiring.rig, aborted
+    def __init__(self, wiring: Wiring, bounds: Bounds, emergency: EmergencyStop) -> None:
+        self.wiring, self.rig, self._emergency = wiring, wiring.rig, emergency
         self.torques, self._speeds, self._travel = bounds
         drives, control = self.rig.drives, self.rig.control
         self.dt = max(control.period, min(_SHORTEST_STEP, control.coast_time / 4))
@@ -104,6 +105,8 @@ class Jog:
 
     def step(self, i: int = 0, velocity: float = 0.0) -> None:
         """One cycle, in which drive `i` changes its speed toward `velocity` and the others hold."""
+        if self._emergency.is_set:
+            raise Fault(FaultCode.EMERGENCY_STOP, EXPLANATIONS[FaultCode.EMERGENCY_STOP], time=self.time)
         most = min(self._speeds[i] / _RAMP_TIME, self.rig.drives[i].max_acceleration) * self.dt
         speed = self._velocity[i] + min(max(velocity - self._velocity[i], -most), most)
         ahead = np.sign(velocity or speed) * (self.target[i] - self.moved[i])
@@ -216,8 +219,6 @@ class Jog:
         self.readings, self._silent = readings, np.where(fresh, 0, self._silent + 1)
 
     def _guard(self) -> None:
-        if self._aborted.is_set():
-            raise Fault(FaultCode.EMERGENCY_STOP, EXPLANATIONS[FaultCode.EMERGENCY_STOP], time=self.time)
         patience = max(self.rig.control.feedback_time, 8 * self.dt)
         for k, (channel, reading) in enumerate(zip(self.wiring.channels, self.readings, strict=True)):
             if self._silent[k] * self.dt > patience:

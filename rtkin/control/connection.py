@@ -18,6 +18,7 @@ from rtkin.rig.per_drive import home
 
 from . import preparation
 from .aiming import Aimer, compile_aiming
+from .emergency import EmergencyStop
 from .exchange import Mailbox, Ring, store
 from .faults import EXPLANATIONS, Fault, FaultCode, Phase, StateError
 from .gains import gain_notes, servo_gains
@@ -57,9 +58,10 @@ class Connection:
         self,
         rig: Rig,
         ports: Ports,
+        start: Start,
+        emergency: EmergencyStop,
         record: PathLike | None,
         overwrite: bool,
-        start: Start,
         keep_holding: bool,
     ) -> None:
         compile_loop(rig)
@@ -68,6 +70,7 @@ class Connection:
         self.requests, self.overrides = Mailbox(self.loop.inbox.requests), Mailbox(self.loop.inbox.overrides)
         self._orders, self._recovered_at, self._fault_lock = 0, 0, threading.RLock()
         self._fault: Fault | None = None
+        self._emergency = emergency
         self.recorder: Recorder | None = None
         with contextlib.ExitStack() as undo:
             self.wiring = Wiring(rig, ports)
@@ -83,7 +86,7 @@ class Connection:
                 Lockstep(self.loop, self._keep_house) if virtual else RealTime(self.loop, rig.control, self._keep_house)
             )
             undo.callback(self.runner.close)
-            locate(self.loop, self.wiring, start)
+            locate(self.loop, self.wiring, start, emergency)
             self._configure()
             if record is not None:
                 self.recorder = Recorder(rig, self.ring, record, overwrite, virtual)
@@ -100,6 +103,7 @@ class Connection:
 
     def _take_over(self, keep_holding: bool) -> None:
         take_over(self.loop, bool(self.wiring.read()["enabled"].any() and keep_holding))
+        self._emergency.attach(self.loop.inbox.emergency)
 
     def _keep_house(self) -> None:
         self.fault()
@@ -125,11 +129,10 @@ class Connection:
         """Clear the fault here and on the devices, and order the loop to enable."""
         with paused(self.runner), self._fault_lock:
             self.fault()
-            locate(self.loop, self.wiring, start, only_if_reset=True)
+            locate(self.loop, self.wiring, start, self._emergency, only_if_reset=True)
             self._configure()
             if start is not None or not math.isfinite(self.loop.sample.margin):
                 self.loop.memory = NO_MEMORY
-            store(self.loop.inbox.emergency, 0)
             self._take_over(keep_holding=True)
             self.loop.trip, self.loop.phase, self._fault = Trip(0, 0, 0.0, 0.0), Phase.DISABLED, None
             self._recovered_at = self.ring.count

@@ -22,7 +22,7 @@ from rtkin.rig.per_drive import squeezed
 
 from . import shutdown, targets
 from .connection import Connection
-from .exchange import store
+from .emergency import EmergencyStop
 from .faults import Fault, FaultCode, Phase, StateError
 from .laws import ControlLaw
 from .layout import LAW_PARAMETERS, LawParameters, Order, Override
@@ -58,7 +58,7 @@ class Controller:
         if not isinstance(rig, Rig):
             raise InputError(f"the first argument must be a Rig, not {type(rig).__name__}; use Rig.load(path)")
         self.rig, self._port, self._enable, self._record, self._overwrite = rig, port, enable, record, overwrite
-        self._search: Search | None = None
+        self._emergency = EmergencyStop()
         self._start = self._position(start)
         self._connection: Connection | None = None
         self._is_open = False
@@ -81,7 +81,13 @@ class Controller:
             raise StateError("the controller is already open")
         if self._record is not None:
             check_free(self._record, self._overwrite)
-        self._connection = Connection(self.rig, self._port, self._record, self._overwrite, self._start, self._enable)
+        try:
+            self._connection = Connection(
+                self.rig, self._port, self._start, self._emergency, self._record, self._overwrite, self._enable
+            )
+        except Fault:
+            self._emergency.clear()
+            raise
         self._is_open = True
         shutdown.register(self.close)
         try:
@@ -100,6 +106,7 @@ class Controller:
                 try:
                     self._connection.close()
                 finally:
+                    self._emergency.clear()
                     shutdown.unregister(self.close)
 
     # Observing
@@ -152,15 +159,13 @@ class Controller:
 
     def emergency_stop(self) -> None:
         """Take the rig's stop action at the next tick. Safe from any thread or signal handler; never waits."""
-        if self._search:
-            self._search._abort()
-        if self._connection:
-            store(self._connection.loop.inbox.emergency, 1)
+        self._emergency.set()
 
     def recover(self, start: ArrayLike | Search | None = None) -> None:
         """Clear the fault and enable again, from the measured state. No earlier target is resumed."""
         with self._lock:
             connection = self._running()
+            self._emergency.clear()
             tick = connection.ring.count + 1  # a fault that is on its way is cleared too
             connection.wait_for(lambda sample: connection.ring.count > tick and sample["phase"] != Phase.STOPPING)
             if connection.fault():
@@ -313,10 +318,9 @@ class Controller:
             raise StateError("the drives' feedback comes too late to enable from; run `rtkin check`")
 
     def _position(self, start: ArrayLike | Search | None) -> Start:
-        if isinstance(start, Search):
-            self._search = start
+        if start is None or isinstance(start, Search):
             return start
-        return None if start is None else targets.vector(start, "start", len(self.rig.drives))
+        return targets.vector(start, "start", len(self.rig.drives))
 
     def _reference(self) -> np.ndarray:
         return self._enabled().ring.latest()["q_ref"][: len(self.rig.drives)]

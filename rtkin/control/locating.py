@@ -8,6 +8,7 @@ from firmware_bridge import DriveFault
 from rtkin.errors import InputError
 from rtkin.rig.per_drive import home
 
+from .emergency import EmergencyStop
 from .layout import Loop
 from .transmission import certain_position, counted_position, motor_scale, nearest_position, seat, sensor_scale
 from .wiring import Wiring
@@ -17,11 +18,8 @@ from .wiring import Wiring
 class Search(Protocol):
     """A procedure that moves the machine to learn its position, such as homing."""
 
-    def _find(self, wiring: Wiring) -> tuple[np.ndarray, np.ndarray]:
+    def _find(self, wiring: Wiring, emergency: EmergencyStop) -> tuple[np.ndarray, np.ndarray]:
         """The joints' positions and the feedback that goes with them. The drives are left holding."""
-
-    def _abort(self) -> None:
-        """Make `_find` stop the machine and raise. Safe from any thread."""
 
 
 Start = np.ndarray | Search | None
@@ -47,9 +45,9 @@ def position(wiring: Wiring, i: int, readings: np.ndarray, stated: float | None 
     return q
 
 
-def locate(loop: Loop, wiring: Wiring, start: Start, only_if_reset: bool = False) -> None:
+def locate(loop: Loop, wiring: Wiring, start: Start, emergency: EmergencyStop, only_if_reset: bool = False) -> None:
     """Tie the devices' readings to the joints."""
-    stated, readings = start._find(wiring) if isinstance(start, Search) else (start, wiring.read())
+    stated, readings = start._find(wiring, emergency) if isinstance(start, Search) else (start, wiring.read())
     for i, (state, drive) in enumerate(zip(loop.drives, wiring.rig.drives, strict=False)):
         motor, sensor = state.motor, state.sensor
         on_motor, on_sensor = readings[[motor.channel, sensor.channel]]

@@ -188,3 +188,17 @@ def test_run_homes_first_or_says_why_it_could_not(rtkin_command, tmp_path):
     rig.edited({"simulation.drives.x.min_stop": "0 deg"}).save(path, overwrite=True)
     code, result, _ = rtkin_command("run", path, "--home", *arguments)
     assert (code, result["fault"]["drive"], result["ticks"]) == (1, "x", 0)
+
+
+def test_homing_does_not_switch_on_after_an_emergency_stop():
+    rig = gimbal()
+    simulator = hil.Simulator(rig, history=60)
+    machine = Controller(rig, simulator, start=Homing())
+    machine.emergency_stop()
+    with pytest.raises(Fault) as raised:
+        machine.open()
+    assert raised.value.code == FaultCode.EMERGENCY_STOP
+    simulator.clock.sleep(0.05)
+    assert not simulator.history.enabled.any()
+    with machine:  # the stop has been reported, so it does not hold up the next try
+        assert machine.fault is None

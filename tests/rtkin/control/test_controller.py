@@ -24,6 +24,7 @@ from rtkin import (
     StateError,
     Trajectory,
 )
+from rtkin.control.wiring import Wiring
 from tests.support import rigs
 
 TILTED = np.radians([25, -30, 15])
@@ -130,6 +131,22 @@ def test_recovery_from_holding_never_drops_the_load(start):
     machine.recover()
     machine.sleep(0.1)
     assert simulator.history.enabled[simulator.history.time > since].all()
+
+
+@pytest.mark.parametrize("during", ["open", "recover"])
+def test_an_emergency_stop_is_not_lost_while_the_devices_are_being_configured(during, monkeypatch):
+    rig, configure = rigs.gimbal(), Wiring.configure
+    machine = Controller(rig, hil.Simulator(rig))
+    if during == "recover":
+        machine.open().emergency_stop()
+    with monkeypatch.context() as patch:
+        patch.setattr(Wiring, "configure", lambda *arguments: (machine.emergency_stop(), configure(*arguments)))
+        with pytest.raises(Fault) as raised:
+            getattr(machine, during)()
+    assert raised.value.code == FaultCode.EMERGENCY_STOP
+    getattr(machine, during)()
+    assert machine.sleep(0.01).phase == Phase.ENABLED
+    machine.close()
 
 
 def test_a_machine_that_rests_outside_its_limits_can_be_brought_back(start):
