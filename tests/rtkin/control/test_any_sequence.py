@@ -9,7 +9,7 @@ from hypothesis.stateful import RuleBasedStateMachine, rule
 
 import hil
 from hil import events
-from rtkin import Controller, Fault, FaultCode, LimitError, StateError, Trajectory
+from rtkin import Controller, Fault, LimitError, StateError, Trajectory
 from tests.support import rigs
 
 STRONG = {"peak_torque": "30 N*m", "rated_torque": "10 N*m", "rotor_inertia": "200 kg*cm^2"}
@@ -84,7 +84,7 @@ class Calls(RuleBasedStateMachine):
         assert np.abs(truth.qd).max() <= 1.1 * RIG.drives[0].max_speed
         assert np.abs(truth.q).max() <= np.radians(75.5)
         assert RIG.mechanism.margin(truth.q).min() > 0.1
-        assert np.degrees(np.abs(run["error"][run["fault"] != FaultCode.DRIVE_FAULT]).max()) < 2
+        assert np.degrees(np.abs(run["error"][run["powered"] == 1]).max(initial=0)) < 2  # a tripped drive is limp
         steps = np.abs(np.diff(run["q_ref"], axis=0)) / np.diff(run["time"])[:, None]
         assert (steps[(run["phase"][1:] == 1) & (run["phase"][:-1] == 1)] <= 1.05 * RIG.drives[0].max_speed).all()
         self.simulator.close()
