@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from firmware_bridge import BridgeError
+from firmware_bridge import BridgeError, DriveFault
 from rtkin.compiling.parts import without_collection
 from rtkin.files.text import PathLike
 from rtkin.mechanisms.contract import NO_MEMORY
@@ -102,7 +102,11 @@ class Connection:
         self.wiring.configure(preparation.axis_settings(self.loop, self.wiring, self._gains))
 
     def _take_over(self, keep_holding: bool) -> None:
-        take_over(self.loop, bool(self.wiring.read()["enabled"].any() and keep_holding))
+        readings = self.wiring.read()
+        if (readings["fault"] == DriveFault.WATCHDOG).any():  # drives that hold have had no setpoint meanwhile
+            self.wiring.clear_faults()
+            readings = self.wiring.read()
+        take_over(self.loop, bool(readings["enabled"].any() and keep_holding))
         self._emergency.attach(self.loop.inbox.emergency)
 
     def _keep_house(self) -> None:

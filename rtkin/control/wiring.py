@@ -150,6 +150,10 @@ class Wiring:
             options = self.rig.buses[name].options
             timing = (control.period, control.watchdog_time, control.coast_time)
             link.configure(axes, bridge.LinkSettings(*timing, control.stop_action, options))
+        self.clear_faults()
+
+    def clear_faults(self) -> None:
+        for link in self.links.values():
             link.clear_faults()
 
     def disable(self) -> None:

@@ -133,6 +133,16 @@ def test_recovery_from_holding_never_drops_the_load(start):
     assert simulator.history.enabled[simulator.history.time > since].all()
 
 
+@pytest.mark.parametrize("name", ["gimbal", "dynamixel", "moteus"])
+def test_recovery_survives_a_watchdog_that_expires_just_after_the_faults_are_cleared(start, name, monkeypatch):
+    machine, simulator = start(rig := rigs.example(name))
+    configure, delay = Wiring.configure, 2 * rig.control.watchdog_time
+    monkeypatch.setattr(Wiring, "configure", lambda *arguments: (configure(*arguments), simulator.clock.sleep(delay)))
+    machine.emergency_stop()
+    machine.recover()
+    assert machine.sleep(0.1).phase == Phase.ENABLED
+
+
 @pytest.mark.parametrize("during", ["open", "recover"])
 def test_an_emergency_stop_is_not_lost_while_the_devices_are_being_configured(during, monkeypatch):
     rig, configure = rigs.gimbal(), Wiring.configure
