@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic, register_jitable
 
-from .cache import ContentCache
+from .cache import ContentCache, fingerprint
 from .parts import PartCompiler
 from .structs import numba_type
 
@@ -31,9 +31,16 @@ def routine(function: Function) -> Function:
     return register_jitable(forceinline=False, pipeline_class=PartCompiler, **_OPTIONS)(function)
 
 
+def _named_apart(function: Function) -> Function:
+    """Give a closure a symbol of its own, since code with equal names is merged when it is linked."""
+    if function.__closure__:
+        function.__qualname__ = f"{function.__name__}_{fingerprint(function)[:12]}"
+    return function
+
+
 def compiled(function: Function) -> Function:
     """An entry point for Python: compiled on first use, cached on disk, and run without the GIL."""
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(_named_apart(function))
     dispatcher._cache = ContentCache(function)
     return dispatcher
 
@@ -48,7 +55,7 @@ class Callback:
     """A function compiled for its annotated types, to be called through a pointer."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._cfunc: Any = CFunc(function, _signature(function), {}, dict(_OPTIONS))
+        self._cfunc: Any = CFunc(_named_apart(function), _signature(function), {}, dict(_OPTIONS))
         self._cfunc._cache = ContentCache(function)
 
     @functools.cached_property

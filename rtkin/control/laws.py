@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 from rtkin.compiling import callback, indirect, kernel
-from rtkin.compiling.cache import fingerprint
 from rtkin.mechanisms.algebra import Vec3
 
 from .layout import LawParameters
@@ -24,7 +23,6 @@ class ControlLaw:
         def control_law(state: Sample, parameters: LawParameters) -> Vec3:
             return inner(state, parameters.values)
 
-        control_law.__qualname__ = f"control_law_{fingerprint(control_law)[:12]}"
         self._callback = callback(control_law)
         self.address = self._callback.address
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from rtkin.compiling import Struct, at, callback, compiled, each, fetch, kernel, put, scratch, select
-from rtkin.compiling.cache import fingerprint
 
 from .algebra import IDENTITY, NAN, ZERO, Mat3, Vec3, X, Y, Z, finite, is_rotation
 from .contract import INVALID, NO_MEMORY, OK, Frame, Inertial, Kernels, Model, Place, Solution, Twist
@@ -57,11 +56,6 @@ class EntryPoints:
         self.holder: Any = type("Holder", (Struct,), {"__annotations__": {"geometry": geometry_type}})
         self._kernels, self._drives, self._links, self._orients = kernels, drives, links, orients
 
-    def _named(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Give a closure a symbol of its own: equal names would be merged when the code is linked."""
-        function.__qualname__ = f"{function.__name__}_{fingerprint(function)[:12]}"
-        return function
-
     @functools.cached_property
     def place(self) -> int:
         assemble, move, _ = self._kernels
@@ -75,7 +69,7 @@ class EntryPoints:
             output = move(geometry, assembly.pose, ZERO, ZERO).output
             return Place(np.int64(assembly.status), assembly.margin, assembly.memory, widen(output))  # type: ignore[arg-type]
 
-        self._place = callback(self._named(forward_kinematics))
+        self._place = callback(forward_kinematics)
         return self._place.address
 
     @functools.cached_property
@@ -111,7 +105,7 @@ class EntryPoints:
                 )
             return OK
 
-        self._solve = callback(self._named(link_motion))
+        self._solve = callback(link_motion)
         return self._solve.address
 
     @functools.cached_property
@@ -124,7 +118,7 @@ class EntryPoints:
                 return INVALID, NAN
             return inverse(at(holder, model.geometry).geometry, narrow(output), near, memory)
 
-        self._inverse = callback(self._named(inverse_kinematics))
+        self._inverse = callback(inverse_kinematics)
         return self._inverse.address
 
     @functools.cached_property
@@ -147,7 +141,7 @@ class EntryPoints:
                 store_tile(tile, out, start, count, trim(failed))
             return failures
 
-        return compiled(self._named(forward_batch))
+        return compiled(forward_batch)
 
     @functools.cached_property
     def inverse_batch(self) -> Callable[..., int]:
@@ -169,7 +163,7 @@ class EntryPoints:
                     failures += not good
             return failures
 
-        return compiled(self._named(inverse_batch))
+        return compiled(inverse_batch)
 
     @functools.cached_property
     def drive_loads_batch(self) -> Callable[..., int]:
@@ -199,7 +193,7 @@ class EntryPoints:
                 failures += not good
             return failures
 
-        return compiled(self._named(drive_loads_batch))
+        return compiled(drive_loads_batch)
 
 
 entry_points = functools.cache(EntryPoints)

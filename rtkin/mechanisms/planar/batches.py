@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from rtkin.compiling import Struct, at, compiled, each, kernel, put, scratch, select
-from rtkin.compiling.cache import fingerprint
 
 from ..algebra import finite
 from ..contract import NO_MEMORY, OK, UNREACHABLE, Assembly
@@ -60,11 +59,6 @@ def _acceleration(state: tuple[bool, float, float], track: Any, _: Any) -> Point
     return select(good, (in_time(track.x, qd, qdd).second, in_time(track.y, qd, qdd).second), _NOWHERE)
 
 
-def _compiled(loop: Callable[..., int]) -> Callable[..., int]:
-    loop.__qualname__ = f"{loop.__name__}_{fingerprint(loop)[:12]}"  # equal names would be merged on linking
-    return compiled(loop)
-
-
 @functools.cache
 def pose_loop(assemble: Callable[..., Assembly], holder: Any, row_of: Callable[..., Any]) -> Callable[..., int]:
     def planar_poses(address: int, q: np.ndarray, out: np.ndarray) -> int:
@@ -76,7 +70,7 @@ def pose_loop(assemble: Callable[..., Assembly], holder: Any, row_of: Callable[.
             failures += not _placed(assembly, q[i])
         return failures
 
-    return _compiled(planar_poses)
+    return compiled(planar_poses)
 
 
 @functools.cache
@@ -96,7 +90,7 @@ def position_loop(assemble: Callable[..., Assembly], holder: Any, hinges: int) -
             store_tile(tile, out, start, len(angles), row)
         return failures
 
-    return _compiled(joint_positions)
+    return compiled(joint_positions)
 
 
 @functools.cache
@@ -121,4 +115,4 @@ def motion_loop(assemble: Callable[..., Assembly], holder: Any, hinges: int) -> 
             store_tile(tiles.accelerations, out[2], start, len(angles), row)
         return failures
 
-    return _compiled(joint_motion)
+    return compiled(joint_motion)
