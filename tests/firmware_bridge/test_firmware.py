@@ -5,6 +5,7 @@ import re
 import shlex
 import subprocess
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -37,6 +38,15 @@ def test_the_sources_never_overwrite_anything(tmp_path):
     result = rtkin("firmware", tmp_path)
     assert (result.returncode, [path.name for path in tmp_path.iterdir()]) == (2, ["mine.c"])
     assert "not an empty folder" in result.stderr
+
+
+def test_the_main_loop_does_not_date_a_request_before_it_arrived(tmp_path):
+    root, program = Path(fb.__file__).parent / "c", tmp_path / "firmware"
+    sources = [*root.glob("common/*.c"), *root.glob("device/*.c"), root / "reference/main.c"]
+    includes = [f"-I{root / folder}" for folder in ("common", "device", "reference")]
+    subprocess.run(["gcc", *includes, *sources, Path(__file__).with_name("slow_board.c"), "-o", program], check=True)
+    arrived, dated = map(int, subprocess.run([program], capture_output=True, check=True).stdout.split())
+    assert 0 <= dated - arrived < 250
 
 
 @pytest.fixture

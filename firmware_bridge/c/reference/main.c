@@ -31,12 +31,13 @@ int main(void)
     if (!fb_device_init(&device, &BOARD, stepped))
         return 1;
     for (;;) {
+        /* In this order, so that no byte is dated before it came. */
+        size_t size = board_read(bytes, sizeof bytes);
         uint32_t now = board_time();
-        size_t size;
         /* An emulator can be held up for many steps. On a real board this runs once at most. */
         while (now - stepped >= STEP)
             fb_device_step(&device, stepped += STEP);
-        if ((size = board_read(bytes, sizeof bytes)) > 0)
+        if (size > 0)
             fb_device_receive(&device, now, bytes, size);
         else
             board_wait();
