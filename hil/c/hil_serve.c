@@ -50,13 +50,28 @@ static bool is_garbled(const hil_bus *bus)
 
 static void take(const hil_bus *bus, backlog *input)
 {
-    input->size = input->sent = 0;
     while (input->size < BACKLOG) {
         ssize_t size = read(bus->fd, input->bytes + input->size, (size_t)(BACKLOG - input->size));
         if (size <= 0)
             return;
         input->size += is_garbled(bus) ? 0 : size;
     }
+}
+
+/* Returns a time up to which all bytes have been taken. A stall between reading and looking at the clock would
+ * otherwise pass for a silence of the client. */
+static int64_t take_all(const hil_world *world, backlog inputs[])
+{
+    int64_t before, now = fb_clock_now(fb_system_clock());
+    for (int i = 0; i < world->bus_count; i++)
+        inputs[i].size = inputs[i].sent = 0;
+    do {
+        before = now;
+        for (int i = 0; i < world->bus_count; i++)
+            take(&world->buses[i], &inputs[i]);
+        now = fb_clock_now(fb_system_clock());
+    } while (now - before >= STALL);
+    return now;
 }
 
 static int64_t pieces_left(const hil_bus *bus, const backlog *input)
@@ -144,9 +159,7 @@ void hil_serve(hil_world *world, int64_t host_period)
     while (!fb_load_acquire(&world->shared->stop) && plugs_match(world)) {
         int64_t now;
         nap(world);
-        for (int i = 0; i < world->bus_count; i++)
-            take(&world->buses[i], &inputs[i]);
-        now = fb_clock_now(fb_system_clock());
+        now = take_all(world, inputs);
         if (now - world->now > LONGEST_CATCH_UP)
             world->now = world->stepped_at = now - LONGEST_CATCH_UP;
         for (int i = 0; i < world->bus_count; i++)

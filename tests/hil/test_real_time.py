@@ -5,8 +5,8 @@ import select
 import signal
 import subprocess
 import sys
-import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,6 +17,8 @@ from hil import events
 from rtkin import FileError
 from tests.support.sim_bench import GIMBAL, Driver, flywheel
 from tests.support.waiting import until
+
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(scope="module")
@@ -38,18 +40,46 @@ def test_clients_come_and_go_and_the_truth_is_on_the_monotonic_clock(served):
     assert abs(served.truth.time - time.monotonic()) < 2
 
 
-def test_a_stalled_simulator_does_not_blame_the_host(served):
-    driver = Driver(served, watchdog=0.3)
-    with driver.link:
+def faults_across_a_stall(sim):
+    """What the drives report after the simulator has stalled for longer than their watchdog time.
+
+    None if the host was held up too, so that a fault would be deserved.
+    """
+    driver, watchdog = Driver(sim), 0.3
+    with driver.link as link:
+        # Bytes that waited out the stall can be dated only roughly, so setpoints count however old they seem.
+        axes = [fb.AxisSettings(id, kp=20, kd=0.3) for id in link.ids]
+        link.configure(axes, fb.LinkSettings(0.001, watchdog, coast=watchdog))
+        began = sim.clock.now()
         driver.run(0.1)
-        os.kill(served.pid, signal.SIGSTOP)
-        threading.Timer(0.4, os.kill, (served.pid, signal.SIGCONT)).start()
-        feedback = driver.run(0.6)
-        sent = [entry.time for entry in driver.link.traffic() if entry.sent][-len(feedback) :]
-        driver.link.disable()
-    if len(feedback) < 450 or np.diff(sent).max() > 0.1e9:
-        pytest.skip("the host was stalled too")
-    assert not feedback["fault"].any()
+        os.kill(sim.pid, signal.SIGSTOP)
+        try:
+            driver.run(watchdog + 0.05)
+        finally:
+            os.kill(sim.pid, signal.SIGCONT)
+        resumed = sim.clock.now()
+        until(lambda: driver.run(0.1)["sampled_at"][-1, 0] > resumed)
+        faults = link.receive()["fault"]
+        sent = np.array([entry.time for entry in link.traffic() if entry.sent and entry.time >= began]) * 1e-9
+        link.disable()
+    lost = np.ptp(sent) - 0.001 * len(sent)
+    return faults if lost < watchdog / 2 else None
+
+
+def test_a_stalled_simulator_does_not_blame_the_host(served):
+    for _ in range(10):
+        if (faults := faults_across_a_stall(served)) is not None:
+            assert not faults.any()
+            return
+    pytest.skip("the host was stalled too, every time")
+
+
+def test_wherever_a_stall_falls_the_bytes_that_waited_are_spread_over_it(tmp_path):
+    folders, program = [ROOT / "hil/c", ROOT / "firmware_bridge/c/host"], tmp_path / "server"
+    sources = [ROOT / "hil/c/hil_serve.c", ROOT / "tests/hil/stalled_server.c"]
+    subprocess.run(["gcc", *(f"-I{folder}" for folder in folders), *sources, "-o", program], check=True)
+    silences = [float(subprocess.check_output([program, str(call)])) for call in range(100, 120)]
+    assert max(silences) < 3, silences
 
 
 def test_unplugging_hangs_the_terminal_up(served):
