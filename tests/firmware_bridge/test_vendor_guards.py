@@ -162,3 +162,15 @@ def test_a_port_that_takes_part_of_a_cycle_is_given_the_rest_before_any_other(pr
     assert stream == b""
     assert len(packets) == 3 * (3 if protocol == "moteus" else 2)
     assert bus.link.statistics()["writes_refused"] == 3
+
+
+def test_a_dynamixel_keeps_its_turn_although_no_reply_showed_it_switched_on() -> None:
+    bus = Bus(example("dynamixel", {"drives.all.zero": "10 deg"}, {11: 3}))
+    bus.sim.move_by_hand([-0.5, 0, 0])
+    bus.position = bus.link.read()["position"]
+    bus.sim.inject(events.Drop(direction="to_host"))
+    bus.run(0.02)
+    bus.run(0.02, Mode.OFF)
+    bus.sim.clear()
+    assert bus.sim.history.enabled[:, 0].any()
+    assert bus.link.read()["position"] == pytest.approx(bus.position, abs=0.01)

@@ -82,9 +82,13 @@ void fb_dynamixel_take(fb_dynamixel *dynamixel, int index, const fb_dynamixel_re
 {
     fb_dynamixel_servo *servo = &dynamixel->servos[index];
     fb_feedback *feedback = &dynamixel->bus.link.feedback[index];
-    bool slipped = servo->restarted || (servo->goal.folds && report->torque_enable != feedback->enabled);
+    const fb_polled_axis *axis = &dynamixel->bus.axes[index];
+    /* It may have been on in between, even if both reports say that it is off. */
+    bool switched = report->torque_enable != feedback->enabled || axis->started > servo->reported;
+    bool slipped = servo->restarted || (servo->goal.folds && switched);
 
     servo->restarted = false;
+    servo->reported = axis->answered;
     servo->watchdog = report->watchdog;
     feedback->position = fb_goal_track(&servo->goal, fb_load_signed(report->position, 4), slipped);
     feedback->velocity = (double)fb_load_signed(report->velocity, 2) * VELOCITY_UNIT;

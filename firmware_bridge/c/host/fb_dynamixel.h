@@ -30,6 +30,7 @@ typedef struct fb_dynamixel_servo {
     uint8_t watchdog;   /* as last reported */
     bool mapped;        /* its indirect addresses are set */
     bool restarted;     /* since its last report */
+    int64_t reported;   /* the poll that brought that report */
 } fb_dynamixel_servo;
 
 typedef struct fb_dynamixel {
