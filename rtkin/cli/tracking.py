@@ -68,7 +68,8 @@ class Tracking:
         self.torque.add(history["torque"][new])
         self.drive_error.add(history["error"][new])
         if not self._simulator:
-            self.error.add(_misses(mechanism, history["q"][new], history["q_ref"][new]))
+            wanted = history["q_ref"][new]  # not compared with q, which stands still while feedback is missing
+            self.error.add(_misses(mechanism, wanted - history["error"][new], wanted))
             return
         times, truth = history["time"][new] + self._controller.epoch, self._simulator.history
         began = times[0] - history["motion_time"][new][0]
