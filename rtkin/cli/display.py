@@ -82,7 +82,9 @@ def _estimate_lines(summary: dict[str, Any]) -> dict[str, str]:
         members = [parameter for name, parameter in parameters.items() if re.fullmatch(pattern, name)]
         if any(math.isfinite(member["sigma"]) for member in members):
             texts = [f"{m['value']:.3g} ± {m['sigma']:.1g}" if math.isfinite(m["sigma"]) else "?" for m in members]
-            lines[title] = f"{', '.join(texts)} {', '.join(dict.fromkeys(member['unit'] for member in members))}"
+            units = [member["unit"] for member in members]
+            each = ", ".join(f"{text} {unit}" for text, unit in zip(texts, units, strict=True))
+            lines[title] = each if len(set(units)) > 1 else f"{', '.join(texts)} {units[0]}"
     hidden = list(summary["unrevealed"])
     for family in ("mass_offset", "inertia", "friction", "viscous_friction"):
         if (names := {name for name in parameters if name.startswith(family)}) and names <= set(hidden):

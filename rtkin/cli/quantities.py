@@ -45,7 +45,7 @@ def seconds(option: str, text: str) -> float:
 
 
 def share(option: str, text: str, *, bare: bool = False) -> float:
-    """From a percentage. `bare` allows a plain fraction too, where its range would show one that is meant as 1%."""
+    """From a percentage. `bare` allows a plain fraction too, for options whose range keeps the two apart."""
     if bare:
         with contextlib.suppress(ValueError):
             return float(text)

@@ -85,18 +85,17 @@ def run(
             interrupted = _play(controller, trajectory, tracking, quiet=as_json)
 
     fault = controller.fault
-    page = report_run(recording, report, force)
     result: dict[str, Any] = summary(controller, tracking)
-    result |= {"interrupted": interrupted, "fault": fault and fault_figures(fault)}
-    result["files"] = written(recording=record, report=page)
-    if as_json:
-        print_json(result)
-    else:
+    result |= {"interrupted": interrupted, "fault": fault and fault_figures(fault), "files": written(recording=record)}
+    if not as_json:
         print_summary(machine, result)
     if fault or interrupted:
         print(f"fault: {fault}" if fault else "interrupted: the machine was stopped in order", file=sys.stderr)
     if fault and port == ["sim"] and fault.code.name in _DELAY_FAULTS:
         print("note: a busy computer can hold up the simulator's port; --port lockstep is immune", file=sys.stderr)
+    page = report_run(recording, report, force)
+    if as_json:
+        print_json(result | {"files": written(recording=record, report=page)})
     if fault or page != report:
         raise typer.Exit(FAILED)
     if interrupted:

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 SIZE = 1000
 """Of the square in which paths are given."""
+COLOURS = 6
+"""The style sheet has c0 to c5."""
 _FINE_PITCH, _COARSE_PITCH, _MANY_DOTS = 2, 7, 3000
 
 

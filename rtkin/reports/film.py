@@ -12,13 +12,14 @@ from rtkin.recording.reader import Recording
 from rtkin.sizing import Sizing, WorstCase
 from rtkin.sizing.worst_case import leaning_positions
 
+from .charts import COLOURS
+
 _FRAMES = 300
 _LONGEST = 15.0
 _LONGEST_STEP = {"rad": 0.15, "m": 0.01}
 _FASTEST = {"rad": 2 * math.tau, "m": 1.0}
 """A faster drive is shown in slow motion."""
 _FULL_SCALE = 32_000
-_COLOURS = 6
 Film = dict[str, Any]
 
 
@@ -111,7 +112,7 @@ def _colour(mechanism: Mechanism, link: str) -> str:
     if link == GROUND:
         return "ground"
     if len(mechanism.inputs) == 1:
-        return f"c{mechanism.links.index(link) % _COLOURS}"
+        return f"c{mechanism.links.index(link) % COLOURS}"
     joints = [joint for joint in mechanism.joints() if joint.child == link]
     drives = [drive for joint in joints for drive in (joint.turn_drive, joint.slide_drive) if drive is not None]
     if drives:

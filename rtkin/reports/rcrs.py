@@ -43,7 +43,7 @@ def draw(figure: Any, design: RCRSDesign) -> Poser:
         task.plot(np.degrees(q), component, style, color=_TRACE, label=f"$n_{name}$")
         task.plot(np.degrees(stops), wanted, "o", color=_WANTED, markersize=4)
     task.set(ylabel="normal", ylim=(-1.05, 1.05))
-    task.set_title(f"Largest error {np.degrees(np.nanmax(design.errors)):.1g}°", fontsize=10)
+    task.set_title(f"Largest error {np.degrees(np.nanmax(design.errors)).round(9):.3g}°", fontsize=10)
     task.sharex(transmission)
     transmission.plot(np.degrees(q), np.degrees(np.arcsin(linkage.margin(q))), color=_TRACE)
     transmission.set(xlabel="crank [deg]", ylabel="transmission angle [deg]", ylim=(0, 92))

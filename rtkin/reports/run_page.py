@@ -90,6 +90,8 @@ def _outcome(recording: Recording, sizing: Sizing | None) -> Outcome:
         return Outcome(
             "fail", f"The run had a fault at {fault['time']:.3f} s: {kind}", f"{message[:1].upper()}{message[1:]}."
         )
+    if sizing is None and not recording.complete:
+        return Outcome("unknown", "The recording is cut short", "What is left of it has no motion to judge.")
     if sizing is None:
         return Outcome("unknown", "The drives were never enabled", "There is no motion to judge.")
     verdict, headline, detail = outcome(sizing)
@@ -136,9 +138,8 @@ def _tracking(run: _Run) -> Section:
 
 def _timing(run: _Run) -> list[Section]:
     if not any(run.longest.values()):
-        return [Section("Timing", "The run was in lockstep, on a virtual clock, so no tick could be late.")] * bool(
-            run.ticks
-        )
+        lockstep = Section("Timing", "The run was in lockstep, on a virtual clock, so no tick could be late.")
+        return [lockstep] if run.ticks else []
     charts, period = [], 1e6 * run.rig.control.period
     for index, (name, title) in enumerate(_TIMINGS.items()):
         x = Axis("µs", _EDGES[0], 1.5 * max(period, *run.longest.values()), logarithmic=True)

@@ -12,7 +12,7 @@ from rtkin.sizing.ratings import continuous_torque
 from rtkin.sizing.sizing import Source, open_source
 from rtkin.sizing.wording import RPM, Rows, figure
 
-from .charts import Axis, Chart, Series, against_time, fitted
+from .charts import COLOURS, Axis, Chart, Series, against_time, fitted
 from .film import Film, film, recorded_positions, times_around_peak, worst_case_film
 from .page import Outcome, Page, Section
 
@@ -53,7 +53,10 @@ def cycle_sections(sizing: Sizing) -> list[Section]:
     if drives[0].traces:
         sections.append(Section("Loads", "Each motor's torque, and what it is needed for.", list(map(_loads, drives))))
     if sizing.bearings:
-        forces = [Series(each.name, *each.trace, f"c{index % 6}") for index, each in enumerate(sizing.bearings)]
+        forces = [
+            Series(each.name, *each.trace, f"c{index % COLOURS}", "line" if index < COLOURS else "dashed")
+            for index, each in enumerate(sizing.bearings)
+        ]
         text = "The equivalent force is the cubic mean over the angle turned, for a ball bearing's life."
         chart = against_time("Force in each joint", "N", forces)
         sections.append(Section("Bearing reactions", text, [chart], tables=[wording.bearing_table(sizing)]))

@@ -6,7 +6,7 @@ from rich.console import Console
 
 import hil
 import rtkin
-from rtkin.cli.display import _view
+from rtkin.cli.display import _estimate_lines, _view
 from tests.support.paths import EXAMPLES
 
 
@@ -36,3 +36,12 @@ def test_the_torque_of_a_light_linkage_is_not_rounded_to_nothing():
     shown = re.findall(r"crank +\S+ N m +(\S+) N m", console.file.getvalue())
     assert peak < 5e-4
     assert float(shown[0]) == pytest.approx(peak, rel=0.06)
+
+
+def test_estimates_in_different_units_each_get_their_own():
+    parameters = {
+        f"friction_{drive}": {"value": value, "sigma": 0.1, "unit": unit}
+        for drive, value, unit in (("a", 1, "N*m"), ("b", 2, "N"), ("c", 3, "N*m"))
+    }
+    lines = _estimate_lines({"link": "rocker", "parameters": parameters, "unrevealed": []})
+    assert lines["Friction"] == "1 ± 0.1 N*m, 2 ± 0.1 N, 3 ± 0.1 N*m"

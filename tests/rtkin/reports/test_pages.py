@@ -6,6 +6,7 @@ import pytest
 
 from rtkin import Rig, Trajectory
 from rtkin.reports import write_run_report, write_sizing_report
+from rtkin.reports.sizing_page import cycle_sections
 from rtkin.reports.synthesis_page import write_synthesis_report
 from rtkin.sizing import WorstCase, load_catalogue, size
 from rtkin.synthesis import load_spec
@@ -163,3 +164,17 @@ def test_a_recording_that_is_cut_short_does_not_pass(tmp_path):
     recording.write_bytes(recording.read_bytes()[: recording.stat().st_size // 2])
     outcome = write_run_report(recording, tmp_path / "run.html")
     assert (outcome.verdict, "cut short" in outcome.headline) == ("unknown", True)
+
+
+def test_a_recording_that_is_cut_before_its_first_tick_does_not_claim_that_nothing_moved(tmp_path):
+    header = write_recording(tmp_path / "empty.mcap", GIMBAL, 0, sway).stat().st_size
+    recording = write_recording(tmp_path / "run.mcap", GIMBAL, 0.5, sway)
+    recording.write_bytes(recording.read_bytes()[:header])
+    outcome = write_run_report(recording, tmp_path / "run.html")
+    assert (outcome.verdict, "cut short" in outcome.headline) == ("unknown", True)
+
+
+def test_each_of_a_six_bars_seven_bearings_has_its_own_line():
+    rig = Rig.load(EXAMPLES.parent / "tests/formats/v1/six_bar.toml")
+    [chart] = cycle_sections(size(rig, Trajectory.from_drives(rig, [0, 2], [0, 1])))[-1].charts
+    assert len({(series.colour, series.style) for series in chart.series}) == 7
