@@ -110,7 +110,7 @@ def _follow_base(loop: Loop, memory: AimingMemory) -> None:
     now = predict(state, sample.time)
     felt = add((0.0, 0.0, norm(loop.model.gravity)), ZERO if memory.stale else memory.acceleration)
     loop.base = Base(unapply(now.rotation, scale(-1.0, felt)), now.rate, now.acceleration)
-    sample.attitude = now.rotation
+    sample.base_attitude = now.rotation
 
 
 def aim_and_stabilise(loop: Loop, dt: float) -> None:
@@ -118,8 +118,6 @@ def aim_and_stabilise(loop: Loop, dt: float) -> None:
     aiming, running = memory.aiming, reference.activity == Activity.AIM
     if memory.moving:
         _follow_base(loop, memory)
-    else:
-        sample.attitude = aiming.attitude.estimate.rotation
     is_new, aim = collect(memory.aims)
     if is_new:
         aiming.aim = aim

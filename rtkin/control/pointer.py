@@ -89,7 +89,7 @@ class Pointer:
     @property
     def state(self) -> Sightline:
         sample, sensor = self.machine._opened().ring.latest(), self._rig.base.attitude
-        base, age = self._base(sample), float(sample["attitude_age"])
+        base, age = sample["base_attitude"], float(sample["attitude_age"])
         orientation = base @ sample["output"]
         sight = orientation @ self._solver.gimbal.boresight
         azimuth, elevation = map(float, directions.azimuth_elevation(sight))
@@ -234,9 +234,6 @@ class Pointer:
             )
         return (now if stamp is None else stamp) - self.machine.epoch
 
-    def _base(self, sample: np.ndarray) -> np.ndarray:
-        return sample["attitude"] if self._rig.base.attitude else self._rig.mounting
-
     def _carrier(self, base: np.ndarray) -> Any:
         return as_mat3(base @ tilt_of(self._rig).T)
 
@@ -247,7 +244,7 @@ class Pointer:
             remedy = "call feed_attitude first" if sensor.source == "program" else "check the IMU"
             raise StateError(f"the base's attitude has not been heard yet; {remedy}")
         sample = connection.ring.latest()
-        return sample, sample["q_ref"][: len(self._rig.drives)], self._base(sample)
+        return sample, sample["q_ref"][: len(self._rig.drives)], sample["base_attitude"]
 
     def _target(self, direction: Any, azimuth: Any, elevation: Any, point: Any) -> tuple[np.ndarray, float]:
         """A vector from the gimbal's centre, and 1 if it ends at a point."""

@@ -11,6 +11,7 @@ from rtkin.mechanisms.dynamics import still_base
 from rtkin.mechanisms.mechanism import pad
 from rtkin.motion.limits import drive_limits
 from rtkin.motion.reference import Request, Unled
+from rtkin.pointing.solver import as_mat3
 from rtkin.rig import Rig
 from rtkin.rig.drive_train import drive_train
 from rtkin.rig.per_drive import home
@@ -32,7 +33,7 @@ def new_loop(rig: Rig) -> Loop:
     loop.period, loop.fresh_time = round(control.period * 1e9), control.fresh_time
     loop.patience = round(control.feedback_time / control.period)
     loop.saturation_time, loop.use_feedforward = control.saturation_time, control.feedforward
-    loop.base = still_base(rig.model)
+    loop.base, loop.sample.base_attitude = still_base(rig.model), as_mat3(rig.mounting)
     loop.stop_mode = _STOP_MODES[control.stop_action]
     loop.reference.request = loop.reference.waiting = Request()
     loop.reference.move.home = pad(home(rig))

@@ -44,15 +44,15 @@ class Sample(Readout):
     error: Vec3
     q_sampled: Vec3
     age: Vec3
+    base_attitude: Mat3
 
     request: int
     """The serials of the request in force, of the last that finished, and of the last that was blocked."""
     finished: int
     blocked: int
     order: int
-    attitude: Mat3
-    """These are a `Sightline`'s base, attitude_age and miss."""
     attitude_age: float
+    """This and `miss` are a `Sightline`'s."""
     miss: float
 
 
@@ -98,6 +98,8 @@ class State:
     q_sampled: Any = _field("drives", "{q}", "float64")
     """The last measurement as it was taken, `age` before `time`."""
     age: Any = _field("drives", "s")
+    base_attitude: Any = _field("matrix")
+    """The base's axes in the world: as the rig mounts it, or as its attitude sensor has shown them."""
 
     inertia_torque: Any = _field("drives", "{f}")
     """This and the next five add up to `torque`: what accelerates the links and the rotor, by the rig's model."""
@@ -137,7 +139,7 @@ def trim(samples: np.ndarray, mechanism: Mechanism) -> dict[str, np.ndarray]:
     """The fields of `State` from an array of samples, without the drives that the mechanism lacks."""
     drives = slice(len(mechanism.inputs)) if len(mechanism.inputs) > 1 else 0
     index: Any = {"scalar": (), "drives": (drives,), "output": () if mechanism.orients else (0, drives)}
-    index |= {"links": (slice(len(mechanism.links)), slice(3)), "payload": (), "base": ()}
+    index |= {"links": (slice(len(mechanism.links)), slice(3)), "payload": (), "base": (), "matrix": ()}
     return {field.name: samples[field.name][(..., *index[field.metadata["shape"]])] for field in _FIELDS}
 
 

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtkin.compiling import compiled, kernel, numpy_dtype, put
+from rtkin.compiling import compiled, fetch, kernel, numpy_dtype, put
 from rtkin.errors import SingularityError, UnreachableError
 from rtkin.mechanisms.algebra import ZERO, Vec3, add, apply, norm, sub
 from rtkin.mechanisms.batches import padded
 from rtkin.mechanisms.contract import MAX_DRIVES, NO_MEMORY, OK, SINGULAR, Model, Solution, solve
-from rtkin.mechanisms.dynamics import body_loads, external_loads, gravity_loads, mass_matrix, still_base
+from rtkin.mechanisms.dynamics import Base, body_loads, external_loads, gravity_loads, mass_matrix, still_base
 from rtkin.rig import Rig
 from rtkin.rig.drive_train import DriveTrain, drive_train, losses
 
@@ -44,9 +44,11 @@ def _losses(trains: Trains, load: Vec3, qd: Vec3) -> Vec3:
 
 
 @kernel
-def _parts(model: Model, solution: Solution, trains: Trains, gearless: Trains, qd: Vec3, qdd: Vec3) -> Parts:
-    mass, links = mass_matrix(model, solution), body_loads(model, solution, still_base(model))
-    inertia, gravity = apply(mass, qdd), gravity_loads(model, solution, model.gravity)
+def _parts(
+    model: Model, solution: Solution, base: Base, trains: Trains, gearless: Trains, qd: Vec3, qdd: Vec3
+) -> Parts:
+    mass, links = mass_matrix(model, solution), body_loads(model, solution, base)
+    inertia, gravity = apply(mass, qdd), gravity_loads(model, solution, base.gravity)
     external, friction = external_loads(model, solution), _losses(gearless, ZERO, qd)
     gear = sub(_losses(trains, add(links, external), qd), friction)
     velocity = sub(links, add(inertia, gravity))
@@ -65,10 +67,10 @@ def cycle_loads(
     solution: Solution,
     system: Statics,
     trains: tuple[Trains, Trains],
-    motion: tuple[np.ndarray, np.ndarray, np.ndarray],
+    motion: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     out: _Arrays,
 ) -> tuple[int, int]:
-    """Returns a status, and the row at which it arose."""
+    """`motion` is q, qd, qdd, and a moving base's rows or none. Returns a status, and the row at which it arose."""
     for i in range(len(out.parts)):
         q, qd, qdd = padded(motion[0][i]), padded(motion[1][i]), padded(motion[2][i])
         if norm(sub(q, solution.q)) > _JUMP:
@@ -76,9 +78,10 @@ def cycle_loads(
         status = solve(model, q, qd, qdd, solution)
         if status != OK:
             return status, i
-        put(out.parts, i, _parts(model, solution, trains[0], trains[1], qd, qdd))
+        base = fetch(motion[3], i, still_base(model)) if len(motion[3]) else still_base(model)
+        put(out.parts, i, _parts(model, solution, base, trains[0], trains[1], qd, qdd))
         if system.pair_count:
-            find_reactions(system, model, solution, out.matrix, out.reactions[i])
+            find_reactions(system, model, solution, base, out.matrix, out.reactions[i])
     return OK, 0
 
 
@@ -105,8 +108,10 @@ class Demand:
             np.empty((count, 3, system.pair_count)),
             np.empty((system.rows_per_link * len(self._rig.mechanism.links), system.unknown_count + 1)),
         )
-        q, qd, qdd = (np.ascontiguousarray(each) for each in (states.q, states.qd, states.qdd))
-        status, row = cycle_loads(self._rig.model, self._solution, system, self._trains, (q, qd, qdd), out)  # type: ignore[arg-type]
+        q, qd, qdd, base = (
+            np.ascontiguousarray(each, float) for each in (states.q, states.qd, states.qdd, states.base)
+        )
+        status, row = cycle_loads(self._rig.model, self._solution, system, self._trains, (q, qd, qdd, base), out)  # type: ignore[arg-type]
         if status != OK:
             inputs = self._rig.mechanism.inputs
             where = ", ".join(f"{joint.name} = {joint.show(x)}" for joint, x in zip(inputs, q[row], strict=True))

@@ -35,6 +35,8 @@ class States(NamedTuple):
     qdd: np.ndarray
     measured: np.ndarray | None = None
     """The motors' efforts at the joints, less what accelerated their rotors."""
+    base: np.ndarray = np.empty((0, 9))
+    """A flattened `Base` for each sample, or none if the base stands still."""
 
 
 @dataclass
@@ -100,14 +102,16 @@ def _replayed(recording: Recording, start: float, end: float, measured: bool, du
     rig, used, saturated = recording.rig, 0, 0
     rotors = rotor_inertias(rig)
     vectors = ["q_ref", "qd", "qdd_ref", "torque"] if measured else ["q_ref", "qd_ref", "qdd_ref"]
-    for block in recording.blocks(["time", "phase", "missed", "limiting", *vectors], BLOCK):
+    moving = ["base_motion"] if rig.base.attitude else []
+    for block in recording.blocks(["time", "phase", "missed", "limiting", *vectors, *moving], BLOCK):
         rows = servoing(block["phase"]) & (block["time"] >= start) & (block["time"] <= end)
         columns = [block[name].reshape(len(rows), -1) for name in vectors]
         rows &= np.isfinite(sum(columns)).all(axis=1)
         if rows.any():
             q, qd, qdd, *torque = (column[rows] for column in columns)
             weight = (1 + block["missed"][rows]) * rig.control.period
-            yield States(block["time"][rows], weight, q, qd, qdd, torque[0] - rotors * qdd if measured else None)
+            states = States(block["time"][rows], weight, q, qd, qdd, torque[0] - rotors * qdd if measured else None)
+            yield states._replace(base=block["base_motion"][rows].reshape(-1, 9)) if moving else states
             used, saturated = used + len(q), saturated + int((block["limiting"][rows] == Limiting.TORQUE).sum())
     if not used:
         within = "" if (start, end) == (-math.inf, math.inf) else " between the start and the end"

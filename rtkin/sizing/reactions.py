@@ -7,7 +7,7 @@ import numpy as np
 from rtkin.compiling import Struct, kernel, routine
 from rtkin.mechanisms.algebra import ZERO, Vec3, add, apply, cross, norm, scale, sub
 from rtkin.mechanisms.contract import MAX_LINKS, Model, Solution
-from rtkin.mechanisms.dynamics import Wrench, external_wrench, needed_wrench
+from rtkin.mechanisms.dynamics import Base, Wrench, absolute, external_wrench, needed_wrench
 from rtkin.mechanisms.mechanism import Mechanism
 from rtkin.mechanisms.results import Joint
 
@@ -92,7 +92,7 @@ def _enter(system: Statics, matrix: np.ndarray, link: int, column: int, wrench: 
 
 
 @kernel
-def _assemble(system: Statics, model: Model, solution: Solution, matrix: np.ndarray) -> None:
+def _assemble(system: Statics, model: Model, solution: Solution, base: Base, matrix: np.ndarray) -> None:
     for row in range(matrix.shape[0]):
         for column in range(matrix.shape[1]):
             matrix[row, column] = 0.0
@@ -108,7 +108,8 @@ def _assemble(system: Statics, model: Model, solution: Solution, matrix: np.ndar
                 _enter(system, matrix, link, column, Wrench(force, add(moment, cross(arm, force))), sign)
     last = system.unknown_count
     for link in range(model.links):
-        _enter(system, matrix, link, last, needed_wrench(model.gravity, model.bodies[link], solution.frames[link]), 1.0)
+        needed = needed_wrench(base.gravity, model.bodies[link], absolute(solution.frames[link], base))
+        _enter(system, matrix, link, last, needed, 1.0)
     for index in range(model.external_count):
         _enter(system, matrix, model.external[index].link, last, external_wrench(model, solution, index), -1.0)
 
@@ -135,9 +136,11 @@ def _eliminate(matrix: np.ndarray) -> bool:
 
 
 @routine
-def find_reactions(system: Statics, model: Model, solution: Solution, matrix: np.ndarray, out: np.ndarray) -> None:
+def find_reactions(
+    system: Statics, model: Model, solution: Solution, base: Base, matrix: np.ndarray, out: np.ndarray
+) -> None:
     """Each column of `out` gets a pair's force, its moment, and the speed at which it turns; NaN at a dead point."""
-    _assemble(system, model, solution, matrix)
+    _assemble(system, model, solution, base, matrix)
     known = 1.0 if _eliminate(matrix) else np.nan
     column = 0
     for index in range(system.pair_count):

@@ -175,7 +175,7 @@ def test_a_recording_of_a_move_and_an_emergency_stop(tmp_path):
     recording, target = Recording(V1 / "run.mcap"), (0.04, -0.02, 0.01)
     run, [fault] = recording.arrays(), recording.faults
     assert (recording.complete, recording.rig.name, recording.summary["ticks"]) == (True, "Frozen run", 29)
-    assert (len(run), {len(values) for values in run.values()}, run["link_force"].shape) == (43, {29}, (29, 7, 3))
+    assert (len(run), {len(values) for values in run.values()}, run["link_force"].shape) == (44, {29}, (29, 7, 3))
     assert_allclose(run["time"], 0.005 * np.arange(29))
     assert run["phase"].tolist() == [Phase.DISABLED] + 26 * [Phase.ENABLED] + 2 * [Phase.FAULTED]
     assert run["fault"][-1] == FaultCode.EMERGENCY_STOP
@@ -183,6 +183,7 @@ def test_a_recording_of_a_move_and_an_emergency_stop(tmp_path):
     assert_allclose(run["q_ref"][-1], target)
     assert_allclose(run["q"][-1], target, atol=0.002)
     assert_allclose(run["output"], recording.rig.mechanism.forward(run["q"]), atol=1e-12)
+    assert_allclose(run["base_attitude"][-1], np.eye(3))
     parts = ("inertia", "velocity", "gravity", "external", "friction", "unexplained")
     assert_allclose(sum(run[f"{part}_torque"][-1] for part in parts), run["torque"][-1], atol=1e-6)
     replay = recording.trajectory()

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from rtkin import Recording
+import hil
+from rtkin import Controller, Pointer, Recording
 from rtkin.sizing import size
 from tests.support.duties import four_bar_case, gimbal_case, rscr_case, rssr_case, simulate
 
@@ -14,6 +15,20 @@ def test_predicted_torques_are_within_three_percent_of_the_simulators(case):
     assert fault is None
     assert [drive.rms_torque for drive in drives] == pytest.approx(np.sqrt((torque**2).mean(axis=0)), rel=0.03)
     assert [drive.peak_torque for drive in drives] == pytest.approx(np.abs(torque).max(axis=0), rel=0.03)
+
+
+def test_a_recording_of_stabilising_is_sized_with_the_motion_of_its_base(tmp_path):
+    """The platform stands still in the world, so the drives' motion alone would give far too much torque."""
+    rig = gimbal_case()[0].edited({"base.attitude.source": "imu", "simulation.imu.rate": "1 kHz"})
+    with hil.Simulator(rig, history=10) as simulator, Controller(rig, simulator, record=tmp_path / "r.mcap") as machine:
+        Pointer(machine).stabilise()
+        simulator.inject(hil.events.Sway((0.2, 0.2, 0.2), (1.0, 0.8, 0.6)))
+        machine.sleep(5)
+        truth = simulator.history
+    run, torque = Recording(tmp_path / "r.mcap"), truth.torque[truth.time > machine.epoch + 2]
+    drives = size(rig, run, start=2, end=5).drives.values()
+    assert [drive.rms_torque for drive in drives] == pytest.approx(np.sqrt((torque**2).mean(axis=0)), rel=0.03)
+    assert run["base_attitude"][run["time"] <= 5][-1] == pytest.approx(truth.base[-1], abs=0.01)
 
 
 def with_usage(rig, motion, check, usage):
