@@ -99,7 +99,7 @@ def _position(loop: Loop, i: int) -> float:
     drive = loop.drives[i]
     if loop.mode == Mode.POSITION and drive.sampled_at >= max(loop.servo_since, loop.now - int(loop.fresh_time * 1e9)):
         return loop.reference.governor.now[i].position - drive.error  # the same, without the speed's noise
-    return carried_position(loop, i)
+    return drive.q + drive.qd * min(_age(loop, i), loop.fresh_time)  # in a silence it stops, and does not jump back
 
 
 @kernel

@@ -159,6 +159,17 @@ def test_an_emergency_stop_is_not_lost_while_the_devices_are_being_configured(du
     machine.close()
 
 
+def test_the_measured_position_does_not_jump_back_in_a_silence(start):
+    machine, simulator = start(rigs.gimbal(control__feedback_timeout="250 ms"))
+    machine.rate([1, 0, 0], 1, drives=True)
+    machine.sleep(0.2)
+    simulator.inject(events.Drop(direction="to_host", duration=0.05))
+    machine.sleep(0.045)
+    run = machine.history(0.045)
+    assert run["age"].max() > 2 * machine.rig.control.fresh_time
+    assert np.diff(run["q"][:, 0]).min() > -0.002
+
+
 def test_a_machine_that_rests_outside_its_limits_can_be_brought_back(start):
     machine, simulator = start(rigs.gimbal(drives__x__max_position="30 deg", simulation__drives__x={"start": "45 deg"}))
     machine.rate([1, 0, 0], drives=True)
