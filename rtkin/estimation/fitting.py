@@ -41,6 +41,7 @@ _CLEARLY = 3.0
 _THICKNESS = 1e-4
 """Keeps a body clear of the edge of the possible, so that it still exists once its figures are rounded."""
 _DIGITS = 7
+_INSTANT_TORQUE = {"dynamixel", "moteus"}
 _LOWER = np.tril_indices(4)
 
 
@@ -121,7 +122,7 @@ def _fits(rig: Rig, sums: Sums, departure: np.ndarray, hop: float) -> dict[str, 
     return {joint.name: Fit(*row) for joint, row in zip(rig.mechanism.inputs, rows, strict=True)}
 
 
-def _notes(fits: dict[str, Fit], has_effort: np.ndarray, other_links: float) -> tuple[str, ...]:
+def _notes(rig: Rig, fits: dict[str, Fit], has_effort: np.ndarray, other_links: float) -> tuple[str, ...]:
     notes = []
     for (name, fit), reported in zip(fits.items(), has_effort, strict=True):
         if not fit.seconds:
@@ -133,6 +134,11 @@ def _notes(fits: dict[str, Fit], has_effort: np.ndarray, other_links: float) -> 
             )
     if other_links != 1:
         notes.append(f"the other links behave as if {other_links:.3f} times as heavy, and are scaled so in the copy")
+    if protocols := sorted(_INSTANT_TORQUE & {rig.buses[drive.bus].protocol for drive in rig.drives}):
+        notes.append(
+            f"{' and '.join(protocols)} drives report the torque of one instant in each cycle, which can make the "
+            "moments too low by more than their sigma; the error shrinks at a higher control.rate"
+        )
     return tuple(notes)
 
 
@@ -196,5 +202,5 @@ def identify(
         fits=fits,
         other_links=other_links,
         torque_lag=float(values[LAG]),
-        notes=_notes(fits, has_effort, other_links),
+        notes=_notes(rig, fits, has_effort, other_links),
     )

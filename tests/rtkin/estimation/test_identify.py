@@ -182,6 +182,12 @@ def test_a_swaying_base_is_allowed_for_live_and_offline(tmp_path):
     assert max(errors(identify(rig, rtkin.Recording(tmp_path / "run.mcap")), rig)) < 0.03
 
 
+def test_drives_whose_torque_readings_bias_the_fit_are_named(log, tmp_path):
+    path = saved(tmp_path, log)
+    assert any("moteus drives report" in note for note in identify(gimbal("moteus"), path).notes)
+    assert not any("drives report" in note for note in identify(gimbal(), path).notes)
+
+
 def test_a_geared_press_shows_the_mass_of_its_slider_and_no_inertia(tmp_path):
     rig = Rig.load(EXAMPLES / "press.toml").edited({"loads": None, "simulation.drives.all.friction": "0.08 N*m"})
     live = recorded(rig, None, tmp_path / "run.mcap", Payload("slider", 1.0))
