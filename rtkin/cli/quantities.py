@@ -15,10 +15,7 @@ if TYPE_CHECKING:
 AtOption = Annotated[
     list[str] | None,
     typer.Option(
-        "--at",
-        "--start",
-        metavar="POSITION",
-        help="Where each drive stands, such as '0 deg', if its encoder cannot tell.",
+        "--at", metavar="POSITION", help="Where each drive stands, such as '0 deg', if its encoder cannot tell."
     ),
 ]
 

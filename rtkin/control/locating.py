@@ -35,7 +35,7 @@ def position(wiring: Wiring, i: int, readings: np.ndarray, stated: float | None 
         return nearest_position(sensor_scale(drive), info, reported, stated)
     if (q := certain_position(drive, info, reported, at_home)) is not None:
         return q
-    remedy = "home it (--home), or say where it stands (--start)"
+    remedy = "home it (--home), or say where it stands (--at)"
     if info.encoder == "incremental":
         raise InputError(f"drive {joint.name} has an incremental encoder, so its position is unknown; {remedy}")
     repeats = f"the encoder of drive {joint.name} repeats every {joint.show(2 * np.pi / abs(sensor_scale(drive).gain))}"

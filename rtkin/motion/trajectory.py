@@ -18,6 +18,7 @@ from .motion_file import read_motion
 
 MAX_DURATION = 7 * 86_400.0
 _SHORTEST_STEP = 1e-6
+_FASTEST = 1e-6
 _SAMPLED_STEP = 0.125
 _SAMPLED_ROWS = 6
 
@@ -112,8 +113,10 @@ class Trajectory:
 
     def slowed(self, factor: float) -> Self:
         """The same path, taking `factor` times as long."""
-        if not (0 < factor < math.inf and factor * self.duration <= MAX_DURATION):
-            raise InputError(f"the factor is {factor}; it must be positive, and leave the motion under a week")
+        if not (_FASTEST <= factor < math.inf and factor * self.duration <= MAX_DURATION):
+            raise InputError(
+                f"the factor is {factor}; it must be at least {_FASTEST:g}, and leave the motion under a week"
+            )
         segments = self._segments.copy()
         for name, power in (("start", 1), ("velocity", -1), ("acceleration", -2), ("jerk", -3)):
             segments[name] *= factor**power
