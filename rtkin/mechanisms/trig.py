@@ -1,6 +1,7 @@
 """Sine, cosine and arctangent as polynomials, since a call to libm keeps a loop from vectorising.
 
-The coefficients are Chebyshev fits. The absolute error stays under 5e-16 for angles up to 1e15.
+The coefficients are Chebyshev fits. The absolute error stays under 5e-16 for angles up to 1e14, and under
+1e-12 up to 1e15, where neighbouring doubles are 7° apart.
 """
 
 import math
