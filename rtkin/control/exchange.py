@@ -42,10 +42,10 @@ class Ring:
 
     def __init__(self, loop: Loop) -> None:
         self.size = 1 << math.ceil(math.log2(min(max(_HISTORY * 1e9 / loop.period, 256), _MOST_SAMPLES)))
-        self._samples = np.empty(self.size, Sample.dtype)
-        self._samples.view(np.uint8).fill(0)  # touched now, so that the loop meets no page fault
+        self._bytes = np.empty((self.size, Sample.dtype.itemsize), np.uint8)  # which NumPy copies faster than records
+        self._bytes.fill(0)  # touched now, so that the loop meets no page fault
         self._published = loop.published
-        loop.ring, loop.ring_size = self._samples.ctypes.data, self.size
+        loop.ring, loop.ring_size = self._bytes.ctypes.data, self.size
 
     @property
     def count(self) -> int:
@@ -54,7 +54,8 @@ class Ring:
     def read(self, start: int, stop: int) -> np.ndarray:
         """A copy of the samples with these numbers, less the oldest if they have been overwritten."""
         start = max(start, stop - self.size, 0)
-        samples = self._samples.take(np.arange(start, stop), mode="wrap")
+        rows = self._bytes.take(np.arange(start, stop) % self.size, axis=0)
+        samples: np.ndarray = np.ndarray(len(rows), Sample.dtype, rows)
         fence()
         return samples[max(self.count + 1 - self.size - start, 0) :]
 

@@ -1,6 +1,7 @@
 """What one tick publishes: `Sample` for compiled code, and `State` for Python."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -135,12 +136,17 @@ _FIELDS = dataclasses.fields(State)
 _BASE_UNITS = {"gravity": "m/s^2", "velocity": "rad/s", "acceleration": "rad/s^2"}
 
 
+@functools.cache
+def _indices(drives: int, links: int, orients: bool) -> dict[str, Any]:
+    present = slice(drives) if drives > 1 else 0
+    by_shape: Any = {"drives": (present,), "output": () if orients else (0, present), "links": (slice(links), slice(3))}
+    return {field.name: (..., *by_shape.get(field.metadata["shape"], ())) for field in _FIELDS}
+
+
 def trim(samples: np.ndarray, mechanism: Mechanism) -> dict[str, np.ndarray]:
     """The fields of `State` from an array of samples, without the drives that the mechanism lacks."""
-    drives = slice(len(mechanism.inputs)) if len(mechanism.inputs) > 1 else 0
-    index: Any = {"scalar": (), "drives": (drives,), "output": () if mechanism.orients else (0, drives)}
-    index |= {"links": (slice(len(mechanism.links)), slice(3)), "payload": (), "base": (), "matrix": ()}
-    return {field.name: samples[field.name][(..., *index[field.metadata["shape"]])] for field in _FIELDS}
+    indices = _indices(len(mechanism.inputs), len(mechanism.links), mechanism.orients)
+    return {name: samples[name][index] for name, index in indices.items()}
 
 
 def as_state(sample: np.ndarray, mechanism: Mechanism) -> State:
