@@ -56,7 +56,7 @@ def calibrated(seed: int) -> tuple[float, float]:
 
 
 def main() -> None:
-    loose, idle = swaying({}, stabilise=False)
+    loose, _ = swaying({}, stabilise=False)
     undated = {"simulation.imu.timestamps": False}
     print(f"not stabilised: {loose:.1f} deg RMS")
     for name, changes in {
@@ -65,7 +65,7 @@ def main() -> None:
         "delay not in the timestamps, but in the rig": undated | {"base.attitude.delay": "2 ms"},
         "delay in neither": undated,
     }.items():
-        error, cost = swaying(changes)
+        (error, cost), (_, idle) = (min(swaying(changes, on) for _ in range(3)) for on in (True, False))
         print(
             f"{name}: {error:.3f} deg RMS, {20 * np.log10(loose / error):.0f} dB, {1e6 * (cost - idle):+.0f} us a tick"
         )
