@@ -19,6 +19,8 @@ from .pose import Pose, in_time
 
 Point = tuple[float, float]
 _NOWHERE = (math.nan, math.nan)
+_MOTION_ROWS = 16
+"""So few that the processor can hold all their stores, and compute the next rows while those reach memory."""
 
 
 class _Tiles(Struct):
@@ -100,8 +102,8 @@ def motion_loop(assemble: Callable[..., Assembly], holder: Any, hinges: int) -> 
     def joint_motion(address: int, q: np.ndarray, qd: np.ndarray, qdd: np.ndarray, out: np.ndarray) -> int:
         geometry, tiles = at(holder, address).geometry, scratch(_Tiles)
         failures = 0
-        for start in range(0, len(q), ROWS):
-            angles, speeds, accelerations = q[start : start + ROWS], qd[start:], qdd[start:]
+        for start in range(0, len(q), _MOTION_ROWS):
+            angles, speeds, accelerations = q[start : start + _MOTION_ROWS], qd[start:], qdd[start:]
             for i in range(len(angles)):
                 assembly = assemble(geometry, (angles[i], 0.0, 0.0), NO_MEMORY)
                 good = (assembly.status == OK) & finite((angles[i], speeds[i], accelerations[i]))
