@@ -16,7 +16,7 @@ from pylinkage.simulation import Linkage
 from rtkin import FourBar
 from rtkin.synthesis import load_spec
 
-from .timing import EXAMPLES, least_cpu_times
+from .timing import EXAMPLES, best, least_cpu_times
 
 SPECS = EXAMPLES / "specs"
 LINKAGE = FourBar(100, 40, 120, 80)
@@ -46,9 +46,9 @@ def compare(count: int) -> None:
         if not apart < 1e-9:
             sys.exit(f"{name}: the answers differ by {apart:.1e}")
         calls = partial(step, theirs, count), partial(ours, buffer), partial(ours, None)
-        peer_time, *times = (least_cpu_times(call)[0] / count for call in calls)  # one by one, with a warm cache
+        peer_time, *times = np.divide(best(*calls, rounds=25 if count < 1_000_000 else 7), count)
         print(
-            f"{name:>10}, {count:>7,} poses: pylinkage {peer_time * 1e9:4.0f} ns; rtkin {times[0] * 1e9:4.1f} ns "
+            f"{name:>10}, {count:>9,} poses: pylinkage {peer_time * 1e9:4.0f} ns; rtkin {times[0] * 1e9:4.1f} ns "
             f"({peer_time / times[0]:.0f}×) with out=, {times[1] * 1e9:4.1f} ns ({peer_time / times[1]:.0f}×) without; "
             f"apart by {apart:.0e}"
         )
@@ -69,7 +69,7 @@ def synthesis(path: Path) -> None:
 
 
 def main() -> None:
-    for count in (10_000, 100_000):
+    for count in (10_000, 100_000, 1_000_000):
         compare(count)
     for path in sorted(SPECS.glob("*.toml")):
         synthesis(path)
