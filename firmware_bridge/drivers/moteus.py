@@ -155,6 +155,8 @@ class MoteusLink(PolledLink):
             servo.max_torque = axis.max_torque
         self._hold()
         self._driver.releases = settings.stop_action == "release"
+        coast = min(max(settings.coast, 2 * settings.period), settings.watchdog)
+        self._driver.torque_timeout = min(math.ceil(1e3 * coast), 32767)
         for state, axis in zip(self._states, axes, strict=True):
             if not axis.encoder_only:
                 for name, value in _configuration(axis, settings).items():

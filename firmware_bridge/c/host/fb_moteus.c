@@ -12,8 +12,8 @@
 
 enum { MODE = 0x00, POSITION = 0x01, VELOCITY = 0x02, TORQUE = 0x03 };
 enum { VOLTAGE = 0x0D, TEMPERATURE = 0x0E, FAULT = 0x0F, MILLISECONDS = 0x70 };
-enum { SET_POSITION = 0x20, KP_SCALE = 0x23, MAX_TORQUE = 0x25, SPEED_LIMIT = 0x28, ILIMIT_SCALE = 0x2B };
-enum { IGNORE_BOUNDS = 0x2D, NO_LIMIT = -1 };
+enum { SET_POSITION = 0x20, KP_SCALE = 0x23, MAX_TORQUE = 0x25, TIMEOUT = 0x27, SPEED_LIMIT = 0x28 };
+enum { ILIMIT_SCALE = 0x2B, IGNORE_BOUNDS = 0x2D, NO_LIMIT = -1 };
 enum { WRITE = 0x00, READ = 0x10, INT8 = 0, INT16 = 4, INT32 = 8 };
 enum { ALL_MODES = 31 };
 
@@ -156,8 +156,10 @@ static uint8_t *put_setpoint(uint8_t *end, const fb_moteus *moteus, int index, i
     end = put_int32(end, setpoint->torque / TORQUE_UNIT);
     end = put_max_torque(end, servo->max_torque);
     end = PUT(end, WRITE | INT8 | 2, SPEED_LIMIT, (uint8_t)NO_LIMIT, (uint8_t)NO_LIMIT);
-    if (setpoint->mode == FB_MODE_TORQUE)
+    if (setpoint->mode == FB_MODE_TORQUE) {
         end = PUT(end, WRITE | INT8 | 2, KP_SCALE, 0, 0, WRITE | INT8 | 1, ILIMIT_SCALE, 0);
+        end = fb_store(PUT(end, WRITE | INT16 | 1, TIMEOUT), moteus->torque_timeout, 2);
+    }
     /* Otherwise a shaft that has sagged past a bound could never be driven back. */
     if (setpoint->mode == FB_MODE_POSITION && is_outside(&bus->axes[index], bus->link.feedback[index].position))
         end = PUT(end, WRITE | INT8 | 1, IGNORE_BOUNDS, 1);

@@ -52,6 +52,7 @@ typedef struct fb_moteus {
     int64_t spacing; /* ns from one controller's frame to the next one's */
     bool checksums;
     bool releases; /* on a timeout */
+    int16_t torque_timeout; /* ms; shorter than the watchdog, since nothing bounds the speed under a stale torque */
 } fb_moteus;
 
 void fb_moteus_init(fb_moteus *moteus, fb_port *port, int64_t axis_count, int64_t baud);
