@@ -36,6 +36,8 @@ class Link(ABC):
         self.port = port
         self.clock = clock
         self.ids = tuple(ids)
+        self.lags: dict[int, float] = {}
+        """By id, once configured: the seconds by which a servo trails its goal, and the goal is sent ahead."""
         self.address = int(ffi.cast("intptr_t", link))
         self._link = link
         link.clock = ffi.cast("fb_clock *", clock.address)

@@ -125,6 +125,7 @@ class GearedLink(PolledLink):
         """`gain` is the duty cycle for a radian of error, or 0 if the servo is not a proportional one."""
         share = number(settings, "lead", 2, 1.0) / gain if gain else 0.0
         goal.lag, goal.compliance = share / (axis.no_load_speed or math.inf), share / (axis.stall_torque or math.inf)
+        self.lags[axis.id] = goal.lag
         if gain and not axis.no_load_speed:
             self._notes.append("Without the motor's no_load_speed the servos' lag is not made up for.")
         if axis.no_load_speed and duty * axis.no_load_speed < axis.max_speed < math.inf and duty < 1:

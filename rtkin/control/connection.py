@@ -99,7 +99,7 @@ class Connection:
             undo.pop_all()
 
     def _configure(self) -> None:
-        self.wiring.configure(preparation.axis_settings(self.loop, self.wiring, self._gains))
+        preparation.configure(self.loop, self.wiring, self._gains)
 
     def _take_over(self, keep_holding: bool) -> None:
         readings = self.wiring.read()

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 
-from firmware_bridge import AxisSettings, Capabilities, Mode
+from firmware_bridge import AxisSettings, Link, Mode
 from rtkin.errors import FileError
 from rtkin.estimation.live import new_monitor
 from rtkin.mechanisms.contract import NO_MEMORY
@@ -45,13 +45,14 @@ def new_loop(rig: Rig) -> Loop:
     return loop
 
 
-def _unled(rig: Rig, i: int, capabilities: Capabilities) -> Unled:
-    control, braking = rig.control, _DEVICE_ACCELERATION * rig.drives[i].max_acceleration
+def _unled(rig: Rig, i: int, link: Link) -> Unled:
+    control, capabilities = rig.control, link.capabilities
+    braking = _DEVICE_ACCELERATION * rig.drives[i].max_acceleration
     if capabilities.timed_setpoints:
         return Unled(control.coast_time + control.period, True, braking)
     if capabilities.velocity_feedforward:  # it keeps the last velocity until its watchdog trips
         return Unled(control.watchdog_time, False, braking)
-    return Unled(control.period, False, 1e9)  # it stays at the last goal
+    return Unled(control.period, False, 1e9, link.lags.get(rig.drives[i].id, 0.0))  # it ends at the last goal
 
 
 def connect(loop: Loop, wiring: Wiring) -> None:
@@ -63,7 +64,6 @@ def connect(loop: Loop, wiring: Wiring) -> None:
         loop.buses[b] = Bus(link.address, first, wiring.channels[first].drive)
     for i, (state, drive, motor) in enumerate(zip(loop.drives, rig.drives, rig.motors, strict=False)):
         state.motor.channel, state.sensor.channel = wiring.motor_channel(i), wiring.sensor_channel(i)
-        loop.reference.unled[i] = _unled(rig, i, wiring.motor_links()[i].capabilities)
         count = wiring.axes[state.sensor.channel].resolution / abs(state.sensor.gain)
         loop.monitor.equations.problem.resolutions[i] = count
         state.thresholds = Thresholds(
@@ -102,11 +102,14 @@ def shaft_settings(rig: Rig, i: int, gains: Gains) -> AxisSettings:
     )
 
 
-def axis_settings(loop: Loop, wiring: Wiring, gains: list[Gains]) -> list[AxisSettings]:
+def configure(loop: Loop, wiring: Wiring, gains: list[Gains]) -> None:
+    """Set the devices up, and tell the reference how they then behave without commands."""
     rig, settings = wiring.rig, []
     for i, (state, drive) in enumerate(zip(loop.drives, rig.drives, strict=False)):
         slack = drive.max_following_error
         travel = (drive.min_position - slack, drive.max_position + slack)
         low, high = sorted(shaft_position(state.motor, q + state.slip) for q in travel)
         settings.append(dataclasses.replace(shaft_settings(rig, i, gains[i]), min_position=low, max_position=high))
-    return settings
+    wiring.configure(settings)
+    for i, link in enumerate(wiring.motor_links()):
+        loop.reference.unled[i] = _unled(rig, i, link)

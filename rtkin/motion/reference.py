@@ -50,6 +50,8 @@ class Unled(NamedTuple):
     accelerates: int
     """Whether it keeps its last acceleration meanwhile, or only its speed."""
     braking: float
+    lag: float = 0.0
+    """Or else it closes in with this time constant on its last goal, which lay that far ahead."""
 
 
 class Reference(Struct):
@@ -104,10 +106,15 @@ def lapse(reference: Reference, model: Model, gap: float) -> None:
         coast = min(unled.coast, gap)
         p, v, _ = advance(Axis(state.position, state.velocity, unled.accelerates * state.acceleration), 0.0, coast)
         v = min(max(v, -limits.bounds.speed), limits.bounds.speed)
-        t = min(gap - coast, abs(v) / unled.braking)
-        p, v, _ = advance(Axis(p, v, -math.copysign(unled.braking, v)), 0.0, t)
+        if unled.lag:
+            left = math.exp((coast - gap) / unled.lag)
+            p, v = p + v * unled.lag * (1.0 - left), v * left
+        else:
+            t = min(gap - coast, abs(v) / unled.braking)
+            p, v, _ = advance(Axis(p, v, -math.copysign(unled.braking, v)), 0.0, t)
+            v = v if t == gap - coast else 0.0
         held = min(max(p, min(limits.lowest, state.position)), max(limits.highest, state.position))
-        governor.next[i] = Axis(held, v if held == p and t == gap - coast else 0.0, 0.0)
+        governor.next[i] = Axis(held, v if held == p else 0.0, 0.0)
     reference.playback.time += gap
     reference.age += gap
     reference.stream.age += gap

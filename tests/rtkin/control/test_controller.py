@@ -339,6 +339,30 @@ def test_after_a_pause_of_the_host_the_reference_resumes_where_the_drive_has_got
     assert truth.qd[:, 0].max() < 1.35
 
 
+@pytest.mark.parametrize("protocol", ["dynamixel", "feetech"])
+@pytest.mark.parametrize("pause", [0.035, 0.07])
+def test_a_pause_allows_for_the_lead_that_a_servos_goal_had(start, protocol, pause):
+    machine, simulator = start(rigs.gimbal(protocol))
+    machine.rate([1.5, 0, 0], duration=0.6, drives=True)
+    machine.sleep(0.3)
+    simulator.inject(events.StallHost(duration=pause))
+    while not machine.step().missed:
+        pass
+    assert np.degrees(abs(machine.state.q_ref[0] - simulator.truth.q[0])) < 1.5  # 2° to 4° without it
+
+
+@pytest.mark.parametrize("protocol", ["native", "moteus"])
+def test_a_torque_lasts_only_for_the_coasting_time_when_the_host_stalls(start, protocol):
+    machine, simulator = start(rigs.gimbal(protocol))
+    machine.apply_torque(machine.sleep(0.2).feedforward + [0.3, 0, 0])
+    machine.step()
+    simulator.inject(events.StallHost(duration=0.3))
+    machine.step()
+    machine.step()
+    free_run = 0.3 / machine.rig.mechanism.mass_matrix([0, 0, 0])[0, 0] * machine.rig.control.coast_time
+    assert free_run / 2 < np.abs(simulator.history.qd).max() < 2 * free_run
+
+
 @pytest.mark.parametrize(
     "event", [events.Drop(at=1.3, duration=0.09), events.Delay(at=1.3, duration=0.002, by=0.09, direction="to_device")]
 )
