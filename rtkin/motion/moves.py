@@ -8,7 +8,7 @@ from rtkin.mechanisms.algebra import Vec3
 from rtkin.mechanisms.contract import MAX_DRIVES, Model
 
 from .governor import Governor, at_rest, commit, line_is_clear, positions, stop_positions
-from .profile import Bounds, approach, settled_velocity, travel_time
+from .profile import Axis, Bounds, approach, settled_velocity, stop_position, travel_time
 
 _STRAIGHT_ALLOWANCE = 1.02
 """A straight line of the drives is preferred to the quickest path if it takes at most this much longer."""
@@ -23,6 +23,8 @@ class Move(Struct):
     aim: Vec3
     """The goal, or home for as long as a singularity lies in the way."""
     bounds: Annotated[list[Bounds], MAX_DRIVES]
+    eased: Annotated[list[float], MAX_DRIVES]
+    """The acceleration that the pace allows, to which a drive returns once it has turned toward its aim."""
     until_look: float
     blocked: int
 
@@ -53,11 +55,19 @@ def _take_aim(move: Move, governor: Governor, aim: Vec3) -> None:
         else:
             share = _stretched(own, travel_time(distance, own) / slowest)
         share = _stretched(share, move.pace)
+        move.eased[i] = share.acceleration if move.pace < 1.0 else math.inf
         if not resting:  # the full bounds are needed to turn in time
             settled = settled_velocity(governor.now[i], own)
             onward = move.pace * min(abs(settled), own.speed) if settled * (aim[i] - start[i]) > 0.0 else 0.0
             share = Bounds(max(share.speed, onward), own.acceleration, own.jerk)
         move.bounds[i] = share
+
+
+@routine
+def _ease(move: Move, i: int, state: Axis) -> None:
+    eased, way = Bounds(move.bounds[i].speed, move.eased[i], move.bounds[i].jerk), move.aim[i] - state.position
+    if settled_velocity(state, eased) * way >= 0.0 and (move.aim[i] - stop_position(state, eased)) * way >= 0.0:
+        move.bounds[i] = eased
 
 
 @routine
@@ -85,6 +95,8 @@ def step_move(move: Move, governor: Governor, model: Model, dt: float) -> bool:
             return True
     resting = at_rest(governor)
     for i in range(governor.drives):
+        if move.eased[i] < move.bounds[i].acceleration:
+            _ease(move, i, governor.now[i])
         governor.next[i] = approach(move.aim[i], governor.now[i], move.bounds[i], dt)
     if commit(governor, model, dt):
         return at_rest(governor) and positions(governor.now) == move.goal

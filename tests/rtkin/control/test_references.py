@@ -226,3 +226,18 @@ def test_a_move_that_would_saturate_a_drive_is_slowed_until_it_does_not(start):
     run = checked(machine)
     assert 0.3 < np.abs(run["feedforward"]).max() < 0.45
     assert np.degrees(np.abs(run["error"]).max()) < 0.2
+
+
+@pytest.mark.parametrize("second", [[0.9, 0.5, 0.2], [-0.9, 0.5, -0.2]])
+def test_a_move_that_replaces_another_keeps_its_pace_once_it_has_turned(start, second):
+    machine, _ = start()
+    machine.move([0.6, -0.3, 0.1], drives=True, pace=0.3)
+    machine.sleep(0.2)
+    machine.move(second, drives=True, pace=0.3)
+    turned = machine.sleep(0.1).time
+    machine.wait()
+    run = machine.history()
+    assert np.abs(run["qdd_ref"][run["time"] > turned]).max() <= 1.001 * 0.3**2 * machine.rig.drives[0].max_acceleration
+    assert run["q_ref"][-1].tolist() == second
+    rigs.assert_within_limits(machine.rig, run)
+    rigs.assert_jerk_limited(machine.rig, run)
