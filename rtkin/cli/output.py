@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     from rich.console import Console
     from rich.table import Table
 
-    from rtkin import Fault
-
 FAILED = 1
 BAD_INPUT = 2
 
@@ -84,15 +82,10 @@ def written(**paths: Path | None) -> dict[str, Path]:
     return {kind: path for kind, path in paths.items() if path}
 
 
-def fault_figures(fault: "Fault") -> dict[str, Any]:
-    """The JSON's "fault"."""
-    return {"code": fault.code.name, "drive": fault.drive, "time": fault.time, "message": fault.explanation}
-
-
 @contextlib.contextmanager
 def json_on_fault(as_json: bool, **others: Any) -> Iterator[None]:
     """A fault that ends a command early still gives JSON, with these for the other keys."""
-    from rtkin import Fault
+    from rtkin.control.faults import Fault, fault_figures
 
     try:
         yield

@@ -16,7 +16,6 @@ from .output import (
     RigArgument,
     check_output,
     compile_progress,
-    fault_figures,
     json_on_fault,
     print_json,
     written,
@@ -57,6 +56,7 @@ def run(
     with open_ports(rig, port) as ports:
         from rtkin import Controller, Homing, Recording, Rig, Trajectory
         from rtkin.control.connection import compile_loop
+        from rtkin.control.faults import fault_figures
         from rtkin.recording.reader import is_recording
 
         from .display import print_summary, summary, summary_of_nothing

@@ -1,7 +1,7 @@
 """The loop's states, and the faults that stop it."""
 
 import enum
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rtkin.errors import RtkinError
 
@@ -82,6 +82,11 @@ class Fault(RtkinError):
 
     def __str__(self) -> str:
         return f"{self.code.name}: {self.explanation}"
+
+
+def fault_figures(fault: Fault) -> dict[str, Any]:
+    """As a recording and a command's JSON give a fault."""
+    return {"code": fault.code.name, "drive": fault.drive, "time": fault.time, "message": fault.explanation}
 
 
 class StateError(RtkinError, RuntimeError):

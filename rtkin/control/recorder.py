@@ -11,7 +11,7 @@ from rtkin.recording.writer import Writer
 from rtkin.rig import Rig
 
 from .exchange import Ring
-from .faults import Fault
+from .faults import Fault, fault_figures
 from .sample import columns, trim
 
 _INTERVAL = 0.5
@@ -61,7 +61,7 @@ class Recorder:
         self._next = stop
         while not self._faults.empty():
             fault = self._faults.get()
-            event = {"time": fault.time, "code": fault.code.name, "drive": fault.drive, "message": fault.explanation}
+            event = fault_figures(fault)
             event["traffic"] = {
                 bus: [[piece.time, "sent" if piece.sent else "received", piece.data.hex()] for piece in pieces]
                 for bus, pieces in fault.traffic.items()
