@@ -1,7 +1,7 @@
 """Options whose values have units. An error names the option."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -20,17 +20,11 @@ AtOption = Annotated[
 ]
 
 
-@contextlib.contextmanager
-def _naming(option: str) -> Iterator[None]:
+def quantity(option: str, text: str, unit: Unit) -> float:
     try:
-        yield
+        return unit.parse(text)
     except InputError as error:
         raise InputError(f"{option}: {error}") from None
-
-
-def quantity(option: str, text: str, unit: Unit) -> float:
-    with _naming(option):
-        return unit.parse(text)
 
 
 def seconds(option: str, text: str) -> float:

@@ -89,8 +89,7 @@ def _update_slip(loop: Loop, drive: DriveState) -> None:
 @routine
 def carried_position(loop: Loop, i: int) -> float:
     """The measurement brought forward to this tick with the measured speed, unless it is too old for that."""
-    drive = loop.drives[i]
-    age = (loop.now - drive.sampled_at) * 1e-9
+    drive, age = loop.drives[i], _age(loop, i)
     return drive.q + drive.qd * age if age <= loop.fresh_time else drive.q
 
 

@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,10 +14,9 @@ import firmware_bridge as fb
 import hil
 from hil import events
 from rtkin import FileError
+from tests.support.paths import ROOT
 from tests.support.sim_bench import GIMBAL, Driver, flywheel
 from tests.support.waiting import until
-
-ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(scope="module")

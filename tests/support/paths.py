@@ -1,5 +1,6 @@
-"""Where the repository keeps its examples. Importing this loads nothing else."""
+"""Where the repository and its examples are. Importing this loads nothing else."""
 
 from pathlib import Path
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
+ROOT = Path(__file__).parents[2]
+EXAMPLES = ROOT / "examples"

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import hil
 from rtkin import Controller, Fault, FileError, Recording, Rig, Trajectory
 from tests.support.duties import simulate, sway, write_recording
-from tests.support.paths import EXAMPLES
+from tests.support.paths import EXAMPLES, ROOT
 
 
 @pytest.fixture(scope="module", params=["gimbal nod", "press press", "dynamixel nod", "three_drives three_drives"])
@@ -69,7 +69,7 @@ def test_what_only_looks_like_a_run_is_refused(tmp_path, text, message):
 
 def test_a_six_bars_recorded_output_is_not_taken_for_its_column_of_that_name(tmp_path):
     (tmp_path / "a.csv").write_text("time [s],q_crank [rad],output_output [rad]\n0,0,9\n2,1,9\n")
-    rig = Rig.load(EXAMPLES.parent / "tests/formats/v1/six_bar.toml")
+    rig = Rig.load(ROOT / "tests/formats/v1/six_bar.toml")
     assert Trajectory.load(rig, tmp_path / "a.csv").sample(2).position == pytest.approx([1])
 
 

@@ -12,7 +12,7 @@ from rtkin.sizing import WorstCase, load_catalogue, size
 from rtkin.synthesis import load_spec
 from tests.support.browser import chromium, show
 from tests.support.duties import gimbal_case, rssr_case, simulate, sway, write_recording
-from tests.support.paths import EXAMPLES
+from tests.support.paths import EXAMPLES, ROOT
 from tests.support.tools import require
 
 GIMBAL, PRESS = Rig.load(EXAMPLES / "gimbal.toml"), Rig.load(EXAMPLES / "press.toml")
@@ -175,6 +175,6 @@ def test_a_recording_that_is_cut_before_its_first_tick_does_not_claim_that_nothi
 
 
 def test_each_of_a_six_bars_seven_bearings_has_its_own_line():
-    rig = Rig.load(EXAMPLES.parent / "tests/formats/v1/six_bar.toml")
+    rig = Rig.load(ROOT / "tests/formats/v1/six_bar.toml")
     [chart] = cycle_sections(size(rig, Trajectory.from_drives(rig, [0, 2], [0, 1])))[-1].charts
     assert len({(series.colour, series.style) for series in chart.series}) == 7
