@@ -118,10 +118,11 @@ def test_the_polynomials_match_libm(a, b):
     assert _ATAN2(a, b) == pytest.approx(np.arctan2(a + 0.0, b + 0.0), abs=5e-16)
 
 
-@given(st.floats(1e14, 1e15))
-@example(946122020225945.2)  # the nearest quarter turn is misjudged
-def test_the_polynomials_serve_for_angles_that_doubles_hardly_resolve(a):
+@given(st.floats(1e14, 1e15) | st.floats(-1e15, -1e14), st.floats(-10, 10))
+@example(946122020225945.2, 0.0)  # the nearest quarter turn is misjudged
+def test_the_polynomials_serve_for_angles_that_doubles_hardly_resolve(a, b):
     assert_allclose(_SINCOS(a), (np.sin(a), np.cos(a)), rtol=0, atol=1e-12)
+    assert _ATAN2(a, b) == pytest.approx(np.arctan2(a, b + 0.0), abs=5e-16)
 
 
 @pytest.mark.parametrize("count", [1, 7, 8, 9, 63, 64, 65, 201])
