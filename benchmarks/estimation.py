@@ -12,11 +12,11 @@ import hil
 import rtkin
 from firmware_bridge import Mode
 from rtkin.compiling import compiled
-from rtkin.control import preparation
-from rtkin.control.exchange import Ring
-from rtkin.control.layout import Loop
-from rtkin.control.monitor import monitor
-from rtkin.control.sample import columns
+from rtkin.control.connecting import preparation
+from rtkin.control.connecting.exchange import Ring
+from rtkin.control.loop.layout import Loop
+from rtkin.control.loop.monitor import monitor
+from rtkin.control.loop.sample import columns
 from rtkin.estimation import excitation, identify
 from rtkin.recording.writer import Writer
 from tests.support.mujoco_gimbal import gimbal_model

@@ -124,7 +124,7 @@ def stewart_tick_cost() -> None:
 
 
 def count_allocations() -> None:
-    from rtkin.control.tick import control_loop
+    from rtkin.control.loop.tick import control_loop
 
     allocations, counts = ctypes.CDLL(None).allocations, []
     with rtkin.Controller(RIG, hil.Simulator(RIG)) as machine:

@@ -39,7 +39,7 @@ _MODULES = {
     "SliderCrank": "mechanisms.planar.four_link",
     "SpatialFourBar": "mechanisms.spatial.four_bar",
     "SphericalWrist": "mechanisms.general.machines",
-    "State": "control.sample",
+    "State": "control.loop.sample",
     "StateError": "control.faults",
     "Status": "control.status",
     "Stewart": "mechanisms.general.machines",
@@ -57,9 +57,9 @@ if TYPE_CHECKING:
     from .control.faults import Phase as Phase
     from .control.faults import StateError as StateError
     from .control.laws import ControlLaw as ControlLaw
+    from .control.loop.sample import State as State
     from .control.pointer import Pointer as Pointer
     from .control.pointer import Sightline as Sightline
-    from .control.sample import State as State
     from .control.status import Status as Status
     from .errors import FileError as FileError
     from .errors import InputError as InputError

@@ -10,7 +10,7 @@ def release(rig: RigArgument, port: PortOption = None) -> None:
     """Switch off drives that an earlier program has left holding. Support the load first: it may fall."""
     with open_ports(rig, port) as ports:
         from rtkin import Rig
-        from rtkin.control.wiring import Wiring
+        from rtkin.control.connecting.wiring import Wiring
 
         with contextlib.closing(Wiring(Rig.load(rig), ports)) as wiring:
             wiring.disable()

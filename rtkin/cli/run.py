@@ -56,9 +56,9 @@ def run(
         raise InputError(f"--slow is {slow:g}; give a factor from {_LEAST_SLOW:g} up, such as 2 for half the speed")
     with open_ports(rig, port) as ports:
         from rtkin import Controller, Homing, Recording, Rig, Trajectory
-        from rtkin.control.connection import compile_loop
+        from rtkin.control.connecting.connection import compile_loop
+        from rtkin.control.connecting.wiring import PortSource
         from rtkin.control.faults import fault_figures
-        from rtkin.control.wiring import PortSource
         from rtkin.recording.reader import is_recording
 
         from .display import print_summary, summary, summary_of_nothing

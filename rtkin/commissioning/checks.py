@@ -15,13 +15,11 @@ import numpy as np
 
 import firmware_bridge as bridge
 from firmware_bridge import realtime
-from rtkin.control.ending import fall_warning
-from rtkin.control.gains import servo_gains
-from rtkin.control.locating import position
-from rtkin.control.open_loop import check_device_limits, is_assumed
-from rtkin.control.preparation import usable_gains
-from rtkin.control.transmission import sensor_scale
-from rtkin.control.wiring import (
+from rtkin.control.connecting.gains import servo_gains
+from rtkin.control.connecting.locating import position
+from rtkin.control.connecting.open_loop import check_device_limits, is_assumed
+from rtkin.control.connecting.preparation import usable_gains
+from rtkin.control.connecting.wiring import (
     Ports,
     PortSource,
     Wiring,
@@ -31,6 +29,8 @@ from rtkin.control.wiring import (
     port_paths,
     rate_problem,
 )
+from rtkin.control.ending import fall_warning
+from rtkin.control.loop.transmission import sensor_scale
 from rtkin.errors import InputError
 from rtkin.rig import Rig
 from rtkin.rig.per_drive import margins

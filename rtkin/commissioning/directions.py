@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
 from firmware_bridge import Link
-from rtkin.control.emergency import EmergencyStop
+from rtkin.control.connecting.emergency import EmergencyStop
+from rtkin.control.connecting.locating import position
+from rtkin.control.connecting.open_loop import assume_positions, check_device_limits
+from rtkin.control.connecting.wiring import Ports, Wiring
 from rtkin.control.faults import FaultCode
-from rtkin.control.locating import position
-from rtkin.control.open_loop import assume_positions, check_device_limits
-from rtkin.control.transmission import motor_scale, sensor_scale
-from rtkin.control.wiring import Ports, Wiring
+from rtkin.control.loop.transmission import motor_scale, sensor_scale
 from rtkin.errors import InputError, LimitError
 from rtkin.rig import Rig
 from rtkin.rig.efforts import holding_efforts

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from rtkin.control.emergency import EmergencyStop
+from rtkin.control.connecting.emergency import EmergencyStop
+from rtkin.control.connecting.locating import position
+from rtkin.control.connecting.wiring import Wiring
 from rtkin.control.faults import Fault, FaultCode
-from rtkin.control.locating import position
-from rtkin.control.wiring import Wiring
 from rtkin.errors import FileError
 from rtkin.rig.efforts import holding_efforts
 from rtkin.rig.per_drive import home

@@ -19,11 +19,11 @@ import numpy as np
 from firmware_bridge import COMMAND, AxisSettings, BridgeError, DriveFault, Mode
 from firmware_bridge.compiled import NativeFault
 from rtkin.control import shutdown
-from rtkin.control.emergency import EmergencyStop
+from rtkin.control.connecting.emergency import EmergencyStop
+from rtkin.control.connecting.preparation import shaft_settings, usable_gains
+from rtkin.control.connecting.wiring import Wiring
 from rtkin.control.faults import EXPLANATIONS, Fault, FaultCode
-from rtkin.control.preparation import shaft_settings, usable_gains
-from rtkin.control.transmission import motor_scale, sensor_scale
-from rtkin.control.wiring import Wiring
+from rtkin.control.loop.transmission import motor_scale, sensor_scale
 
 _SHORTEST_STEP = 0.005
 _LEAD = 0.7

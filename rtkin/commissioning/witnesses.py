@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from rtkin.control.transmission import motor_scale
+from rtkin.control.loop.transmission import motor_scale
 from rtkin.mechanisms.mechanism import Mechanism
 from rtkin.mechanisms.results import GROUND
 from rtkin.rig import Rig

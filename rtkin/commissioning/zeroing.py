@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtkin.control.connecting.wiring import Ports, Wiring
 from rtkin.control.faults import Fault, FaultCode
-from rtkin.control.transmission import motor_scale, sensor_scale
-from rtkin.control.wiring import Ports, Wiring
+from rtkin.control.loop.transmission import motor_scale, sensor_scale
 from rtkin.errors import InputError
 from rtkin.rig import Rig
 from rtkin.rig.per_drive import home, squeezed

@@ -25,16 +25,16 @@ from rtkin.rig import Rig
 from rtkin.rig.per_drive import squeezed
 
 from . import shutdown, targets
-from .connection import Connection
-from .emergency import EmergencyStop
+from .connecting.connection import Connection
+from .connecting.emergency import EmergencyStop
+from .connecting.locating import Search, Start
+from .connecting.wiring import Ports
 from .ending import PARKING_PACE, park_position
 from .faults import Fault, FaultCode, Phase, StateError
 from .laws import ControlLaw
-from .layout import LAW_PARAMETERS, LawParameters, Order, Override
-from .locating import Search, Start
-from .sample import State, as_state
+from .loop.layout import LAW_PARAMETERS, LawParameters, Order, Override
+from .loop.sample import State, as_state
 from .status import Status
-from .wiring import Ports
 
 _SETTLING_TIME = 0.3
 

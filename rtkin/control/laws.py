@@ -13,8 +13,8 @@ from rtkin.mechanisms.algebra import Mat3, Vec3
 from rtkin.mechanisms.contract import MAX_LINKS, Output, PerDrive
 from rtkin.mechanisms.vectors import NAN6, Vec6, widen
 
-from .layout import LawParameters
-from .sample import Sample
+from .loop.layout import LawParameters
+from .loop.sample import Sample
 
 
 def _law_state(vector: Any, output: Any) -> Any:

@@ -24,9 +24,9 @@ from rtkin.pointing.scans import Scan
 from rtkin.pointing.solver import TwistChoice, refuse_misses
 
 from . import targets
-from .aiming import Aimer, Fed
 from .controller import Controller
 from .faults import StateError
+from .loop.aiming import Aimer, Fed
 
 _AXES = ("roll", "pitch", "yaw")
 _OLDEST, _NEWEST = 10.0, 0.05

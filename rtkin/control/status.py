@@ -7,7 +7,7 @@ import numpy as np
 
 from firmware_bridge.realtime import Granted
 
-from .layout import BINS_PER_OCTAVE, Statistics
+from .loop.layout import BINS_PER_OCTAVE, Statistics
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rtkin.control.controller import Controller
-from rtkin.control.excitation import Excitation, as_override, new_rows
+from rtkin.control.loop.excitation import Excitation, as_override, new_rows
 from rtkin.errors import LimitError
 from rtkin.rig.efforts import holding_efforts
 from rtkin.rig.per_drive import effort_limits, squeezed

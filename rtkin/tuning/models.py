@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtkin.control.gains import LOW_PASS_DAMPING
+from rtkin.control.connecting.gains import LOW_PASS_DAMPING
 
 
 class Resonance(NamedTuple):

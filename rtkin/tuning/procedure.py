@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import median_filter
 
 from firmware_bridge import BridgeError
+from rtkin.control.connecting.locating import Search
+from rtkin.control.connecting.wiring import Ports
 from rtkin.control.controller import Controller
-from rtkin.control.locating import Search
-from rtkin.control.wiring import Ports
 from rtkin.errors import InputError, RtkinError
 from rtkin.rig import Rig
 from rtkin.rig.per_drive import effort_limits

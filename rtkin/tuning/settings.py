@@ -7,7 +7,7 @@ import numpy as np
 
 from firmware_bridge import Link
 from firmware_bridge.drivers.native import default_observer
-from rtkin.control.gains import servo_gains, tuning_inertias
+from rtkin.control.connecting.gains import servo_gains, tuning_inertias
 from rtkin.rig import Rig
 from rtkin.rig.efforts import holding_efforts
 from rtkin.rig.per_drive import effort_limits, home, rotor_inertias

@@ -6,7 +6,7 @@ import numpy as np
 
 import hil
 from rtkin import RSSR, Body, Controller, Fault, FourBar, Rig, SpatialFourBar, Trajectory
-from rtkin.control.sample import Sample, columns, trim
+from rtkin.control.loop.sample import Sample, columns, trim
 from rtkin.recording.writer import Writer
 from tests.support.mechanics import random_bodies
 from tests.support.paths import EXAMPLES

@@ -8,7 +8,7 @@ import pytest
 import hil
 from hil import events
 from rtkin import Controller, Fault, FaultCode, FileError, InputError, Phase
-from rtkin.control.compensation.shaping import impulses
+from rtkin.control.loop.compensation.shaping import impulses
 from rtkin.estimation import fit_maps
 from rtkin.rig.compensation import Vibration
 from tests.support.compensation import (

@@ -24,7 +24,7 @@ from rtkin import (
     StateError,
     Trajectory,
 )
-from rtkin.control.wiring import Wiring
+from rtkin.control.connecting.wiring import Wiring
 from tests.support import rigs
 
 TILTED = np.radians([25, -30, 15])

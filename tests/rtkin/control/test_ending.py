@@ -11,8 +11,8 @@ from firmware_bridge import DeviceError, SystemClock
 from hil import events
 from rtkin import ControlLaw, Controller, Fault, FaultCode, InputError, Phase, Rig, SafetyWarning, starters
 from rtkin.commissioning.checks import check_rig
+from rtkin.control.connecting.wiring import with_timeouts_for
 from rtkin.control.ending import fall_warning
-from rtkin.control.wiring import with_timeouts_for
 from tests.support import machines, rigs
 from tests.support.paths import EXAMPLES
 from tests.support.vendor_bench import served

@@ -6,9 +6,9 @@ import pytest
 
 import hil
 from firmware_bridge import COMMAND, Mode
-from rtkin.control.gains import servo_gains
-from rtkin.control.preparation import shaft_settings
-from rtkin.control.wiring import Wiring
+from rtkin.control.connecting.gains import servo_gains
+from rtkin.control.connecting.preparation import shaft_settings
+from rtkin.control.connecting.wiring import Wiring
 from tests.support.machines import crank
 from tests.support.rigs import example
 

@@ -162,7 +162,7 @@ def test_a_disk_that_hangs_does_not_hold_up_the_loop(tmp_path, monkeypatch):
     rig = rigs.gimbal(control__feedback_timeout="10 s", control__watchdog="10 s")
     hanging, release, write = threading.Event(), threading.Event(), Writer.write
     monkeypatch.setattr(Writer, "write", lambda *arguments: (hanging.set(), release.wait(), write(*arguments)))
-    monkeypatch.setattr("rtkin.control.exchange._HISTORY", 0.2)
+    monkeypatch.setattr("rtkin.control.connecting.exchange._HISTORY", 0.2)
     with hil.SimulatorProcess(rig) as simulator, Controller(rig, simulator, record=tmp_path / "run.mcap") as machine:
         try:
             hanging.wait(60)

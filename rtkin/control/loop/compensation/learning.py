@@ -10,10 +10,9 @@ from typing import Annotated, NamedTuple
 
 from firmware_bridge.compiled import Mode
 from rtkin.compiling import Struct, kernel, routine
+from rtkin.control.faults import Phase
+from rtkin.control.loop.layout import Loop
 from rtkin.rig.compensation import Learning
-
-from ..faults import Phase
-from ..layout import Loop
 
 ENTRIES = 1024
 _HISTORY = 512

@@ -1,7 +1,8 @@
 """The emergency stop, which must not be lost while the loop is being started or restarted."""
 
+from rtkin.control.loop.layout import Word
+
 from .exchange import store
-from .layout import Word
 
 
 class EmergencyStop:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rtkin.control.faults import FaultCode, Phase
 from rtkin.estimation.loads import LinkLoads, Readout
 from rtkin.estimation.parameters import PAYLOAD_UNITS
 from rtkin.mechanisms.algebra import Mat3
@@ -16,8 +17,6 @@ from rtkin.mechanisms.vectors import Vec6
 from rtkin.motion.governor import Limiting
 from rtkin.motion.reference import Activity
 from rtkin.recording.schema import Column
-
-from .faults import FaultCode, Phase
 
 
 class Sample(Readout):

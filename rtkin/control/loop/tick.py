@@ -4,6 +4,7 @@ import math
 
 from firmware_bridge.compiled import Mode, clock_now, clock_sleep_until, fence, load_acquire, store_release
 from rtkin.compiling import address_of, compiled, copy_start, indirect, kernel, routine
+from rtkin.control.faults import FaultCode, Phase
 from rtkin.mechanisms.contract import copy_memory
 from rtkin.mechanisms.vectors import as_vec6, combine, dot6
 from rtkin.motion.profile import AxisState
@@ -11,13 +12,12 @@ from rtkin.motion.reference import Activity, halt, lapse, step_reference, submit
 
 from .commanding import command, fill_reference, send
 from .encoders import restrict_commands
-from .faults import FaultCode, Phase
 from .guards import guard
 from .layout import BINS_PER_OCTAVE, LATENESS_BINS, Loop, Order, Stage, collect, ring_sample, seconds
-from .machine import disable, enable, finish_stopping, servo_from_here, trip
 from .monitor import monitor
 from .prefetching import prefetch
 from .sensing import fill_measured_state, measure, receive
+from .state_machine import disable, enable, finish_stopping, servo_from_here, trip
 
 
 @indirect

@@ -12,6 +12,15 @@ import numpy as np
 
 from firmware_bridge import BridgeError, DeviceError, DriveFault, Mode
 from rtkin.compiling.parts import without_collection
+from rtkin.control.ending import fall_warning
+from rtkin.control.faults import EXPLANATIONS, RUNAWAY, Fault, FaultCode, Phase, StateError
+from rtkin.control.loop.aiming import Aimer, compile_aiming
+from rtkin.control.loop.compensation.compensator import COMPENSATE, Compensator
+from rtkin.control.loop.layout import Order, Trip
+from rtkin.control.loop.monitor import shortcomings
+from rtkin.control.loop.sample import trim
+from rtkin.control.loop.tick import control_loop, take_over
+from rtkin.control.status import Status, timing_and_tracking
 from rtkin.errors import SafetyWarning
 from rtkin.files.text import PathLike
 from rtkin.mechanisms.contract import (
@@ -22,23 +31,14 @@ from rtkin.rig import Rig
 from rtkin.rig.per_drive import home
 
 from . import preparation
-from .aiming import Aimer, compile_aiming
-from .compensation.compensator import COMPENSATE, Compensator
 from .emergency import EmergencyStop
 from .encoder_settings import start_checks
-from .ending import fall_warning
 from .exchange import Mailbox, Ring, store
-from .faults import EXPLANATIONS, RUNAWAY, Fault, FaultCode, Phase, StateError
 from .gains import gain_notes, servo_gains
-from .layout import Order, Trip
 from .locating import Start, locate
-from .monitor import shortcomings
 from .open_loop import assumed_drives, check_device_limits, open_loop_notes
 from .recorder import Recorder
 from .runners import Lockstep, RealTime, paused
-from .sample import trim
-from .status import Status, timing_and_tracking
-from .tick import control_loop, take_over
 from .wiring import Ports, PortSource, Wiring, with_control, with_timeouts_for
 
 _FAULT_HISTORY = 4.0

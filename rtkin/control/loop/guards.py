@@ -2,11 +2,11 @@
 
 from firmware_bridge.compiled import DriveFault, Mode
 from rtkin.compiling import kernel, routine
+from rtkin.control.faults import FaultCode, Phase
 
 from .encoders import check_jump, check_response, check_standstill, distrust, take_device_verdict
-from .faults import FaultCode, Phase
 from .layout import Loop
-from .machine import rejoin, trip
+from .state_machine import rejoin, trip
 from .transmission import joint_effort
 
 _SWITCH_ON_TICKS = 20

@@ -4,6 +4,8 @@ import dataclasses
 import math
 
 from firmware_bridge import AxisSettings, Link, Mode
+from rtkin.control.loop.layout import Bus, Loop, Thresholds
+from rtkin.control.loop.transmission import motor_scale, sensor_scale, shaft_position
 from rtkin.errors import FileError
 from rtkin.estimation.live import new_monitor
 from rtkin.mechanisms.contract import empty_memory
@@ -15,9 +17,7 @@ from rtkin.rig import Rig
 from rtkin.rig.drive_train import drive_train, supply_level
 
 from .gains import Gains, servo_filters, servo_gains
-from .layout import Bus, Loop, Thresholds
 from .stored_limits import within_stored_limits
-from .transmission import motor_scale, sensor_scale, shaft_position
 from .wiring import Wiring
 
 _STOP_MODES = {"hold": Mode.POSITION, "brake": Mode.BRAKE, "release": Mode.OFF}

@@ -5,6 +5,7 @@ import math
 
 from firmware_bridge.compiled import Mode
 from rtkin.compiling import kernel, routine
+from rtkin.control.faults import FaultCode
 from rtkin.estimation.equations import inertial_regressors, next_equations
 from rtkin.estimation.loads import explained, observe, restart, split_loads
 from rtkin.estimation.parameters import PAYLOAD, REVEALED, friction_index, viscous_index
@@ -16,9 +17,8 @@ from rtkin.rig import Rig
 from rtkin.rig.drive_train import sense_of_motion
 from rtkin.rig.thermal import Rise, heat_share, thermal_model, warmed
 
-from .faults import FaultCode
 from .layout import Loop, ring_sample, seconds
-from .machine import trip
+from .state_machine import trip
 from .transmission import joint_effort
 
 _FADING_TIME = 0.3

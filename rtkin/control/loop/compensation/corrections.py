@@ -9,6 +9,8 @@ from typing import Annotated, NamedTuple
 
 from firmware_bridge.compiled import Mode
 from rtkin.compiling import Struct, kernel, routine
+from rtkin.control.loop.layout import Loop
+from rtkin.control.loop.transmission import joint_effort, joint_speed, shaft_position, shaft_rate, shaft_torque
 from rtkin.motion.profile import AxisState, stop_extent
 from rtkin.motion.torque import usable_effort
 from rtkin.rig.compensation import OFFSET_SHARE, DriveCompensation
@@ -16,8 +18,6 @@ from rtkin.rig.drive_train import sense_of_motion
 from rtkin.rig.drives import Drive
 from rtkin.rig.imperfections import MAX_HARMONICS, Cogging, EncoderError
 
-from ..layout import Loop
-from ..transmission import joint_effort, joint_speed, shaft_position, shaft_rate, shaft_torque
 from .learning import Learner, learn, learnt_effort
 
 _FADING_TIME = 0.3

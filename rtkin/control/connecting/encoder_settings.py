@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from firmware_bridge import Link
 from firmware_bridge.compiled import start_encoder_check
+from rtkin.control.loop.layout import Loop
+from rtkin.control.loop.transmission import joint_position
 from rtkin.rig import Rig
 
 from .gains import Gains, tuning_inertias
-from .layout import Loop
-from .transmission import joint_position
 from .wiring import Wiring
 
 _PATIENCE, _NATIVE_PATIENCE = 8.0, 32.0

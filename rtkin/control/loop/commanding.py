@@ -4,6 +4,8 @@ import math
 
 from firmware_bridge.compiled import LinkStatus, Mode, link_send
 from rtkin.compiling import address_of, at, kernel, routine
+from rtkin.control.faults import FaultCode
+from rtkin.control.laws import call_law
 from rtkin.mechanisms.contract import NO_OUTPUT, OK, solve
 from rtkin.mechanisms.dynamics import body_loads, external_loads
 from rtkin.mechanisms.vectors import NAN6, ZERO6, Vec6, add6, with_item
@@ -12,10 +14,8 @@ from rtkin.motion.torque import usable_effort
 from rtkin.rig.drive_train import losses
 
 from .excitation import excite
-from .faults import FaultCode
-from .laws import call_law
 from .layout import LawParameters, Loop
-from .machine import trip
+from .state_machine import trip
 from .transmission import shaft_position, shaft_rate, shaft_torque
 
 

@@ -5,14 +5,14 @@ from typing import Annotated
 import numpy as np
 
 from rtkin.compiling import Struct, at, callback
+from rtkin.control.connecting.gains import tuning_inertias
+from rtkin.control.connecting.wiring import Wiring
+from rtkin.control.loop.layout import Loop, Stage
 from rtkin.errors import FileError
 from rtkin.mechanisms.contract import MAX_DRIVES
 from rtkin.mechanisms.vectors import with_item
 from rtkin.rig.efforts import static_loads
 
-from ..gains import tuning_inertias
-from ..layout import Loop, Stage
-from ..wiring import Wiring
 from .corrections import Corrections, assume_offset, correct_command, correct_reading, prepare_corrections
 from .learning import prepare_learner
 from .shaping import Shaper, prepare_shaper, restore_plan, shape

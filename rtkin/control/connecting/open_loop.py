@@ -6,9 +6,9 @@ import numpy as np
 
 from firmware_bridge import AxisInfo
 from firmware_bridge.drivers.native import NativeLink
+from rtkin.control.loop.transmission import motor_scale
 from rtkin.errors import FileError, LimitError
 
-from .transmission import motor_scale
 from .wiring import Wiring
 
 

@@ -11,6 +11,8 @@ from typing import Annotated, NamedTuple
 from firmware_bridge import ATTITUDE
 from firmware_bridge.compiled import link_attitude
 from rtkin.compiling import Struct, address_of, at, callback, kernel, routine
+from rtkin.control.connecting.exchange import Mailbox, store
+from rtkin.control.connecting.wiring import Wiring
 from rtkin.errors import FileError
 from rtkin.mechanisms.algebra import (
     IDENTITY,
@@ -37,9 +39,7 @@ from rtkin.pointing.rotations import turned
 from rtkin.rig import Rig
 from rtkin.rig.placement import from_angles
 
-from .exchange import Mailbox, store
 from .layout import SLOTS, Loop, Word, collect, seconds
-from .wiring import Wiring
 
 _RETURN_PACE = 0.25
 """The most with which an aim is taken up again when the attitude comes back."""

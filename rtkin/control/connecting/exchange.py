@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from firmware_bridge.atomics import fence, load_acquire, store_release
-
-from .layout import SLOTS, Loop, Word
-from .sample import stored_dtype
+from rtkin.control.loop.layout import SLOTS, Loop, Word
+from rtkin.control.loop.sample import stored_dtype
 
 _HISTORY = 8.0
 """Seconds that the ring holds, unless that would take more than the most samples."""

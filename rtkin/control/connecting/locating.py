@@ -5,14 +5,9 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from firmware_bridge import DriveFault
-from rtkin.errors import InputError
-from rtkin.rig.per_drive import home
-
-from .emergency import EmergencyStop
-from .faults import StateError
-from .layout import Loop
-from .open_loop import assume_positions, is_assumed, jumps_when_enabled
-from .transmission import (
+from rtkin.control.faults import StateError
+from rtkin.control.loop.layout import Loop
+from rtkin.control.loop.transmission import (
     certain_position,
     counted_position,
     motor_scale,
@@ -20,6 +15,11 @@ from .transmission import (
     sensor_scale,
     set_encoder_offset,
 )
+from rtkin.errors import InputError
+from rtkin.rig.per_drive import home
+
+from .emergency import EmergencyStop
+from .open_loop import assume_positions, is_assumed, jumps_when_enabled
 from .wiring import Wiring
 
 

@@ -8,12 +8,12 @@ import time
 from collections.abc import Callable, Iterator
 
 from firmware_bridge import realtime
+from rtkin.control.faults import StateError
+from rtkin.control.loop.layout import Loop
+from rtkin.control.loop.tick import control_loop
 from rtkin.rig import Control
 
 from .exchange import load, store
-from .faults import StateError
-from .layout import Loop
-from .tick import control_loop
 
 _FOREVER = 2**62
 _LONGEST_BATCH = 128

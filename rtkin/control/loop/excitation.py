@@ -7,8 +7,8 @@ import numpy as np
 
 from firmware_bridge.compiled import Mode
 from rtkin.compiling import Struct, at, routine
+from rtkin.control.faults import Phase
 
-from .faults import Phase
 from .layout import Loop, Override
 from .transmission import joint_position, shaft_rate, shaft_torque
 

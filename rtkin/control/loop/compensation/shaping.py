@@ -13,12 +13,11 @@ import numpy as np
 
 from firmware_bridge.compiled import Mode
 from rtkin.compiling import Struct, at, kernel, routine
+from rtkin.control.loop.layout import Loop
 from rtkin.mechanisms.contract import MAX_DRIVES
 from rtkin.motion.governor import at_rest
 from rtkin.motion.profile import AxisState
 from rtkin.rig.compensation import MAX_MODES, Vibration
-
-from ..layout import Loop
 
 
 class Impulse(NamedTuple):

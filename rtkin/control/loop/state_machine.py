@@ -11,6 +11,7 @@ import math
 
 from firmware_bridge.compiled import Mode, load_acquire
 from rtkin.compiling import address_of, kernel, routine
+from rtkin.control.faults import FaultCode, Phase
 from rtkin.mechanisms.contract import (
     copy_memory,
 )
@@ -23,7 +24,6 @@ from rtkin.motion.governor import Limiting, at_rest, obstacle
 from rtkin.motion.profile import AxisState
 from rtkin.motion.reference import Activity, halt, restart, resume
 
-from .faults import FaultCode, Phase
 from .layout import Loop, Override, Trip, seconds
 from .sensing import carried_position
 

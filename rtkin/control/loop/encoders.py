@@ -8,10 +8,10 @@ import math
 
 from firmware_bridge.compiled import DriveFault, EncoderVerdict, Mode, NativeFault, encoder_check_step, load_acquire
 from rtkin.compiling import address_of, kernel, routine
+from rtkin.control.faults import FaultCode
 
-from .faults import FaultCode
 from .layout import Loop
-from .machine import release, trip
+from .state_machine import release, trip
 from .transmission import joint_effort, joint_position, joint_speed, shaft_position, shaft_rate
 
 _CONFIRMING_SAMPLES = 3

@@ -6,13 +6,13 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from rtkin.control.faults import Fault, fault_figures
+from rtkin.control.loop.sample import columns, trim
 from rtkin.files.text import PathLike
 from rtkin.recording.writer import Writer
 from rtkin.rig import Rig
 
 from .exchange import Ring
-from .faults import Fault, fault_figures
-from .sample import columns, trim
 
 _INTERVAL = 0.5
 
