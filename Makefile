@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(shell find firmware_bridge hil -name '*.[ch]')
 
-.PHONY: demo test lint bench soak fuzz clean
+.PHONY: demo test lint docs bench soak fuzz clean
 
 demo: .venv/installed-core
 	$(BIN)/rtkin demo
@@ -16,6 +16,9 @@ lint: .venv/installed-test .venv/installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/installed-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
 bench: .venv/installed-test .venv/installed-bench
 	$(BIN)/python -m benchmarks
 
@@ -26,7 +29,7 @@ fuzz:
 	$(PYTHON) tests/fuzz/run.py
 
 clean:
-	rm -rf .venv build dist *.egg-info */_native.*.so
+	rm -rf .venv build dist site *.egg-info */_native.*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
