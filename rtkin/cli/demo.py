@@ -3,10 +3,15 @@
 import itertools
 import os
 from pathlib import Path
+from typing import Annotated
+
+import typer
 
 from rtkin import starters
+from rtkin.errors import InputError
 
 from .output import ForceOption, JsonOption
+from .ports import SIMULATORS
 from .report import ReportOption
 from .run import FeedforwardOption, RecordOption, run
 
@@ -17,15 +22,25 @@ def demo(
     report: ReportOption = None,
     force: ForceOption = False,
     as_json: JsonOption = False,
+    port: Annotated[
+        str,
+        typer.Option(
+            metavar="sim|lockstep",
+            help="'sim' runs in real time through a pseudo-terminal. "
+            "'lockstep' runs on a virtual clock, so a busy computer does not affect it.",
+        ),
+    ] = "sim",
 ) -> None:
-    """Drive a simulated gimbal through a pseudo-terminal at 1 kHz for five seconds, and record it."""
+    """Drive a simulated gimbal at 1 kHz for five seconds, and record it."""
+    if port not in SIMULATORS:
+        raise InputError(f"--port is {port!r}, but the demo only simulates; give sim or lockstep, or use `rtkin run`")
     names = (Path(f"demo-{number}.mcap" if number > 1 else "demo.mcap") for number in itertools.count(1))
     if record is None and os.access(".", os.W_OK):
         record = next(name for name in names if force or not os.path.lexists(name))
     run(
         starters.RIG,
         starters.MOTION,
-        ["sim"],
+        [port],
         record,
         no_feedforward=no_feedforward,
         report=report,

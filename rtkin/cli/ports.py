@@ -18,7 +18,7 @@ PortOption = Annotated[
         "With several buses, repeat it as BUS=DEVICE.",
     ),
 ]
-_SIMULATORS = ("sim", "lockstep")
+SIMULATORS = ("sim", "lockstep")
 _HISTORY = 8.0
 
 
@@ -26,7 +26,7 @@ _HISTORY = 8.0
 def open_ports(rig: Path, ports: Sequence[str] | None) -> Iterator[Any]:
     """What `Controller` takes as its port. Enter this first: the simulator then loads while the rest does."""
     ports = list(ports or ())
-    if len(ports) == 1 and ports[0] in _SIMULATORS:
+    if len(ports) == 1 and ports[0] in SIMULATORS:
         import hil
 
         kind = hil.SimulatorProcess if ports == ["sim"] else hil.Simulator
@@ -52,7 +52,7 @@ def _devices(ports: list[str]) -> dict[str, str] | str:
     for bus, device in (port.split("=", 1) if named else ("", port) for port in ports):
         if not device:  # as from a variable that is not set, which must not select the real machine
             raise InputError("--port is empty; give a device or sim, or leave it out to use the rig's port")
-        if device in _SIMULATORS:
+        if device in SIMULATORS:
             raise InputError(f"the simulator stands in for all the buses or none; give only --port {device}")
         if bus in devices:
             raise InputError(f"--port names the bus {bus!r} twice; give each bus one device")

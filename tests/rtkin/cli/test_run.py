@@ -116,3 +116,11 @@ def test_help_loads_none_of_the_heavy_libraries():
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in loaded
     assert not loaded & {"numba", "numpy", "scipy", "pint", "pydantic", "matplotlib"}
+
+
+def test_the_demo_runs_in_lockstep_but_never_on_a_device(shell):
+    code, result, _ = shell("demo --port lockstep --json")
+    assert (code, result["fault"], result["missed"], result["scheduling"]) == (0, None, 0, None)
+    code, _, error = shell("demo --port ./my-device")
+    assert code == 2
+    assert "give sim or lockstep" in error
