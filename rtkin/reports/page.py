@@ -57,7 +57,7 @@ class Page:
         """Every value is escaped, and the page's policy lets only its own script run and nothing be fetched."""
         import jinja2
 
-        script, style, template = ((_HERE / f"page.{kind}").read_text("utf-8") for kind in ("js", "css", "html"))
+        script, style, template = _read("scene.js", "page.js"), _read("colours.css", "page.css"), _read("page.html")
         templates = jinja2.Environment(
             autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
         )
@@ -70,6 +70,10 @@ class Page:
         with new_file(os.fspath(path), overwrite) as file:
             file.write(html.encode(errors="replace"))
         return self.outcome
+
+
+def _read(*names: str) -> str:
+    return "".join((_HERE / name).read_text("utf-8") for name in names)
 
 
 def _base64(data: bytes) -> str:
