@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from .events import Event
 
 RigLike = Union["Rig", str, PathLike[str]]
+_LONGEST_GAP = 2e-3
+"""In s: twice the spacing of the history's records."""
 
 
 def as_rig(rig: RigLike) -> "Rig":
@@ -57,6 +59,25 @@ class Bench(ABC):
     def history(self) -> Truth:
         """The truth of each millisecond, as far back as the `history` argument asked for."""
         return truth_of(self._started().history(), self.plant.mechanism)
+
+    def true_positions(self, times: np.ndarray) -> np.ndarray:
+        """The drives' true positions at recent times. A `Controller` stores them in its recording.
+
+        Args:
+            times: Rising times on the simulator's clock, in s.
+
+        Returns:
+            A row for each time, in rad or m. It is NaN if that time is not simulated yet, or no longer kept.
+        """
+        records, drives = self._started().since(times[0]), len(self.plant.drives)
+        known = records["time"] * 1e-9
+        q, qd = records["q"][:, :drives], records["qd"][:, :drives]
+        before = np.maximum(np.searchsorted(known, times, side="right") - 1, 0)
+        after = np.minimum(before + 1, len(known) - 1)
+        elapsed, step = (times - known[before])[:, None], (known[after] - known[before])[:, None]
+        acceleration = (qd[after] - qd[before]) / np.where(step > 0, step, np.inf)
+        positions = q[before] + elapsed * (qd[before] + elapsed * acceleration / 2)
+        return np.where(np.abs(elapsed) <= _LONGEST_GAP, positions, np.nan)
 
     def inject(self, *events: "Event") -> None:
         """Schedule faults and disturbances, their times counting from now. Any thread may call this."""

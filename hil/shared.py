@@ -14,6 +14,10 @@ from ._native import ffi, lib
 
 MAX_HISTORY = 600.0  # s
 _HISTORY_RATE = 1000
+_LEAST_KEPT = 10.0
+"""Seconds that are kept for recordings even if no history is asked for: more than the loop's own ring holds."""
+_SPARE_RECORDS = 100
+"""A real-time simulator adds records while they are being counted."""
 _FOREVER = 2**61  # ns
 _KINDS = {"int64_t": "i8", "double": "f8"}
 _TRUTH = np.dtype(
@@ -42,7 +46,8 @@ class Shared:
     def __init__(self, history: float, fd: int = -1) -> None:
         if not 0 <= history <= MAX_HISTORY:
             raise InputError(f"history is {history}; keep between 0 and {MAX_HISTORY:.0f} seconds")
-        capacity = round(history * _HISTORY_RATE) + 1 if history else 0
+        self._asked = round(history * _HISTORY_RATE) if history else None
+        capacity = round(max(history, _LEAST_KEPT) * _HISTORY_RATE) + 1
         head = ffi.sizeof("hil_shared")
         size = head + capacity * _TRUTH.itemsize
         if fd >= 0:
@@ -61,9 +66,16 @@ class Shared:
         return records
 
     def history(self) -> np.ndarray:
-        if not len(self._history):
+        if self._asked is None:
             raise InputError("no history is kept; create the simulator with history=SECONDS")
-        return self._read(self._history, "history_count", len(self._history) - 1)
+        return self._read(self._history, "history_count", self._asked)
+
+    def since(self, time: float) -> np.ndarray:
+        """The records from just before a time in seconds up to the latest, as far as they are kept."""
+        latest = self.latest()
+        count = max(round((latest["time"][0] * 1e-9 - time) * _HISTORY_RATE), 0) + _SPARE_RECORDS
+        records = self._read(self._history, "history_count", min(count, len(self._history) - 1))
+        return np.concatenate([records[records["time"] < latest["time"][0]], latest])
 
     def schedule(self, entries: Sequence[Entry], origin: int | None) -> None:
         """Add all of the entries or none. Their times count from `origin`, or from the first enabling if None."""

@@ -19,6 +19,7 @@ from rtkin.control.status import Status
 from rtkin.estimation.results import estimate_summary
 from rtkin.files.text import one_line
 from rtkin.motion.trajectory import Trajectory
+from rtkin.reports.run_quality import missed_ticks_warnings
 from rtkin.rig import Rig
 
 from .output import console, table
@@ -75,7 +76,7 @@ def _load_tables(rig: Rig, state: State, recent: dict[str, np.ndarray]) -> list[
 
 
 def _estimate_lines(summary: dict[str, Any]) -> dict[str, str]:
-    """Each family of parameters that has a revealed member."""
+    """Each family of parameters of which at least one is identifiable."""
     parameters, lines = summary["parameters"], {}
     families = {"Mass": "mass", "Mass×offset": "mass_offset_.", "Inertia": r"inertia_(.)\1"}
     for title, pattern in (families | {"Friction": "friction_.+", "Viscous": "viscous_.+"}).items():
@@ -89,8 +90,8 @@ def _estimate_lines(summary: dict[str, Any]) -> dict[str, str]:
     for family in ("mass_offset", "inertia", "friction", "viscous_friction"):
         if (names := {name for name in parameters if name.startswith(family)}) and names <= set(hidden):
             hidden = list(dict.fromkeys(family if name in names else name for name in hidden))
-    verdict = f"; this motion has not revealed {', '.join(hidden) if lines else 'anything'}" if hidden else ""
-    return {"Estimate": f"of {summary['link']}{verdict}", **lines}
+    unknown = f"; not identifiable from this motion: {', '.join(hidden) if lines else 'everything'}" if hidden else ""
+    return {"Payload": f"estimate for {summary['link']}{unknown}", **lines}
 
 
 def _aligned(lines: dict[str, Any]) -> list[str]:
@@ -173,6 +174,7 @@ def summary(controller: Controller, tracking: Tracking) -> dict[str, Any]:
         "buses": status.links,
         "dropped_samples": status.dropped_samples,
         "notes": status.notes,
+        "warnings": missed_ticks_warnings(status.ticks, status.missed),
     }
 
 
@@ -182,7 +184,7 @@ def summary_of_nothing(rig: Rig) -> dict[str, Any]:
     unknown += ["lateness_median_us", "lateness_p99_us", "lateness_max_us", "computation_mean_us"]
     unknown += ["scheduling", "drives", "estimate", "buses"]
     known = {"rig": rig.name, "rate_hz": rig.control.rate, "ticks": 0, "missed": 0, "dropped_samples": 0, "notes": []}
-    return known | dict.fromkeys(unknown)
+    return known | {"warnings": []} | dict.fromkeys(unknown)
 
 
 def _scheduling(granted: dict[str, Any] | None) -> str:
@@ -222,7 +224,9 @@ def print_summary(rig: Rig, result: dict[str, Any]) -> None:
         rows[-1].append(number(100 * drive["heating"], ".0f", "%"))
     out = console()
     out.print("\n".join([one_line(rig.name), *_aligned(lines)]), soft_wrap=True)
-    out.print(table(["drive", "error RMS", "torque RMS", "peak", "limit", "heating"], rows))
+    out.print(table(["drive", "encoder error RMS", "torque RMS", "peak", "limit", "heating"], rows))
     out.print("\n".join(_aligned(_estimate_lines(result["estimate"]))), soft_wrap=True)
     for note in result["notes"]:
         out.print(f"note: {note}", soft_wrap=True)
+    for warning in result["warnings"]:
+        out.print(f"warning: {warning}", soft_wrap=True, style="bold yellow")

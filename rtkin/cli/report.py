@@ -26,19 +26,20 @@ def report(
 ) -> None:
     """Write one HTML page about a recorded run: verdict, animation, tracking, loads and timing."""
     from rtkin import Recording
-    from rtkin.reports import write_run_report
+    from rtkin.reports.run_page import run_report
 
     run = Recording(recording)
     page = output or recording.with_suffix(".html")
     check_output(page, force, recording)
     with compile_progress():
-        verdict = write_run_report(run, page, overwrite=force)
+        contents, figures = run_report(run)
+        verdict = contents.write(page, force)
     if as_json:
-        print_json({**verdict._asdict(), "files": written(report=page)})
+        print_json({**verdict._asdict(), **figures, "files": written(report=page)})
     else:
-        console().print(
-            f"{verdict.verdict.upper()}: {verdict.headline}. {verdict.detail}\nWrote {page}", soft_wrap=True
-        )
+        lines = [f"{verdict.verdict.upper()}: {verdict.headline}. {verdict.detail}"]
+        lines += [f"warning: {warning}" for warning in contents.warnings]
+        console().print("\n".join([*lines, f"Wrote {page}"]), soft_wrap=True)
     if verdict.verdict == "fail":
         raise typer.Exit(FAILED)
 

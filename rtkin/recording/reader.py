@@ -1,4 +1,4 @@
-"""Reading a recording, whole or cut short, in memory that does not grow with its length."""
+"""Reads a recording, even a truncated one, in constant memory."""
 
 import csv
 import functools
@@ -27,6 +27,7 @@ from rtkin.rig.imports import rig_from_data
 from . import schema
 
 _LARGEST_RECORD = 2**28
+"""Bytes. rtkin writes far smaller chunks, so a larger size is damage and must not be allocated."""
 _DAMAGE = (McapError, struct.error, ValueError, KeyError, TypeError, zstandard.ZstdError, MemoryError, OverflowError)
 
 
@@ -41,9 +42,18 @@ def is_recording(path: PathLike) -> bool:
 
 
 class Recording:
-    """A run's ticks: `recording["q"]` is that field of `State` for all of them, as an array.
+    """A recorded run. `recording["q"]` is that field of `State` for every tick, as an array.
 
-    A file that was cut short, by a crash or a full disk, opens with what it has; `complete` is then False.
+    A run on a simulator also has `recording["q_true"]`, the drives' true positions. Test for it with
+    `"q_true" in recording`. Methods that return all fields leave it out unless it is named.
+
+    A file that was cut short, by a crash or a full disk, opens with the ticks that it has.
+
+    Args:
+        path: An MCAP file that rtkin has written.
+
+    Raises:
+        FileError: If the file is missing, damaged, not a recording, or of a newer format.
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -52,18 +62,21 @@ class Recording:
             problem = "this is not a recording" if os.path.exists(path) else "No such file or directory"
             raise FileError(f"{path}: {problem}; give an MCAP file that rtkin has written")
         self.complete = False
+        """False if the file was cut short."""
         self.summary: dict[str, Any] = {}
         """The run's final `Status`, if it was closed."""
         self._chunks: dict[int, list[tuple[int, int, int]]] = {schema.STATE_CHANNEL: [], schema.FAULT_CHANNEL: []}
         self._rig_text = ""
-        self.columns: dict[str, schema.Column] = {}
+        self._stored: dict[str, schema.Column] = {}
         try:
             self._scan()
-            self._dtype = schema.message_dtype(list(self.columns.values()))
+            self._dtype = schema.message_dtype(list(self._stored.values()))
         except FileError:
             raise
         except _DAMAGE:
             raise FileError(f"{path}: the recording is damaged; restore it from a copy") from None
+        self.columns = {name: column for name, column in self._stored.items() if name != schema.TRUE_POSITION}
+        """The fields of `State` by name, each with its type, shape and units."""
         if not (self.columns and self._rig_text):
             raise FileError(f"{path}: this MCAP file has no rtkin header; give one as rtkin wrote it")
 
@@ -95,7 +108,7 @@ class Recording:
         elif record.name == schema.METADATA:
             if (version := int(record.metadata["format"])) > schema.FORMAT:
                 raise FileError(f"{self.path}: format {version} is newer than this rtkin reads; upgrade rtkin")
-            self.columns = {column.name: column for column in schema.parse_columns(record.metadata["columns"])}
+            self._stored = {column.name: column for column in schema.parse_columns(record.metadata["columns"])}
 
     def _contents(self, channel: int) -> Iterator[bytes]:
         decompressor = zstandard.ZstdDecompressor()
@@ -120,44 +133,77 @@ class Recording:
 
     @functools.cached_property
     def faults(self) -> list[dict[str, Any]]:
-        """Each with its time, code, drive and message, and the last seconds of traffic."""
+        """The run's faults. Each has its `time` in s, `code`, `drive`, `message` and the last seconds of `traffic`."""
         return [schema.decode_fault(data[schema.MESSAGE_PREFIX :]) for data in self._contents(schema.FAULT_CHANNEL)]
 
     def __len__(self) -> int:
         return sum(count for _, _, count in self._chunks[schema.STATE_CHANNEL])
 
     def __contains__(self, name: str) -> bool:
-        return name in self.columns
+        return name in self._stored
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.arrays([name])[name]
 
     def _names(self, names: Sequence[str] | None) -> list[str]:
         for name in names or ():
-            if name not in self.columns:
-                raise InputError(f"{self.path} has no field {name!r}; {suggest(name, self.columns)}")
+            if name not in self._stored:
+                raise InputError(f"{self.path} has no field {name!r}; {suggest(name, self._stored)}")
         return list(dict.fromkeys(names or self.columns))
 
     def blocks(self, names: Sequence[str] | None = None, size: int = 20_000) -> Iterator[dict[str, np.ndarray]]:
-        """These fields, or all, for about `size` ticks at a time."""
+        """Read a long recording in blocks, in constant memory.
+
+        Args:
+            names: The fields to read. By default, all those of `State`.
+            size: About how many ticks a block has.
+
+        Yields:
+            An array for each field, with time as the first axis.
+
+        Raises:
+            InputError: If a field does not exist.
+            FileError: If a part of the file is damaged.
+        """
         names, pending = self._names(names), []
         contents = self._contents(schema.STATE_CHANNEL)
         for left, data in zip(range(len(self._chunks[schema.STATE_CHANNEL]), 0, -1), contents, strict=True):
             pending.append(np.frombuffer(data, self._dtype))
             if left == 1 or sum(map(len, pending)) >= size:
-                kinds = {name: int if self.columns[name].type == "int32" else float for name in names}
+                kinds = {name: int if self._stored[name].type == "int32" else float for name in names}
                 yield {name: np.concatenate([part[name] for part in pending], dtype=kinds[name]) for name in names}
                 pending = []
 
     def arrays(self, names: Sequence[str] | None = None) -> dict[str, np.ndarray]:
-        """These fields, or all, for the whole run."""
+        """Read the whole run.
+
+        Args:
+            names: The fields to read. By default, all those of `State`.
+
+        Returns:
+            An array for each field, with time as the first axis.
+
+        Raises:
+            InputError: If a field does not exist.
+            FileError: If a part of the file is damaged.
+        """
         blocks = list(self.blocks(names))
-        empty = {name: [np.empty((0, *self.columns[name].shape))] for name in self._names(names)}
+        empty = {name: [np.empty((0, *self._stored[name].shape))] for name in self._names(names)}
         return {name: np.concatenate([block[name] for block in blocks] or empty[name]) for name in empty}
 
     def to_csv(self, path: PathLike, names: Sequence[str] | None = None, *, overwrite: bool = False) -> None:
-        """One row for each tick, under headers such as `q_x [rad]`."""
-        columns = [self.columns[name] for name in self._names(names)]
+        """Write one row for each tick, under headers such as `q_x [rad]`.
+
+        Args:
+            path: The CSV file.
+            names: The fields to write. By default, all those of `State`.
+            overwrite: Whether an existing file may be replaced.
+
+        Raises:
+            InputError: If a field does not exist.
+            FileError: If the file exists or cannot be written.
+        """
+        columns = [self._stored[name] for name in self._names(names)]
         headers = [
             "_".join(filter(None, (column.name, part))) + (f" [{unit}]" if unit else "")
             for column in columns
@@ -171,7 +217,14 @@ class Recording:
                 np.savetxt(file, np.hstack([part.reshape(len(part), -1) for part in block.values()]), formats, ",")
 
     def trajectory(self, rig: Rig | None = None) -> Trajectory:
-        """The reference that was commanded, up to the first fault or switch-off, for `Controller.play`."""
+        """The reference that was commanded, up to the first fault or switch-off, for `Controller.play`.
+
+        Args:
+            rig: The rig that will play it. By default, the one that was recorded.
+
+        Raises:
+            FileError: If the rig has other drives, the drives were never enabled, or the reference jumps.
+        """
         rig = rig or self.rig
         check_same_drives(self, rig)
         run = self.arrays(["time", "phase", "fault", "q_ref", "qd_ref", "qdd_ref"])

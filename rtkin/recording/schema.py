@@ -15,6 +15,8 @@ MAGIC = b"\x89MCAP0\r\n"
 METADATA = "rtkin"
 SUMMARY = "rtkin.summary"
 RIG_ATTACHMENT = "rig.toml"
+TRUE_POSITION = "q_true"
+"""The one field that is not in `State`. Only a run on a simulator has it."""
 STATE_CHANNEL, FAULT_CHANNEL = 1, 2
 LITTLE_ENDIAN_CDR = 0x0100
 FAULT_SCHEMA = {

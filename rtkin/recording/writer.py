@@ -1,4 +1,4 @@
-"""Writing a recording so that whatever has reached the disk can be read, and memory stays flat.
+"""Writes a recording in constant memory, so that every chunk on the disk can be read even after a crash.
 
 The `mcap` package serialises the records. Its own writer is not used: it takes one call for each message, and
 keeps the whole index in memory.

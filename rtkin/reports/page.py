@@ -1,4 +1,4 @@
-"""What a report is made of, and how it becomes one HTML file that needs nothing else."""
+"""The parts of a report, and their rendering as one self-contained HTML file."""
 
 import base64
 import hashlib
@@ -18,7 +18,7 @@ _HERE = Path(__file__).parent
 
 
 class Outcome(NamedTuple):
-    """What a page says first."""
+    """The verdict at the top of a page."""
 
     verdict: Verdict
     headline: str
@@ -51,7 +51,9 @@ class Page:
     facts: Sequence[tuple[str, str]] = ()
     notes: Sequence[str] = ()
     signed: bool = False
-    """Whether its print has lines for signatures."""
+    """Whether the printed page has lines for signatures."""
+    warnings: Sequence[str] = ()
+    """Shown with the verdict. A pass that has any is amber, not green."""
 
     def write(self, path: PathLike, overwrite: bool) -> Outcome:
         """Every value is escaped, and the page's policy lets only its own script run and nothing be fetched."""

@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from rtkin.files.text import PathLike
 from rtkin.files.ticks import servoing
 from rtkin.mechanisms.coordinate_units import UNITS
 from rtkin.recording.reader import Recording
+from rtkin.recording.schema import TRUE_POSITION
 from rtkin.sizing import Sizing, size
 from rtkin.sizing.thinning import Thinned
 from rtkin.sizing.wording import figure
@@ -16,16 +18,17 @@ from rtkin.sizing.wording import figure
 from .charts import Axis, Chart, Series, against_time
 from .film import film, frame_times, recorded_positions, times_around_peak
 from .page import Outcome, Page, Section
+from .run_quality import RmsAndPeak, missed_share, missed_ticks_warnings, tracking_errors
 from .sizing_page import check_section, cycle_sections, figure_sections, outcome
 
 _EDGES = 10 ** np.arange(0, 7.01, 0.1)
 """Of the timing histograms, in µs. What lies outside is counted in the first or the last bin."""
 _TIMINGS = {"lateness": "Lateness of the wake-up", "computation": "Computation in a tick"}
-_FIELDS = ("time", "phase", "missed", "q", "q_ref", "qd_ref", "error", "torque", "heat", *_TIMINGS)
+_FIELDS = ("time", "motion_time", "phase", "missed", "q", "q_ref", "qd_ref", "error", "torque", "heat", *_TIMINGS)
 
 
 class _Run:
-    """What one pass over a recording finds."""
+    """The statistics and the plotted signals of a recording, from one pass over it."""
 
     def __init__(self, recording: Recording) -> None:
         self.rig, drives = recording.rig, len(recording.rig.drives)
@@ -38,8 +41,13 @@ class _Run:
         self.counts = {name: np.zeros(len(_EDGES) - 1, int) for name in _TIMINGS}
         self.longest = dict.fromkeys(_TIMINGS, 0.0)
         self._signals = Thinned(self.ticks)
-        for block in recording.blocks(_FIELDS, 50_000):
+        self.true_enabled, self.true_playing = RmsAndPeak(2), RmsAndPeak(2)
+        """The true angle and distance from the reference: while the drives were enabled, and while a motion played."""
+        self._true_signals = Thinned(self.ticks)
+        for block in recording.blocks(_FIELDS + (TRUE_POSITION,) * (TRUE_POSITION in recording), 50_000):
             self._add(block)
+        self.missed = max(self.missed, recording.summary.get("missed", 0))  # dropped samples took their counts along
+        self.true_errors = self._true_signals.traces() if self.true_enabled.count else []
         traces = self._signals.traces() if self.servo_ticks else []
         self.positions, self.errors = traces[:drives], traces[drives:]
 
@@ -62,6 +70,24 @@ class _Run:
             self.squares += (error[on] ** 2).sum(axis=0)
             self.fastest = np.maximum(self.fastest, np.abs(speed[on]).max(axis=0))
             self._signals.add(time[on], np.hstack([q[on], error[on]]).T)
+            if TRUE_POSITION in block:
+                self._add_truth(block, on)
+
+    def _add_truth(self, block: dict[str, np.ndarray], enabled: np.ndarray) -> None:
+        mechanism = self.rig.mechanism
+        true, wanted = (block[name].reshape(len(enabled), -1) for name in (TRUE_POSITION, "q_ref"))
+        known = np.flatnonzero(enabled & np.isfinite(true + wanted).all(axis=1))
+        if len(known):
+            self._true_signals.add(block["time"][known], (wanted - true)[known].T)
+            errors = tracking_errors(mechanism, true[known], wanted[known])
+            assembled = np.isfinite(errors).any(axis=1)
+            self.true_enabled.add(errors[assembled])
+            self.true_playing.add(errors[assembled & np.isfinite(block["motion_time"][known])])
+
+    @property
+    def true_rms(self) -> np.ndarray:
+        """While a motion played, as in the summary of `rtkin run`. If none did, while the drives were enabled."""
+        return (self.true_playing if self.true_playing.count else self.true_enabled).rms
 
     def assumed(self) -> str:
         return ", ".join(joint.name for i, joint in enumerate(self.rig.mechanism.inputs) if not self.measured[i])
@@ -73,8 +99,28 @@ class _Run:
 
 
 def write_run_report(recording: Recording | PathLike, path: PathLike, *, overwrite: bool = False) -> Outcome:
-    """One HTML page about a run. Its drives are judged on their measured torque, if they reported it."""
-    recording = recording if isinstance(recording, Recording) else Recording(recording)
+    """Write one HTML page about a recorded run: verdict, animation, tracking, loads and timing.
+
+    The drives are judged on their measured torque, or on the rig's model if they report none.
+
+    Args:
+        recording: The run, or the path of its MCAP file.
+        path: The HTML file.
+        overwrite: Whether an existing file may be replaced.
+
+    Returns:
+        The `verdict` ("pass", "fail" or "unknown"), `headline` and `detail` at the top of the page. The headline
+        says so if 1% of the ticks or more were missed. The detail gives the true error of a simulated run.
+
+    Raises:
+        FileError: If the recording cannot be read, or the page exists or cannot be written.
+    """
+    page, _ = run_report(recording if isinstance(recording, Recording) else Recording(recording))
+    return page.write(path, overwrite)
+
+
+def run_report(recording: Recording) -> tuple[Page, dict[str, Any]]:
+    """The page, and the figures that `rtkin report --json` adds to its verdict."""
     run, rig = _Run(recording), recording.rig
     subject, sizing, animation, sections = f"{Path(recording.path).name}, {run.ticks:,} ticks", None, None, _timing(run)
     if run.servo_ticks:
@@ -91,11 +137,29 @@ def write_run_report(recording: Recording | PathLike, path: PathLike, *, overwri
         animation = film(rig.mechanism, times, recorded_positions(recording, "q", times))
     notes = [*(sizing.notes if sizing else ()), *recording.summary.get("notes", ())]
     notes = [note for note in notes if not (recording.faults and note.endswith(recording.faults[0]["message"]))]
-    page = Page(rig.name, subject, _outcome(recording, sizing), sections, animation, sizing, _facts(run), notes)
-    return page.write(path, overwrite)
+    warnings = missed_ticks_warnings(run.ticks, run.missed)
+    if dropped := recording.summary.get("dropped_samples"):
+        warnings.append(f"{dropped:,} samples are missing from the recording, so this page may miss a peak")
+    top = _outcome(recording, run, sizing)
+    page = Page(rig.name, subject, top, sections, animation, sizing, _facts(run), notes, warnings=warnings)
+    (rms_angle, rms_distance), (peak_angle, peak_distance) = run.true_rms, run.true_enabled.peak
+    return page, {
+        "ticks": run.ticks,
+        "missed": run.missed,
+        "true_error_rms_deg": math.degrees(rms_angle),
+        "true_error_max_deg": math.degrees(peak_angle),
+        "true_error_rms_mm": 1e3 * rms_distance,
+        "true_error_max_mm": 1e3 * peak_distance,
+        "warnings": warnings,
+    }
 
 
-def _outcome(recording: Recording, sizing: Sizing | None) -> Outcome:
+def _angle_and_distance(values: np.ndarray) -> str:
+    pairs = zip(UNITS.values(), values, strict=True)
+    return " and ".join(figure(units.factor * value) + units.symbol for units, value in pairs if math.isfinite(value))
+
+
+def _outcome(recording: Recording, run: _Run, sizing: Sizing | None) -> Outcome:
     if recording.faults:
         fault = recording.faults[0]
         kind, message = fault["code"].lower().replace("_", " "), fault["message"]
@@ -107,27 +171,33 @@ def _outcome(recording: Recording, sizing: Sizing | None) -> Outcome:
     if sizing is None:
         return Outcome("unknown", "The drives were never enabled", "There is no motion to judge.")
     verdict, headline, detail = outcome(sizing)
+    if run.true_enabled.count:
+        detail += f" The true tracking error is {_angle_and_distance(run.true_rms)} RMS."
     if not recording.complete:
         headline = f"The recording is cut short. Until then: {headline[0].lower()}{headline[1:]}"
         return Outcome("fail" if verdict == "fail" else "unknown", headline, detail)
-    return Outcome(verdict, f"The run had no fault. {headline}", detail)
+    share = missed_share(run.ticks, run.missed)
+    but = f", but missed {share:.1%} of its ticks" if share else ""
+    return Outcome(verdict, f"The run had no fault{but}. {headline}", detail)
 
 
 def _facts(run: _Run) -> list[tuple[str, str]]:
     facts = []
+    if run.true_enabled.count:
+        facts.append(("True error, RMS", _angle_and_distance(run.true_rms)))
+        facts.append(("Largest true error", _angle_and_distance(run.true_enabled.peak)))
     for unit, units in UNITS.items():
         drives = [index for index, joint in enumerate(run.rig.mechanism.inputs) if joint.unit == unit]
         if drives := [index for index in drives if run.measured[index]]:
             rms = math.sqrt(run.squares[drives].max() / run.servo_ticks)
             peak = max(np.abs(run.errors[index].value).max() for index in drives)
-            facts += [
-                ("Encoder error, RMS", figure(units.factor * rms) + units.symbol),
-                ("Largest error", figure(units.factor * peak) + units.symbol),
-            ]
+            facts.append(("Encoder error, RMS", figure(units.factor * rms) + units.symbol))
+            if not run.true_enabled.count:
+                facts.append(("Largest encoder error", figure(units.factor * peak) + units.symbol))
     if np.isfinite(run.heat).any():
         facts.append(("Heating at the end of this run", f"{math.sqrt(np.nanmax(run.heat)):.0%}"))
     if run.servo_ticks and not run.measured.all():
-        facts.append((f"Error of {run.assumed()}", "not measured"))
+        facts.append((f"Encoder error of {run.assumed()}", "not measured"))
     facts.append((f"Ticks at {run.rig.control.rate:g} Hz", f"{run.ticks:,}"))
     facts.append(("Missed ticks", f"{run.missed:,}"))
     if run.longest["lateness"]:
@@ -137,19 +207,29 @@ def _facts(run: _Run) -> list[tuple[str, str]]:
 
 def _tracking(run: _Run) -> Section:
     charts, inputs = [], run.rig.mechanism.inputs
-    for title, traces in (("Position", run.positions), ("Reference less position", run.errors)):
+    signals = {"Position": run.positions, "Reference less true position": run.true_errors}
+    for title, traces in (signals | {"Reference less measured position": run.errors}).items():
         for unit, units in UNITS.items():
             series = [
                 Series(
                     joint.name, time, units.factor * value, f"c{index}", "line" if traces is run.positions else "thin"
                 )
-                for index, (joint, (time, value)) in enumerate(zip(inputs, traces, strict=True))
-                if joint.unit == unit and (run.measured[index] or traces is run.positions)
+                for index, (joint, (time, value)) in enumerate(zip(inputs, traces, strict=False))
+                if joint.unit == unit and (run.measured[index] or traces is not run.errors)
             ]
             charts += [against_time(title, units.symbol.strip().replace("°", "degrees"), series)] if series else []
-    measured = "By the encoders, while the drives were enabled. The figures above are the worst drive's."
+    true = (
+        "The true error comes from the simulator. It is the platform's, or else that of all drives together. "
+        f"Its RMS is taken while {'a motion played' if run.true_playing.count else 'the drives were enabled'}."
+    )
+    measured = (
+        "The encoder error is the worst drive's, while the drives were enabled. "
+        "It leaves out backlash and bending between the encoder and the load."
+    )
     assumed = f"No encoder on drive {run.assumed()}: the position shown is the one that was commanded."
-    texts = [measured] * bool(run.measured.any()) + [assumed] * (not run.measured.all())
+    texts = (
+        [true] * bool(run.true_errors) + [measured] * bool(run.measured.any()) + [assumed] * (not run.measured.all())
+    )
     return Section("Tracking", " ".join(texts), charts)
 
 

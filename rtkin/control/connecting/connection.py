@@ -110,7 +110,9 @@ class Connection:
             self._warn(self._fall_warning, *self.wiring.assumptions.values())
             self._configure()
             if record is not None:
-                self.recorder = Recorder(rig, self.ring, record, overwrite, virtual)
+                truth = getattr(ports, "true_positions", None)  # only a simulator has it
+                at_loop_times = truth and (lambda times: truth(times + self.loop.origin * 1e-9))
+                self.recorder = Recorder(rig, self.ring, record, overwrite, virtual, at_loop_times)
                 undo.callback(self.recorder.close, dict)
             if self._compensator:
                 self._compensator.take_over(self.loop, self.wiring)

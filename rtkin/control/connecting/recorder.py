@@ -6,9 +6,12 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from rtkin.control.faults import Fault, fault_figures
 from rtkin.control.loop.sample import columns, trim
 from rtkin.files.text import PathLike
+from rtkin.recording.schema import TRUE_POSITION
 from rtkin.recording.writer import Writer
 from rtkin.rig import Rig
 
@@ -18,9 +21,22 @@ _INTERVAL = 0.5
 
 
 class Recorder:
-    def __init__(self, rig: Rig, ring: Ring, path: PathLike, overwrite: bool, virtual_time: bool) -> None:
-        self._mechanism, self._ring = rig.mechanism, ring
-        self._writer = Writer(path, rig, columns(rig.mechanism), overwrite, epoch=0 if virtual_time else time.time_ns())
+    """Given `true_positions`, a function of the samples' times, each sample also stores the simulator's truth."""
+
+    def __init__(
+        self,
+        rig: Rig,
+        ring: Ring,
+        path: PathLike,
+        overwrite: bool,
+        virtual_time: bool,
+        true_positions: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> None:
+        self._mechanism, self._ring, self._true_positions = rig.mechanism, ring, true_positions
+        fields = columns(rig.mechanism)
+        if true_positions:
+            fields += [field._replace(name=TRUE_POSITION) for field in fields if field.name == "q"]
+        self._writer = Writer(path, rig, fields, overwrite, epoch=0 if virtual_time else time.time_ns())
         self._batch = max(min(round(_INTERVAL * rig.control.rate), ring.size // 2), 1)
         self._next = 0
         self._faults: queue.SimpleQueue[Fault] = queue.SimpleQueue()
@@ -51,12 +67,16 @@ class Recorder:
             return False
         return True
 
+    def _fields(self, samples: np.ndarray) -> dict[str, np.ndarray]:
+        fields = trim(samples, self._mechanism)
+        if self._true_positions:
+            fields[TRUE_POSITION] = self._true_positions(fields["time"]).reshape(fields["q"].shape)
+        return fields
+
     def _drain(self) -> None:
         stop = self._ring.count
         samples = self._ring.read(self._next, stop)
-        written = len(samples) and self._attempt(
-            self._writer.write, trim(samples, self._mechanism), stop - len(samples)
-        )
+        written = len(samples) and self._attempt(self._writer.write, self._fields(samples), stop - len(samples))
         self.dropped += stop - self._next - (len(samples) if written else 0)
         self._next = stop
         while not self._faults.empty():

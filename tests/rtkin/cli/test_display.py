@@ -20,7 +20,7 @@ def test_the_live_view_shows_the_loads_and_the_estimate_on_a_small_terminal(rig,
         console.print(_view(machine, trajectory))
     shown = console.file.getvalue()
     assert len(shown.splitlines()) <= 24
-    for word in ("unexplained", "reflected inertia", "heat", "not revealed", "Friction", *rig.mechanism.bodies):
+    for word in ("unexplained", "reflected inertia", "heat", "not identifiable", "Friction", *rig.mechanism.bodies):
         assert word in shown
 
 
