@@ -21,7 +21,7 @@ def _declarations(headers: list[Path]) -> str:
     def text(name: str) -> str:
         if name not in unread:
             return ""
-        source = unread.pop(name).read_text()
+        source = unread.pop(name).read_text("utf-8")
         included = "".join(text(other) for other in re.findall(r'^#include "(.+)"', source, re.MULTILINE))
         return included + re.sub(r"^#(?!define \w+ \d+$).*", "", source, flags=re.MULTILINE)
 

@@ -20,10 +20,10 @@ import time
 import dynamixel_sdk
 import numpy as np
 import rustypot
-from firmware_bridge._native import ffi, lib
 
 import firmware_bridge as fb
 import hil
+from firmware_bridge._native import ffi, lib
 
 from .timing import EXAMPLES
 

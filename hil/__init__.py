@@ -23,6 +23,12 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from rtkin.availability import placeholder, require_runtime
+
+    if name not in _MODULES:
+        require_runtime(f"{__name__}.{name}")
+    elif unavailable := placeholder(__name__, name):
+        return unavailable
     module = importlib.import_module(f"{__name__}.{_MODULES.get(name, name)}")
     return getattr(module, name) if name in _MODULES else module
 

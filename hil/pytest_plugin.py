@@ -79,6 +79,10 @@ def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, pytest.TestR
 @pytest.fixture
 def simulated(request: pytest.FixtureRequest, tmp_path_factory: pytest.TempPathFactory) -> Iterator[Simulated]:
     """`sim, machine = simulated(rig)`: a simulated rig under control, in lockstep or with `real_time=True`."""
+    from firmware_bridge.availability import missing_requirement
+
+    if missing := missing_requirement():  # a skip would let a suite pass that has tested nothing
+        pytest.fail(f"the fixture `simulated` {missing}", pytrace=False)
     chosen = request.config.getoption("--rtkin-recordings")
     parent = request.config.invocation_params.dir / chosen if chosen else tmp_path_factory.getbasetemp()
     parent.mkdir(parents=True, exist_ok=True)

@@ -25,6 +25,7 @@ _MODULES = {
     "Linkage": "mechanisms.general.linkage",
     "Mechanism": "mechanisms.mechanism",
     "Phase": "control.faults",
+    "PlatformError": "errors",
     "Pointer": "control.pointer",
     "RCRS": "mechanisms.spatial.rcrs",
     "RSSR": "mechanisms.spatial.rssr",
@@ -48,6 +49,11 @@ _MODULES = {
     "UnreachableError": "errors",
 }
 __all__ = sorted(_MODULES)
+_NEED_RUNTIME = {
+    name
+    for name, module in _MODULES.items()
+    if module.startswith(("commissioning.", "control.")) and module != "control.faults"
+}
 
 if TYPE_CHECKING:
     from .commissioning.homing import Homing as Homing
@@ -65,6 +71,7 @@ if TYPE_CHECKING:
     from .errors import InputError as InputError
     from .errors import KinematicError as KinematicError
     from .errors import LimitError as LimitError
+    from .errors import PlatformError as PlatformError
     from .errors import RtkinError as RtkinError
     from .errors import SafetyWarning as SafetyWarning
     from .errors import SingularityError as SingularityError
@@ -92,7 +99,7 @@ if TYPE_CHECKING:
     from .rig import Rig as Rig
 
 
-__getattr__ = lazy_getattr(__name__, _MODULES)
+__getattr__ = lazy_getattr(__name__, _MODULES, _NEED_RUNTIME)
 
 
 def __dir__() -> list[str]:

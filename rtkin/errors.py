@@ -36,6 +36,10 @@ class SingularityError(KinematicError):
     """The drives do not determine the motion there, or the output does not determine the drives."""
 
 
+class PlatformError(RtkinError, ImportError):
+    """The controller or the simulator cannot run here. They need 64-bit Linux and the C extensions."""
+
+
 class SafetyWarning(UserWarning):
     """The machine can be run, but may fall or may not be where it is believed to be."""
 

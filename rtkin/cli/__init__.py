@@ -1,14 +1,17 @@
 """The `rtkin` command. Each subcommand imports what it needs when it runs, so that help comes at once."""
 
+import functools
 import gc
 import importlib
 import io
 import sys
 import warnings
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, Any
 
 import typer
 
+from rtkin.availability import require_runtime
 from rtkin.errors import InputError, RtkinError
 
 from .output import BAD_INPUT
@@ -40,6 +43,9 @@ _COMMANDS = {
 }
 """Each is a module here with a function of the same name, and has this line in the list of commands."""
 
+_NEED_RUNTIME = {"check", "demo", "directions", "release", "run", "scan", "serve", "sim", "tune", "zero"}
+"""The commands that use drives or the simulator. The others work without Linux and without the C extensions."""
+
 
 def _show_version(wanted: bool) -> None:
     if wanted:
@@ -66,6 +72,15 @@ def _options(
             raise InputError(f"--import: {error}; install the module or put its folder on PYTHONPATH") from None
 
 
+def _with_runtime_check(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def checked(**options: Any) -> None:
+        require_runtime(f"`rtkin {command.__name__}`")
+        command(**options)
+
+    return checked
+
+
 def _application() -> typer.Typer:
     application = typer.Typer(
         help="Real-time control, simulation and drive sizing for gimbals and linkages.",
@@ -79,6 +94,8 @@ def _application() -> typer.Typer:
     application.callback()(_options)
     for name, summary in _COMMANDS.items():
         function = getattr(importlib.import_module(f"{__name__}.{name}"), name)
+        if name in _NEED_RUNTIME:
+            function = _with_runtime_check(function)
         application.command(name.rstrip("_"), short_help=summary)(function)
     return application
 

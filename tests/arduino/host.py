@@ -10,9 +10,8 @@ import signal
 import struct
 import sys
 
-from firmware_bridge._native import ffi
-
 import firmware_bridge as fb
+from firmware_bridge._native import ffi
 
 
 class Connection:

@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 import pytest
-from firmware_bridge._native import ffi, lib
 from scipy import signal
 
 from firmware_bridge import DeviceError, LinkSettings, Mode, ServoFilter, SettingsError
+from firmware_bridge._native import ffi, lib
 from tests.support.native_bench import Bench
 
 RATE = 4000

@@ -3,7 +3,6 @@ import random
 import numba
 import numpy as np
 import pytest
-from firmware_bridge._native import lib
 
 from firmware_bridge import (
     ATTITUDE,
@@ -18,6 +17,7 @@ from firmware_bridge import (
     compiled,
     open_link,
 )
+from firmware_bridge._native import lib
 from tests.support import native_codec as codec
 from tests.support.native_bench import Bench
 

@@ -6,9 +6,9 @@ import struct
 
 import numpy as np
 import pytest
-from firmware_bridge._native import lib
 
 from firmware_bridge import COMMAND, DeviceError, DriveFault, Mode, open_link
+from firmware_bridge._native import lib
 from tests.support import native_codec as codec
 from tests.support.native_bench import Bench
 

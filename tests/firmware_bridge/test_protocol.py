@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from firmware_bridge._native import ffi, lib
 
 from firmware_bridge import COMMAND, Mode
+from firmware_bridge._native import ffi, lib
 from tests.support import native_codec as codec
 from tests.support.native_bench import Bench
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import pytest
-from firmware_bridge._native import lib
 
 from firmware_bridge import COMMAND, DriveFault, LinkSettings, Mode
+from firmware_bridge._native import lib
 from tests.support.native_bench import INERTIA, Bench
 
 COUNT = math.tau / 2**14

@@ -1,6 +1,7 @@
 """The estimate of a device's clock, given exchanges in which the device dates some requests too early."""
 
 import pytest
+
 from firmware_bridge._native import ffi, lib
 
 LATENCY, OFFSET = 100, 2**32 - 1_005_000  # µs; the device's clock wraps 5 ms after the estimate has settled

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from firmware_bridge._native import ffi
 
 import firmware_bridge as fb
 import hil
 from firmware_bridge import DriveFault, Mode
+from firmware_bridge._native import ffi
 from firmware_bridge.scan import probe
 from hil import events
 from tests.support.vendor_bench import GEARED, TICK, VENDORS, Bus, example, exchange

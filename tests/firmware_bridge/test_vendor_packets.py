@@ -7,10 +7,10 @@ import dynamixel_sdk
 import moteus
 import pytest
 import scservo_sdk
-from firmware_bridge._native import ffi, lib
 from hypothesis import given
 from hypothesis import strategies as st
 
+from firmware_bridge._native import ffi, lib
 from firmware_bridge.drivers import dynamixel, feetech
 from firmware_bridge.drivers.moteus import line
 from tests.support.vendor_bench import Bus, example

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 import pytest
-from hil._native import ffi, lib
 
 import hil
 from firmware_bridge import Mode
 from hil import events, plant
+from hil._native import ffi, lib
 from rtkin import FileError
 from rtkin.mechanisms import contract
 from tests.support.mechanics import energy

@@ -5,9 +5,9 @@ import itertools
 import math
 
 import numpy as np
-from firmware_bridge._native import ffi, lib
 
 from firmware_bridge import COMMAND, AxisSettings, Clock, LinkSettings, Port, open_link
+from firmware_bridge._native import ffi, lib
 
 INERTIA = 0.002
 STEP = 250_000  # ns

@@ -4,10 +4,10 @@ import contextlib
 import math
 
 import numpy as np
-from firmware_bridge._native import ffi
 
 import firmware_bridge as fb
 import hil
+from firmware_bridge._native import ffi
 from hil.server import Server
 from hil.shared import Shared
 from rtkin import Rig

@@ -6,9 +6,9 @@ import control
 import mujoco
 import numpy as np
 import pytest
-from hil._native import ffi
 
 import hil
+from hil._native import ffi
 from rtkin import InputError, Rig
 from rtkin.tuning import Plant, Resonance, Servo, TuningError, procedure, tune, twin
 from rtkin.tuning.models import margins, step_response

@@ -1,0 +1,5 @@
+"""Python prefers the C extension of the same name, so it imports this only if the extension was not built."""
+
+from firmware_bridge.availability import extension_not_built
+
+raise extension_not_built(__name__)
