@@ -21,7 +21,7 @@ def draw(
     ] = None,
     force: ForceOption = False,
 ) -> None:
-    """Draw a rig's mechanism with its joints and links labelled. In a GIF it moves."""
+    """Draw a rig's mechanism with its links, joints, frames and positive directions labelled. In a GIF it moves."""
     from rtkin import Rig
     from rtkin.reports import save_mechanism
     from rtkin.reports.pictures import picture_format

@@ -1,147 +1,149 @@
-"""A mechanism with its joints and links labelled: in the XY plane if it moves there, and otherwise in 3D."""
+"""Draws a `Schematic` with Matplotlib: in the XY plane, or as an orthographic view with Z upwards."""
 
-import itertools
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from rtkin.files.text import one_line
 from rtkin.mechanisms.mechanism import Mechanism
-from rtkin.mechanisms.results import GROUND, Joint
 
-from .solid import GROUND_COLOUR, JOINT_COLOUR, MM, draw_mechanism, joined, link_colours, marker_point, placed
+from .marks import DIMENSION_COLOUR, INK, Label, Line, subdivided
+from .schematic import Schematic
+from .solid import GROUND_COLOUR, MM
 
-_DRIVE_COLOUR = "#c1121f"
+_PIECES = 40
+"""Lines are cut into pieces of this fraction of the drawing, so that nearer pieces can hide those behind."""
 _OFFSETS = [
     radius * np.array([np.cos(angle), np.sin(angle)])
-    for radius in (16, 28, 42, 58, 78)
-    for angle in np.linspace(0.4, 0.4 + 2 * np.pi, 12, endpoint=False)
+    for radius in (9, 17, 28, 42, 58, 78)
+    for angle in np.linspace(0, 2 * np.pi, 16, endpoint=False)
 ]
 """Where a label may stand, in points from what it names."""
 
 
-class _Label(NamedTuple):
-    text: str
-    link: str
-    point: np.ndarray
-    style: dict[str, Any]
+def _strokes(lines: list[Line], size: float, planar: bool) -> list[tuple[np.ndarray, str, float]]:
+    """Points, colour and width, from back to front. In 3D each piece has a white edge, which shows what is in front."""
+    layers = []
+    for line in lines:
+        points = subdivided(line.points, size / _PIECES)
+        if planar:
+            layers.append((0.0, [(line.points[:, :2], line.colour, line.width)]))
+            continue
+        is_hinge, is_drive = line.width > 6, line.arrow
+        lift = 1.2 * size / _PIECES * (is_hinge - line.behind)
+        for k in range(len(points) - 1):
+            depth, piece = points[k : k + 2, 2].mean(), points[max(k - 1, 0) : k + 3, :2]
+            edge = [(points[k : k + 2, :2], "white", line.width + 3)] * (0 < k < len(points) - 2 and not is_hinge)
+            width = line.width * (np.interp(k, [0, len(points)], [0.5, 1.6]) if is_drive else 1)
+            layers.append((depth + lift, [*edge, (piece, line.colour, width)]))
+    return [stroke for _, strokes in sorted(layers, key=lambda layer: layer[0]) for stroke in strokes]
 
 
-def _is_flat(mechanism: Mechanism, positions: np.ndarray) -> bool:
-    frames = mechanism.frames(positions).values()
-    upright = all(np.abs(f.rotation[:, 2, 2] - 1).max() < 1e-9 and np.ptp(f.origin[:, 2]) < 1e-9 for f in frames)
-    return upright and all(
-        (joint.kind == "hinge" and not any(joint.axis[:2])) or (joint.kind == "slide" and not joint.axis[2])
-        for joint in mechanism.joints()
-        if joint.kind != "fixed"
-    )
+def _arrowhead(line: Line, size: float) -> np.ndarray:
+    points = line.points[:, :2]
+    length = min(size * (0.018 + 0.009 * line.width), np.linalg.norm(np.diff(points, axis=0), axis=1).sum())
+    tail = next((point for point in points[::-1] if math.dist(point, points[-1]) > 0.6 * length), points[0])
+    along = (points[-1] - tail) * length / (math.dist(tail, points[-1]) or 1.0)
+    across = 0.32 * np.array([-along[1], along[0]])
+    return points[-1] + 0.15 * along + np.array([0 * along, across - along, -across - along])
 
 
-def _drives(mechanism: Mechanism, joint: Joint) -> list[str]:
-    return [mechanism.inputs[i].name for i in (joint.turn_drive, joint.slide_drive) if i is not None]
-
-
-def _labels(mechanism: Mechanism) -> list[_Label]:
-    labels, outline = [], mechanism.outline()
-    for joint in mechanism.joints():
-        drives = _drives(mechanism, joint)
-        style = {"color": _DRIVE_COLOUR, "weight": "bold"} if drives else {"color": JOINT_COLOUR}
-        name = joint.name or ", ".join(drives)
-        text = f"{name} (drive)" if drives else name or joint.kind
-        labels.append(_Label(text, joint.child, marker_point(mechanism, joint), style))
-    for link, colour in {GROUND: "#66707a", **link_colours(mechanism)}.items():
-        if lines := [line for line in outline.get(link, []) if len(line)]:
-            middle = (len(lines[0]) - 1) // 2
-            point = lines[0][middle : middle + 2].mean(axis=0)
-            labels.append(_Label(link, link, point, {"color": colour, "style": "italic"}))
-    return labels
-
-
-def _where(frames: dict[str, Any], link: str, points: np.ndarray) -> np.ndarray:
-    return MM * points if link == GROUND else placed(frames[link], points)
-
-
-def _draw_flat(axes: Any, mechanism: Mechanism, positions: np.ndarray) -> Callable[[Any], list[Any]]:
-    outline, parts = mechanism.outline(), []
-    for link, colour in {GROUND: GROUND_COLOUR, **link_colours(mechanism)}.items():
-        style = {"linewidth": 2, "linestyle": "--"} if link == GROUND else {"linewidth": 4, "solid_capstyle": "round"}
-        parts.append((link, joined(outline.get(link, [])), axes.plot([], [], color=colour, **style)[0]))
-    for joint in mechanism.joints():
-        edge = _DRIVE_COLOUR if _drives(mechanism, joint) else JOINT_COLOUR
-        face = GROUND_COLOUR if GROUND in (joint.parent, joint.child) else "white"
-        shape = {"hinge": "o", "slide": "s"}.get(joint.kind, "x")
-        marker = axes.plot([], [], shape, markersize=10, markerfacecolor=face, color=edge, markeredgewidth=2)[0]
-        parts.append((joint.child, np.array([joint.anchor]), marker))
-    frames = mechanism.frames(positions)
-    everywhere = np.vstack([_where(frames, link, points).reshape(-1, 3) for link, points, _ in parts])[:, :2]
-    low, high = np.nanmin(everywhere, axis=0), np.nanmax(everywhere, axis=0)
-    size = float((high - low).max()) or MM
-    half = np.maximum((high - low) / 2 + 0.15 * size, 0.3 * size)
-    xlim, ylim = np.column_stack([(low + high) / 2 - half, (low + high) / 2 + half])
-    axes.set(xlim=xlim, ylim=ylim, xlabel="x [mm]", ylabel="y [mm]", aspect="equal")
-    axes.grid(color="#eceff1")
-
-    def pose(q: Any) -> list[Any]:
-        links = mechanism.frames(q)
-        for link, points, artist in parts:
-            artist.set_data(*_where(links, link, points).T[:2])
-        return [artist for _, _, artist in parts]
-
-    return pose
-
-
-def _spread(axes: Any, notes: list[Any], lines: list[np.ndarray]) -> None:
-    """Put each label where it covers no other label and the least of the links. `lines` are in the axes' data."""
-    per_point, shares = axes.figure.dpi / 72, np.linspace(0, 1, 12)[:, None]
-    pixels = [axes.transData.transform(line) for line in lines]
-    ink = np.vstack([a + shares * (b - a) for line in pixels for a, b in itertools.pairwise(line)] + pixels)
-    taken = np.empty((0, 4))
-    for note in notes:
-        half = np.array([0.32 * len(note.get_text()) + 0.3, 0.75]) * note.get_fontsize() * per_point
-        costs, target = [], axes.transData.transform(note.xy)
-        offsets = [offset + np.sign(offset[0]) * np.array([0.5 * half[0] / per_point, 0]) for offset in _OFFSETS]
-        for offset in offsets:
-            centre = target + offset * per_point
-            overlaps = (np.abs(taken[:, :2] - centre) < taken[:, 2:] + half).all(axis=1).sum()
-            covered = (np.abs(ink - centre) < half + 4).all(axis=1).sum()
+def _place_labels(axes: Any, notes: list[Any], labels: list[Label], lines: list[Line], size: float) -> None:
+    """Put each label where it covers no other label, and as little of the lines as possible."""
+    per_point = axes.figure.dpi / 72
+    ink = axes.transData.transform(np.vstack([subdivided(line.points, size / 150)[:, :2] for line in lines]))
+    boxes, shares = np.empty((0, 4)), np.linspace(0.2, 1, 8)[:, None]
+    for note, label in zip(notes, labels, strict=True):
+        half = np.array([0.31 * len(note.get_text()) + 0.2, 0.62]) * note.get_fontsize() * per_point
+        target, costs = axes.transData.transform(note.xy), []
+        offsets = [offset * (1 + half / per_point / np.hypot(*offset) * (0.9, 0.3)) for offset in _OFFSETS]
+        for offset, plain in zip(offsets, _OFFSETS, strict=True):
+            centre, leader = target + offset * per_point, target + shares * offset * per_point
+            overlaps = (np.abs(boxes[:, :2] - centre) < boxes[:, 2:] + half + 2).all(axis=1).sum()
+            crossed = (np.abs(boxes[:, None, :2] - leader) < boxes[:, None, 2:]).all(axis=2).any(axis=1).sum()
+            covered = (np.abs(ink - centre) < half + 3).all(axis=1).sum()
             outside = not (axes.bbox.contains(*centre - half) and axes.bbox.contains(*centre + half))
-            costs.append(300 * overlaps + 100 * outside + 10 * min(covered, 5) + np.hypot(*offset))
+            distance = np.hypot(*plain) * (1 if label.leader else 6)
+            costs.append(400 * overlaps + 200 * outside + 60 * crossed + min(40 * bool(covered) + 3 * covered, 120))
+            costs[-1] += distance
         note.xyann = best = offsets[int(np.argmin(costs))]
-        taken = np.vstack([taken, [*target + best * per_point, *half]])
+        boxes = np.vstack([boxes, [*target + best * per_point, *half]])
+        ink = np.vstack([ink, target + shares * best * per_point])
+
+
+def _caption(schematic: Schematic, labels: list[Label]) -> str:
+    mechanism, names = schematic.mechanism, {label.text for label in labels}
+    scale = "" if schematic.planar or schematic.concentric else f", {MM * schematic.axis_length:g} mm long"
+    parts = ["Red: positive direction of a drive.", f"X, Y{'' if schematic.planar else ', Z'}: base frame{scale}."]
+    if {"x", "y"} <= names and (link := schematic.framed_link or (schematic.planar and mechanism.links[1])):
+        parts.append(f"x, y{'' if schematic.planar else ', z'}: frame of {one_line(link)[:30]}.")
+    return " ".join(parts)
 
 
 def draw_diagram(figure: Any, mechanism: Mechanism, positions: np.ndarray) -> Callable[[Any], list[Any]]:
-    """Draw into a figure with room for all these positions. The result poses the drawing, and returns what moves."""
-    from mpl_toolkits.mplot3d import proj3d
+    """Draw into a figure, with room for all `positions`.
 
-    flat, labels = _is_flat(mechanism, positions), _labels(mechanism)
-    figure.set_size_inches((9, 7) if flat or len(labels) < 24 else (11, 9))
-    axes = figure.add_subplot(projection=None if flat else "3d")
-    if not flat:
-        axes.view_init(elev=22, azim=-72)  # no axis of a machine with three or four equal sides points at the eye
-    pose_links = (_draw_flat if flat else draw_mechanism)(axes, mechanism, positions)
-    common = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": 9, "parse_math": False}
-    common |= {"zorder": 100, "bbox": {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.85}}
-    notes = []
-    for label in labels:
-        leader = {"arrowstyle": "-", "color": label.style["color"], "linewidth": 0.7, "shrinkA": 0, "shrinkB": 2}
-        notes.append(axes.annotate(one_line(label.text), (0, 0), (0, 0), arrowprops=leader, **common, **label.style))
+    Returns a function that moves the drawing to a position and returns the artists that it changed.
+    """
+    from matplotlib.collections import LineCollection, PolyCollection
 
-    def seen(frames: dict[str, Any], link: str, points: np.ndarray) -> np.ndarray:
-        points = _where(frames, link, points)
-        return points[:, :2] if flat else np.column_stack(proj3d.proj_transform(*points.T, axes.get_proj())[:2])
+    schematic = Schematic(mechanism, positions)
+    view, (_, symbols, marks) = MM * schematic.view, schematic.at(positions[0])
+
+    def seen(lines: list[Line]) -> list[Line]:
+        return [line._replace(points=line.points @ view) for line in lines]
+
+    scenes = [schematic.at(q) for q in positions[:: max(len(positions) // 30, 1)]]
+    everywhere = np.vstack([line.points[:, :2] for scene in scenes for line in seen(scene[0] + scene[2].lines)])
+    low, high = everywhere.min(axis=0), everywhere.max(axis=0)
+    size = float((high - low).max())
+    half = np.maximum((high - low) / 2 + size * np.array([0.13, 0.07]), size * np.array([0.6, 0.22]))
+    width = 7.0 if len(marks.labels) < 20 else 8.5
+    figure.set_size_inches(width, width * half[1] / half[0] + 0.6)
+    axes = figure.add_subplot()
+    xlim, ylim = np.column_stack([(low + high) / 2 - half, (low + high) / 2 + half])
+    axes.set(xlim=xlim, ylim=ylim, aspect="equal", xlabel="X [mm]", ylabel="Y [mm]", axisbelow=True)
+    axes.grid(color="#eceff1")
+    axes.axison = schematic.planar
+    figure.supxlabel(_caption(schematic, marks.labels), fontsize=9, color=DIMENSION_COLOUR, parse_math=False)
+
+    cap = "round" if schematic.planar else "butt"
+    strokes = axes.add_collection(LineCollection([], zorder=2, capstyle=cap, joinstyle="round"), autolim=False)
+    thin = axes.add_collection(LineCollection([], zorder=3), autolim=False)
+    heads = axes.add_collection(PolyCollection([], zorder=4, linewidths=0), autolim=False)
+    style = {"markersize": 9, "color": INK, "markeredgewidth": 1.5, "zorder": 5}
+    markers = [axes.plot([], [], s.marker, mfc=GROUND_COLOUR if s.grounded else "white", **style)[0] for s in symbols]
+    notes = [_annotation(axes, label) for label in marks.labels]
 
     def pose(q: Any) -> list[Any]:
-        frames = mechanism.frames(q)
-        for label, note in zip(labels, notes, strict=True):
-            note.xy = seen(frames, label.link, label.point[None])[0]
-        return pose_links(q) + notes
+        solids, symbols, marks = schematic.at(q)
+        lines, in_depth = seen(marks.lines), not schematic.planar
+        hidden = [line for line in lines if in_depth and line.name.endswith("(drive)")]  # these pass behind the links
+        points, colours, widths = zip(*_strokes(seen(solids) + hidden, size, schematic.planar), strict=True)
+        strokes.set(segments=points, color=colours, linewidth=widths)
+        on_top = [line for line in lines if not (in_depth and line.name.endswith("(drive)"))]
+        thin.set(segments=[line.points[:, :2] for line in on_top], color=[line.colour for line in on_top])
+        thin.set_linewidth([line.width for line in on_top])
+        thin.set_linestyle([(0, (5, 4)) if line.dashed else "solid" for line in on_top])
+        arrows = [line for line in lines if line.arrow]
+        heads.set(verts=[_arrowhead(line, size) for line in arrows], facecolor=[line.colour for line in arrows])
+        for marker, symbol in zip(markers, symbols, strict=True):
+            marker.set_data(*(symbol.point @ view)[:2, None])
+        for note, label in zip(notes, marks.labels, strict=True):
+            note.xy = (label.point @ view)[:2]
+        return [strokes, thin, heads, *markers, *notes]
 
     pose(positions[0])
     figure.draw_without_rendering()
-    frames = mechanism.frames(positions[0])
-    _spread(axes, notes, [seen(frames, link, line) for link, lines in mechanism.outline().items() for line in lines])
-    for note in notes:
-        note.set_in_layout(False)
+    _place_labels(axes, notes, marks.labels, seen(scenes[0][0] + marks.lines), size)
     return pose
+
+
+def _annotation(axes: Any, label: Label) -> Any:
+    leader = {"arrowstyle": "-", "color": label.colour, "linewidth": 0.6, "shrinkA": 0, "shrinkB": 1}
+    box = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.8}
+    style = {"size": 10, "color": label.colour, "ha": "center", "va": "center", "zorder": 10} | (label.style or {})
+    style |= {"textcoords": "offset points", "parse_math": False, "in_layout": False, "bbox": box}
+    return axes.annotate(one_line(label.text), (0, 0), (0, 0), arrowprops=leader if label.leader else None, **style)

@@ -33,15 +33,25 @@ def save_mechanism(
     labels: bool = False,
     overwrite: bool = False,
 ) -> None:
-    """Draw a mechanism in 3D: still in a PNG, SVG or PDF file, or moving in a GIF.
+    """Draw a mechanism: as a still picture in a PNG, SVG or PDF file, or as an animation in a GIF.
 
-    `q` is one position of the drives or a sequence of them, of which a still picture shows the first. By default
-    the drives move about `home`, clear of singularities. With `labels`, each joint and link has its name beside it,
-    and a mechanism that moves in the XY plane is drawn in 2D.
+    Args:
+        mechanism: Any mechanism that has an `outline()`.
+        path: The file. Its suffix selects the format.
+        q: One position of the drives in rad or m, or up to 600 of them. A still picture shows the first. By default
+            the drives move about `home`, clear of singularities.
+        title: Printed above the picture.
+        labels: Whether to name the links, joints and dimensions, and to show the base's frame and each drive's
+            positive direction. A mechanism that moves in the XY plane is then drawn in 2D.
+        overwrite: Whether an existing file may be replaced.
+
+    Raises:
+        InputError: If `q` has the wrong shape or cannot be reached.
+        FileError: If the suffix is unknown, or the file exists or cannot be written.
     """
     if not mechanism.outline():
         raise InputError(f"{type(mechanism).__name__} has nothing to draw; give it an outline()")
-    positions = _tour(mechanism) if q is None else np.asarray(q, dtype=float)
+    positions = _default_motion(mechanism) if q is None else np.asarray(q, dtype=float)
     positions = positions[None] if positions.ndim == np.ndim(mechanism.home) else positions
     if positions.shape[1:] != np.shape(mechanism.home) or not 1 <= len(positions) <= _MOST_FRAMES:
         raise InputError(f"q has the shape {np.shape(q)}; give 1 to {_MOST_FRAMES} positions of the drives")  # type: ignore[arg-type]
@@ -130,7 +140,7 @@ def placed(link: Any, points: np.ndarray) -> np.ndarray:
     return MM * (points @ link.rotation.mT + link.origin[..., None, :])
 
 
-def _tour(mechanism: "Mechanism") -> np.ndarray:
+def _default_motion(mechanism: "Mechanism") -> np.ndarray:
     """A closed path from home: whole turns of a crank, or else the widest swing that keeps a fair margin."""
     phase, count = np.linspace(0, math.tau, _FRAMES, endpoint=False), len(mechanism.inputs)
     if count == 1 and getattr(mechanism, "full_turn", False):
