@@ -36,9 +36,10 @@ class Recorder:
         fields = columns(rig.mechanism)
         if true_positions:
             fields += [field._replace(name=TRUE_POSITION) for field in fields if field.name == "q"]
-        self._writer = Writer(path, rig, fields, overwrite, epoch=0 if virtual_time else time.time_ns())
+        self._next = ring.count  # a server also starts recordings while the loop runs
+        elapsed = round(float(ring.latest()["time"]) * 1e9) if self._next else 0
+        self._writer = Writer(path, rig, fields, overwrite, epoch=0 if virtual_time else time.time_ns() - elapsed)
         self._batch = max(min(round(_INTERVAL * rig.control.rate), ring.size // 2), 1)
-        self._next = 0
         self._faults: queue.SimpleQueue[Fault] = queue.SimpleQueue()
         self.dropped = 0
         self.problem = ""
