@@ -21,6 +21,7 @@ _COMMANDS = {
     "init": "Write a starter rig and a motion.",
     "draw": "Draw a rig with its joints and links labelled.",
     "run": "Play a motion on a machine or the simulator.",
+    "serve": "Operate a machine from a browser or other programs.",
     "release": "Switch off drives that were left holding.",
     "csv": "Convert a recording to CSV.",
     "excite": "Write a motion for identification.",

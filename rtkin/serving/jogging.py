@@ -10,8 +10,11 @@ from rtkin.rig.per_drive import squeezed
 
 TIME_TO_REST = 0.27
 """Seconds from the last message until the reference is at rest. The promise is 0.3 s; the rest is for the servo."""
-LONGEST_BRAKING = 0.12
-"""Seconds. This leaves 0.15 s between two messages, so a client that sends ten a second moves smoothly."""
+LONGEST_BRAKING = TIME_TO_REST / 2
+"""The other half may pass between two messages, so a client that sends ten a second moves smoothly. A drive has also
+finished accelerating by then, so that braking starts from a constant speed."""
+AIMING_SHARE = 0.7
+"""Of the drives' acceleration, with which `Pointer.rate` brakes. The rest is for stabilising."""
 
 
 class Jog(NamedTuple):
@@ -21,21 +24,24 @@ class Jog(NamedTuple):
     """Seconds for which the loop keeps the velocity, unless it is renewed."""
 
 
-def _limits(rig: Rig) -> np.ndarray:
-    return np.array([(drive.max_speed, drive.max_acceleration, drive.jerk) for drive in rig.drives]).T
+def _limits(rig: Rig, share: float) -> np.ndarray:
+    return np.array([(drive.max_speed, share * drive.max_acceleration, share * drive.jerk) for drive in rig.drives]).T
 
 
-def jog_speeds(rig: Rig) -> np.ndarray:
+def jog_speeds(rig: Rig, share: float = 1.0) -> np.ndarray:
     """Each drive's highest speed from which its acceleration and jerk limits let it stop in `LONGEST_BRAKING`."""
-    speed, acceleration, jerk = _limits(rig)
+    speed, acceleration, jerk = _limits(rig, share)
     peak = np.minimum(acceleration, jerk * LONGEST_BRAKING / 2)
     return np.minimum(speed, peak * (LONGEST_BRAKING - peak / jerk))
 
 
-def limit_jog(rig: Rig, drive_speeds: ArrayLike) -> Jog:
-    """The scale and the lifetime of a jog that needs these speeds of the drives. NaN counts as the highest speed."""
-    _, acceleration, jerk = _limits(rig)
-    highest = jog_speeds(rig)
+def limit_jog(rig: Rig, drive_speeds: ArrayLike, share: float = 1.0) -> Jog:
+    """The scale and the lifetime of a jog that needs these speeds of the drives. NaN counts as the highest speed.
+
+    `share` is the part of the drives' acceleration and jerk that braking uses.
+    """
+    _, acceleration, jerk = _limits(rig, share)
+    highest = jog_speeds(rig, share)
     speeds = np.abs(np.reshape(drive_speeds, -1))
     speeds = np.where(np.isfinite(speeds), speeds, highest)
     scale = 1 / max(1.0, (speeds / highest).max())

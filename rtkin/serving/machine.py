@@ -1,13 +1,19 @@
-"""A `Controller` whose commands can be cancelled while they are being checked."""
+"""A `Controller` whose commands can be cancelled while they are being checked, and which can record at any time."""
 
+import dataclasses
 import threading
 from collections.abc import Callable
+from pathlib import Path
 
 from numpy.typing import ArrayLike
 
 from rtkin.control.connecting.connection import Connection
+from rtkin.control.connecting.locating import Search
+from rtkin.control.connecting.recorder import Recorder
+from rtkin.control.connecting.wiring import Ports
 from rtkin.control.controller import Controller
-from rtkin.control.faults import FaultCode
+from rtkin.control.faults import FaultCode, Phase
+from rtkin.rig import Rig
 
 
 class _Checks(threading.local):
@@ -21,8 +27,12 @@ class ServedController(Controller):
     before the stop does, or is refused here.
     """
 
-    checks = _Checks()
-    _opening = False
+    def __init__(self, rig: Rig, port: Ports, *, start: ArrayLike | Search | None) -> None:
+        super().__init__(rig, port, start=start)
+        self.checks = _Checks()
+        self._opening = False
+        self._recording = threading.Lock()
+        """Not the controller's lock, so that a slow disk cannot delay a stop."""
 
     def _enabled(self) -> Connection:
         if self.checks.raise_if_cancelled:
@@ -55,6 +65,36 @@ class ServedController(Controller):
         with self._lock:
             if self._is_open:
                 self.stop()
+
+    @property
+    def moving(self) -> bool:
+        """Whether the last command is still being carried out."""
+        connection = self._opened()
+        sample = connection.ring.latest()
+        return bool(sample["phase"] == Phase.ENABLED and sample["finished"] < connection.requests.count)
+
+    @property
+    def recorder(self) -> Recorder | None:
+        """The one that is writing. Closing the controller finishes it."""
+        return self._opened().recorder if self._is_open else None
+
+    def start_recording(self, path: Path, overwrite: bool) -> None:
+        with self._recording:
+            connection = self._running()
+            truth = getattr(self._port, "true_positions", None)  # only a simulator has it
+            at_loop_times = truth and (lambda times: truth(times + self.epoch))
+            connection.recorder = Recorder(connection.rig, connection.ring, path, overwrite, False, at_loop_times)
+
+    def finish_recording(self) -> None:
+        with self._recording:
+            if recorder := self.recorder:
+                summary = dataclasses.asdict(self.status)
+                self._opened().recorder = None
+                recorder.close(lambda: summary)
+
+    def close(self) -> None:
+        with self._recording:
+            super().close()
 
     @property
     def link_lost(self) -> bool:

@@ -31,3 +31,27 @@ class TooFrequent(Refused):
     """Messages arrive faster than the limit, or faster than they can be carried out."""
 
     code = "too_frequent"
+
+
+class TooLarge(Refused):
+    """A message or a file is over its size limit."""
+
+    code = "too_large"
+
+
+class NotFound(Refused):
+    """There is no such route, command or recording."""
+
+    code = "not_found"
+
+
+class Unauthorized(Refused):
+    """The token is missing or wrong."""
+
+    code = "unauthorized"
+
+
+class Forbidden(Refused):
+    """The request names another host, or comes from another site's page."""
+
+    code = "forbidden"

@@ -18,8 +18,7 @@ from rtkin.control.connecting.wiring import Ports
 from rtkin.control.faults import Fault, FaultCode, StateError
 from rtkin.control.loop.aiming import compile_aiming
 from rtkin.control.pointer import Pointer
-from rtkin.errors import InputError
-from rtkin.pointing.instrument import Instrument
+from rtkin.pointing.geometry import can_aim
 from rtkin.rig import Rig
 
 from . import jogging
@@ -103,7 +102,7 @@ class Station:
 
     def __enter__(self) -> Self:
         """Compile and connect. Drives that are off stay off until `machine.enable()` or `enable`."""
-        if points := can_point(self.rig):
+        if points := can_aim(self.rig):
             compile_aiming(self.rig)
         self.machine.connect()
         try:
@@ -163,6 +162,9 @@ class Station:
         with self._lock:
             if self._holder is client:
                 self._holder = None
+                for job in self._jobs:
+                    if job.slow:  # it could start long after its client has gone
+                        job.cancelled = job.cancelled or "its client has given up control"
 
     # Stops, which need no control and are never refused
 
@@ -220,7 +222,7 @@ class Station:
             rates = self.machine._velocity(velocity, drives)
             speeds = rates if drives else jogging.drive_speeds(self.rig, self.machine._reference(), rates)
             scale, lifetime = jogging.limit_jog(self.rig, speeds)
-            self.machine.rate(scale * rates, _time_left(received, lifetime), drives=drives)
+            self.machine.rate(scale * rates, time_left(received, lifetime), drives=drives)
             return scale
 
         return self.submit(client, command)
@@ -229,7 +231,8 @@ class Station:
         """Inside `submit`: the scale and the timeout for turning the instrument at a rate, in rad/s in the world."""
         state, rate = self.machine.state, targets.vector(angular_velocity, "the rate", 3)
         rate = np.pad(state.base_attitude.T @ rate, (0, 3 * (self.rig.mechanism.output_kind == "pose")))
-        return jogging.limit_jog(self.rig, jogging.drive_speeds(self.rig, np.atleast_1d(state.q_ref), rate))
+        speeds = jogging.drive_speeds(self.rig, np.atleast_1d(state.q_ref), rate)
+        return jogging.limit_jog(self.rig, speeds, jogging.AIMING_SHARE)
 
     def enable(self, client: Client) -> Future[None]:
         """Take control as `take` does, and switch the drives on."""
@@ -248,6 +251,7 @@ class Station:
             client: Who commands.
             start: The drives' positions, if an encoder has lost its own.
         """
+        start = None if start is None else targets.vector(start, "the position", len(self.rig.drives))
         job, emergency_stops = _Job(client, moves=False, slow=False), self._emergency_stops
 
         def command() -> None:
@@ -324,15 +328,6 @@ class Station:
         log.warning("%s", f"fault: {fault}" if fault else "the fault has been cleared")
 
 
-def can_point(rig: Rig) -> bool:
-    """Whether the rig's mechanism orients an instrument, so that a `Pointer` can aim it."""
-    try:
-        Instrument(rig)
-    except InputError:
-        return False
-    return True
-
-
-def _time_left(received: float, lifetime: float) -> float:
+def time_left(received: float, lifetime: float) -> float:
     """A jog's lifetime counts from when its message arrived, not from when its turn came."""
     return max(lifetime - (time.monotonic() - received), 0.0)
