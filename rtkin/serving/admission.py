@@ -1,9 +1,8 @@
-"""Who may use the page and the API, and how often."""
+"""Who may use the page and the API."""
 
 import hmac
 import ipaddress
 import re
-import time
 from collections.abc import Iterable
 
 from aiohttp import web
@@ -52,19 +51,3 @@ class Admission:
             return ipaddress.ip_address(name).is_loopback or name == request.get_extra_info("sockname", [""])[0]
         except ValueError:
             return False
-
-
-class RateLimit:
-    """A token bucket: `rate` messages a second, in bursts of as many."""
-
-    def __init__(self, rate: float) -> None:
-        self.rate = self._left = rate
-        self._time = time.monotonic()
-
-    def allows(self) -> bool:
-        """Count one message, if it is within the limit."""
-        now = time.monotonic()
-        self._left, self._time = min(self._left + (now - self._time) * self.rate, self.rate), now
-        allowed = self._left >= 1
-        self._left -= allowed
-        return allowed

@@ -13,8 +13,9 @@ from rtkin import reports
 from rtkin.errors import InputError
 
 from . import messages
-from .admission import Admission, RateLimit
+from .admission import Admission
 from .commands import STOPS, Commands
+from .rate_limit import RateLimit
 from .recordings import Recordings
 from .refusals import Cancelled, NotFound, TooFrequent, TooLarge
 from .simulation import Simulation

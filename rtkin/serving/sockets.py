@@ -12,8 +12,8 @@ from aiohttp import WSCloseCode, WSMsgType, web
 from rtkin.errors import InputError
 
 from . import messages
-from .admission import RateLimit
 from .commands import STOPS, Commands
+from .rate_limit import RateLimit
 from .refusals import TooFrequent
 from .station import Client, Station
 
