@@ -2,6 +2,9 @@
 
 import itertools
 import os
+import shlex
+import shutil
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -47,3 +50,11 @@ def demo(
         force=force,
         as_json=as_json,
     )
+    page = shlex.join([*_program(), "serve", str(starters.RIG), "--port", "sim"])
+    print(f"To operate this gimbal from a browser, run: {page}", file=sys.stderr if as_json else sys.stdout)
+
+
+def _program() -> list[str]:
+    """How to start this installation from the user's shell. After `make demo`, it is not on the PATH."""
+    found = shutil.which("rtkin")
+    return ["rtkin"] if found and Path(found).parent == Path(sys.executable).parent else [sys.executable, "-m", "rtkin"]
