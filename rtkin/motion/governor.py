@@ -32,9 +32,11 @@ from .profile import (
 
 MARGIN_PAD = 1e-3
 """Kept in hand for what the margin may dip between the points at which a path is sampled."""
-_MARGIN_PER_STRIDE = 0.04
+MARGIN_PER_STRIDE = 0.04
 """The most that the margin is taken to change while one drive moves by its stride."""
 _LONGEST_LEAP = 0.25
+_AMPLE_MARGIN = 0.15
+"""A stop is not sampled if it is known to stay this far above the least margin."""
 _STOP_SAMPLES = 256
 _LINE_SAMPLES = 256
 
@@ -177,12 +179,17 @@ def allowed_range(governor: Governor, i: int, goal: float) -> Range:
     return Range(max(goal, lowest) if goal < low else low, min(goal, highest) if goal > high else high)
 
 
-@routine
-def stops_in_range(governor: Governor, i: int, state: AxisState, bounds: Bounds) -> bool:
+@kernel
+def _in_range(governor: Governor, i: int, low: float, high: float) -> bool:
     allowed, here = governor.allowed[i], governor.now[i].position
-    low, high = stop_extent(state, bounds)
     slack = 2.0 * resolution(here)
     return low >= min(allowed.lowest, here) - slack and high <= max(allowed.highest, here) + slack
+
+
+@routine
+def stops_in_range(governor: Governor, i: int, state: AxisState, bounds: Bounds) -> bool:
+    low, high = stop_extent(state, bounds)
+    return _in_range(governor, i, low, high)
 
 
 @routine
@@ -205,7 +212,7 @@ def _stop_is_clear(governor: Governor, model: Model, axes: list[AxisState], boun
             return False
         if t >= duration or strides_per_second == 0.0:
             return True
-        strides = min(max(found.margin - least, 1.5 * MARGIN_PAD), _LONGEST_LEAP) / _MARGIN_PER_STRIDE
+        strides = min(max(found.margin - least, 1.5 * MARGIN_PAD), _LONGEST_LEAP) / MARGIN_PER_STRIDE
         t = min(t + max(strides / strides_per_second, duration / _STOP_SAMPLES), duration)
 
 
@@ -221,11 +228,20 @@ def _ends_are_clear(governor: Governor, model: Model, state: AxisState, bounds: 
 
 
 @routine
-def obstacle_within(governor: Governor, model: Model, axes: list[AxisState], bounds: list[Bounds]) -> int:
-    """What the stop from a state within these bounds would run into."""
+def obstacle_within(
+    governor: Governor, model: Model, axes: list[AxisState], bounds: list[Bounds], known_margin: float
+) -> int:
+    """What the stop from a state within these bounds would run into. It is known to keep `known_margin` at least."""
+    strides = 0.0
     for i in range(governor.drives):
-        if not stops_in_range(governor, i, axes[i], bounds[i]):
+        (low, high), here = stop_extent(axes[i], bounds[i]), governor.now[i].position
+        if not _in_range(governor, i, low, high):
             return Limiting.POSITION.value
+        strides += max(high - here, here - low) / governor.limits[i].stride
+    if strides * MARGIN_PER_STRIDE < _LONGEST_LEAP:
+        known_margin = max(governor.margin - strides * MARGIN_PER_STRIDE, known_margin)
+    if governor.drives > 1 and known_margin > governor.min_margin + _AMPLE_MARGIN:
+        return Limiting.NONE.value
     if governor.drives == 1:
         clear = _ends_are_clear(governor, model, axes[0], bounds[0])
     else:
@@ -236,7 +252,7 @@ def obstacle_within(governor: Governor, model: Model, axes: list[AxisState], bou
 @kernel
 def obstacle(governor: Governor, model: Model, axes: list[AxisState]) -> int:
     """What the governor's present kind of stop would run into from a state."""
-    return obstacle_within(governor, model, axes, governor.stop)
+    return obstacle_within(governor, model, axes, governor.stop, -math.inf)
 
 
 @routine

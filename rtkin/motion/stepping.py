@@ -12,7 +12,17 @@ from typing import Annotated, NamedTuple
 from rtkin.compiling import Struct, at, kernel, routine, scratch
 from rtkin.mechanisms.contract import MAX_DRIVES, Model
 
-from .governor import Governor, Limiting, Range, accept, allowed_range, at_rest, obstacle_within, stops_in_range
+from .governor import (
+    MARGIN_PER_STRIDE,
+    Governor,
+    Limiting,
+    Range,
+    accept,
+    allowed_range,
+    at_rest,
+    obstacle_within,
+    stops_in_range,
+)
 from .profile import (
     ROUNDING,
     AxisState,
@@ -28,7 +38,8 @@ from .profile import (
     stop_position,
     within,
 )
-from .torque import TorqueLimits, allow_holding, stop_torque
+from .stop_torque import distance_from_last_stop, stop_torque
+from .torque import TorqueLimits, allow_holding
 
 _RECOVERY_RATE = 30.0
 """Per second. The strength falls at once but rises only this fast, so that the planned stop does not flutter."""
@@ -99,10 +110,17 @@ def _examine(governor: Governor, model: Model, axes: list[AxisState], bounds: li
     for i in range(governor.drives):
         if _overspeeds(governor, i, axes[i], bounds[i]):
             return Verdict(Limiting.SPEED.value, math.inf, math.nan)
-    found = obstacle_within(governor, model, axes, bounds)
+    limits, distance, known_margin = at(TorqueLimits, governor.torque), math.inf, -math.inf
+    if governor.torque:
+        distance = distance_from_last_stop(limits, governor, axes, bounds)
+        known_margin = limits.last_stop.margin - MARGIN_PER_STRIDE * distance
+    found = obstacle_within(governor, model, axes, bounds, known_margin)
     if found != Limiting.NONE or not governor.torque:
         return Verdict(found, math.inf if found else 0.0, math.nan)
-    use, factor = stop_torque(at(TorqueLimits, governor.torque), governor, model, axes, bounds)
+    if distance < math.inf:
+        limits.last_stop.skips_left -= 1
+        return Verdict(Limiting.NONE.value, limits.last_stop.use, 1.0)
+    use, factor = stop_torque(limits, governor, model, axes, bounds)
     strength = 1.0
     if factor < math.inf:
         hardest = 0.0
@@ -167,12 +185,25 @@ def stop(governor: Governor, model: Model, dt: float) -> None:
         accept(governor, model)
 
 
+@kernel
+def _follows_proved_stop(governor: Governor, dt: float) -> bool:
+    """Such a step needs no check, since the rest of that stop has been checked already."""
+    for i in range(governor.drives):
+        if governor.planned[i] != governor.stop[i] or governor.next[i] != brake(governor.now[i], governor.stop[i], dt):
+            return False
+    return True
+
+
 @routine
 def commit(governor: Governor, model: Model, dt: float) -> bool:
     """Step to `next`, or toward it, if that is safe. Otherwise brake, and return False."""
     if governor.torque and at_rest(governor):
         allow_holding(at(TorqueLimits, governor.torque), governor, model)
-    verdict = _step_if_safe(governor, model, governor.planned)
+    if _follows_proved_stop(governor, dt):
+        verdict = Verdict(Limiting.NONE.value, 0.0, math.nan)
+        accept(governor, model)
+    else:
+        verdict = _step_if_safe(governor, model, governor.planned)
     found, weakened = verdict.limiting, False
     for i in range(governor.drives):
         bound = governor.planned[i].acceleration
