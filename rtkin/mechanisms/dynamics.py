@@ -171,6 +171,21 @@ def external_loads(model: Model, solution: Solution) -> Vec6:
 
 
 @routine
+def opposing_efforts(model: Model, solution: Solution, drive: int) -> tuple[float, float]:
+    """The lowest and the highest effort with which a drive can push, at rest, against loads that oppose motion."""
+    lowest, highest = 0.0, 0.0
+    for index in range(model.external_count):
+        load = model.external[index]
+        if load.yielding != 1.0:
+            arm = apply(solution.frames[load.link].rotation, load.point)
+            wrench = Wrench(load.force, add(load.torque, cross(arm, load.force)))
+            against = -_share_within(load.window, solution.q) * power(wrench, solution.partials[load.link][drive])
+            lowest += min(against, load.yielding * against)
+            highest += max(against, load.yielding * against)
+    return lowest, highest
+
+
+@routine
 def mass_matrix(model: Model, solution: Solution) -> Columns:
     """The links' inertia as the drives feel it: a row for each drive. It is kept in `solution.mass`."""
     for k in range(model.drives):

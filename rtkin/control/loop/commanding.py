@@ -13,6 +13,7 @@ from rtkin.motion.governor import Limiting, accelerations, positions, velocities
 from rtkin.motion.torque import usable_effort
 from rtkin.rig.drive_train import losses
 
+from .bumpless import transfer_integrals
 from .excitation import excite
 from .layout import LawParameters, Loop
 from .state_machine import trip
@@ -61,8 +62,10 @@ def _efforts(loop: Loop) -> Vec6:
 
 
 @routine
-def command(loop: Loop) -> None:
+def command(loop: Loop, dt: float) -> None:
     efforts, governor = _efforts(loop), loop.reference.governor
+    if loop.model.external_count:
+        efforts = transfer_integrals(loop, efforts, dt)
     for i in range(loop.model.drives):
         p, v, a = governor.now[i]
         if loop.mode >= Mode.POSITION and not math.isfinite(efforts[i] + p + v + a):

@@ -136,6 +136,9 @@ class DriveState(Struct):
     """Taken off the reading: the encoder's error, backlash and wind-up, where they are compensated."""
     error: float
     load: float
+    held_effort: float
+    transferred: float
+    """What the servo adds to the feed-forward at rest, and what is taken off it after that: see `bumpless`."""
 
     frozen_samples: int
     frozen_reference: float

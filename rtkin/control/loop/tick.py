@@ -154,7 +154,7 @@ def _tick(loop: Loop, woke: int, missed: int) -> None:
     monitor(loop, dt)
     sample.limiting = reference.governor.limiting
     sample.motion_time = reference.playback.time if reference.activity == Activity.PLAY else math.nan
-    command(loop)
+    command(loop, dt)
     _compensate(loop, Stage.AFTER_COMMANDING.value, dt)
     restrict_commands(loop)
     send(loop, clock_now(loop.clock))

@@ -198,3 +198,18 @@ def test_a_press_that_is_just_strong_enough_is_slowed_only_in_its_stroke(trial):
     machine.move(np.radians(500), drives=True)
     assert machine.wait().time < 1.8
     assert not problems(run.judge())
+
+
+@pytest.mark.parametrize("target", [-10, -90])
+def test_a_press_starts_from_rest_in_its_stroke_without_a_bump(trial, target):
+    """At rest the servo's integral winds up against the work, which the feed-forward supplies once the crank moves."""
+    run, machine = trial("press")
+    machine.move(np.radians(-70), drives=True)
+    machine.wait()
+    machine.move(np.radians(-42), drives=True, pace=0.5)
+    machine.wait()
+    assert machine.sleep(1.0).torque > 5.0
+    run.judge()
+    machine.move(np.radians(target), drives=True)
+    machine.wait()
+    assert run.judge().error < 0.6
