@@ -27,8 +27,8 @@ _CLOSE_SAMPLES, _FAR_SAMPLES = 160, 32
 _MINOR_SHARE = 0.05
 """A drive that brakes with less than this share of the hardest one's acceleration gets no samples of its own."""
 _LOW_USE = 0.6
-"""Up to this use, a stop has torque to spare, and the planned acceleration is not lowered."""
-_SIMILAR_USE = 0.8
+"""Up to this use while braking, the planned acceleration is not lowered."""
+_SIMILAR_USE = 0.85
 """The most that a stop which is not sampled may need, as scaled from the last sampled one. The rest covers what the
 small change of pose adds."""
 _MOST_SKIPS = 7
@@ -65,10 +65,11 @@ def distance_from_last_stop(
     """How many strides a stop lies from the last sampled one, if that one shows that it has torque to spare.
 
     Otherwise the result is infinite, and the stop must be sampled. The two must lie no farther apart than samples
-    do, and the last one's use must stay low when it is scaled by each drive's change of acceleration and speed.
+    do, and the last one's use must stay under `_SIMILAR_USE` when it is scaled by each drive's change of
+    acceleration and speed.
     """
     last, distance = limits.last_stop, 0.0
-    if last.skips_left <= 0 or not last.use <= _LOW_USE or governor.strength < 1.0:
+    if last.skips_left <= 0 or not last.use < _SIMILAR_USE or governor.strength < 1.0:
         return math.inf
     room, spacing = _SIMILAR_USE - last.use, _sample_spacing(last.use, last.margin)
     for i in range(governor.drives):
