@@ -10,6 +10,11 @@ hooks: [docs/site_hooks.py]
 nav:
   - Start:
       - Overview: index.md
+      - tutorials/drive.md
+      - tutorials/test.md
+      - tutorials/size.md
+      - troubleshooting.md
+      - glossary.md
   - Control:
       - gimbal.md
       - pointing.md

@@ -9,6 +9,9 @@ from pathlib import Path
 
 import pytest
 
+from rtkin import FaultCode
+from tests.support.tutorials import follow
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -25,6 +28,12 @@ def test_a_pages_code_runs(page, tmp_path):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.parametrize("page", sorted((ROOT / "docs/tutorials").glob("*.md")), ids=lambda page: page.name)
+def test_a_tutorial_works_as_written_in_an_empty_folder(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    follow(page)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_links_lead_somewhere(page):
     text = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
@@ -34,6 +43,13 @@ def test_a_pages_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_troubleshooting_has_a_row_for_every_fault_code():
+    rows = re.findall(
+        r"^\| `(\w+)` \|.+\|.+\|.+\|$", (ROOT / "docs/troubleshooting.md").read_text("utf-8"), re.MULTILINE
+    )
+    assert sorted(rows) == sorted(code.name for code in FaultCode if code)
 
 
 def test_the_readme_and_the_site_list_every_page():

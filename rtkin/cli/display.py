@@ -75,6 +75,10 @@ def _load_tables(rig: Rig, state: State, recent: dict[str, np.ndarray]) -> list[
     ]
 
 
+def _with_sigma(value: float, sigma: float) -> str:
+    return f"{value:.3g} ± {float(f'{sigma:.1g}'):g}" if math.isfinite(sigma) else "?"
+
+
 def _estimate_lines(summary: dict[str, Any]) -> dict[str, str]:
     """Each family of parameters of which at least one is identifiable."""
     parameters, lines = summary["parameters"], {}
@@ -82,7 +86,7 @@ def _estimate_lines(summary: dict[str, Any]) -> dict[str, str]:
     for title, pattern in (families | {"Friction": "friction_.+", "Viscous": "viscous_.+"}).items():
         members = [parameter for name, parameter in parameters.items() if re.fullmatch(pattern, name)]
         if any(math.isfinite(member["sigma"]) for member in members):
-            texts = [f"{m['value']:.3g} ± {m['sigma']:.1g}" if math.isfinite(m["sigma"]) else "?" for m in members]
+            texts = [_with_sigma(member["value"], member["sigma"]) for member in members]
             units = [member["unit"] for member in members]
             each = ", ".join(f"{text} {unit}" for text, unit in zip(texts, units, strict=True))
             lines[title] = each if len(set(units)) > 1 else f"{', '.join(texts)} {units[0]}"

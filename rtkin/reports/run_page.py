@@ -154,9 +154,9 @@ def run_report(recording: Recording) -> tuple[Page, dict[str, Any]]:
     }
 
 
-def _angle_and_distance(values: np.ndarray) -> str:
+def _angle_and_distance(values: np.ndarray, between: str = "\n") -> str:
     pairs = zip(UNITS.values(), values, strict=True)
-    return " and ".join(figure(units.factor * value) + units.symbol for units, value in pairs if math.isfinite(value))
+    return between.join(figure(units.factor * value) + units.symbol for units, value in pairs if math.isfinite(value))
 
 
 def _outcome(recording: Recording, run: _Run, sizing: Sizing | None) -> Outcome:
@@ -172,7 +172,7 @@ def _outcome(recording: Recording, run: _Run, sizing: Sizing | None) -> Outcome:
         return Outcome("unknown", "The drives were never enabled", "There is no motion to judge.")
     verdict, headline, detail = outcome(sizing)
     if run.true_enabled.count:
-        detail += f" The true tracking error is {_angle_and_distance(run.true_rms)} RMS."
+        detail += f" The true tracking error is {_angle_and_distance(run.true_rms, ' and ')} RMS."
     if not recording.complete:
         headline = f"The recording is cut short. Until then: {headline[0].lower()}{headline[1:]}"
         return Outcome("fail" if verdict == "fail" else "unknown", headline, detail)
