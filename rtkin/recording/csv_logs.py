@@ -28,11 +28,11 @@ class CsvLog(NamedTuple):
     time: np.ndarray
     q: np.ndarray
     effort: np.ndarray
-    """These two are at the joints, with a column for each drive. A blank effort is NaN."""
+    """Positions and efforts are at the joints, with a column for each drive. A blank effort is NaN."""
 
 
 def _find(table: Table, patterns: Sequence[str], unit: Unit, name: str, number: int) -> str | None:
-    """The first of these columns that can be read. If all that are there are faulty, the first one's error."""
+    """The first of these columns that can be read. If none can, raises the error of the first that exists."""
     present = [column for pattern in patterns if (column := pattern.format(name=name, number=number)) in table]
     for column in present:
         with contextlib.suppress(FileError):
@@ -44,7 +44,7 @@ def _find(table: Table, patterns: Sequence[str], unit: Unit, name: str, number: 
 
 
 def _wraps(angles: np.ndarray) -> bool:
-    """Whether they keep to one turn, to within their rounding, by jumping across it."""
+    """Whether the angles are wrapped: they stay within one turn, and jump from one end of it to the other."""
     return bool(np.ptp(angles) < 1.01 * math.tau and (np.abs(np.diff(angles)) > math.pi).any())
 
 

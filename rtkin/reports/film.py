@@ -15,15 +15,18 @@ from .scene import reachable, scene
 
 _FRAMES = 300
 _LONGEST = 15.0
+"""Seconds. With 300 frames that is 20 a second, and the page stays small."""
 _LONGEST_STEP = {"rad": 0.15, "m": 0.01}
+"""Between two frames. The page interpolates, which is inaccurate over larger steps."""
 _FASTEST = {"rad": 2 * math.tau, "m": 1.0}
 """A faster drive is shown in slow motion."""
 _FULL_SCALE = 32_000
+"""Coordinates are stored as 16-bit integers."""
 Film = dict[str, Any]
 
 
 def frame_times(mechanism: Mechanism, start: float, end: float, around: float, speeds: np.ndarray) -> np.ndarray:
-    """As much of the span as fits a smooth film, around one time."""
+    """The frames' times: the longest interval around `around` that can be animated smoothly."""
     steps = speeds / [_LONGEST_STEP[joint.unit] for joint in mechanism.inputs]
     length = min(end - start, _LONGEST, _FRAMES / max(steps.max(), 1e-9))
     first = min(max(around - length / 2, start), end - length)
@@ -57,7 +60,7 @@ def worst_case_film(mechanism: Mechanism, case: WorstCase) -> Film | None:
 
 
 def film(mechanism: Mechanism, times: np.ndarray, q: np.ndarray, caption: str = "") -> Film | None:
-    """`times` are evenly spaced. None if the mechanism has no outline, or these positions are not its own."""
+    """`times` are evenly spaced. None if the mechanism has no outline, or cannot take these positions."""
     from scipy.spatial.transform import Rotation
 
     known = np.flatnonzero(reachable(mechanism, q))
@@ -83,6 +86,6 @@ def film(mechanism: Mechanism, times: np.ndarray, q: np.ndarray, caption: str = 
 
 
 def _continuous(quaternions: np.ndarray) -> np.ndarray:
-    """With the signs that let neighbours be blended."""
+    """Signs are chosen so that consecutive ones can be interpolated."""
     flips = np.where((quaternions[1:] * quaternions[:-1]).sum(axis=1) < 0, -1, 1)
     return quaternions * np.cumprod([1, *flips])[:, None]

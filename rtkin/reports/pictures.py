@@ -31,12 +31,22 @@ _SCENES: dict[str, str] = {
 def picture_format(path: PathLike) -> str:
     suffix = Path(path).suffix.lower().lstrip(".")
     if suffix not in _FORMATS:
-        raise FileError(f"{path}: this is not a kind of picture; end the name in .{', .'.join(_FORMATS)}")
+        raise FileError(f"{path}: this is not a supported picture format; end the name in .{', .'.join(_FORMATS)}")
     return suffix
 
 
 def save_design(design: Design, path: PathLike, *, title: str = "", overwrite: bool = False) -> None:
-    """Draw a design with what was asked of it: still in a PNG, SVG or PDF file, or moving in a GIF."""
+    """Draw a synthesised linkage beside its task: as a still picture, or as an animation in a GIF.
+
+    Args:
+        design: One result of a function of `rtkin.synthesis`.
+        path: A PNG, SVG, PDF or GIF file.
+        title: Printed above the picture.
+        overwrite: Whether an existing file may be replaced.
+
+    Raises:
+        FileError: If the suffix is unknown, or the file exists or cannot be written.
+    """
     scene = next(_SCENES[cls.__name__] for cls in type(design).__mro__ if cls.__name__ in _SCENES)
     draw = importlib.import_module(f"{__package__}.{scene}").draw
     first = float(design.drive_positions[0])

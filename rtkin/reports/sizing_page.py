@@ -23,15 +23,26 @@ _PARTS = {"inertia": "c0", "velocity": "c3", "gravity": "c2", "external": "c4", 
 _VISIBLE = 0.005
 """A part of the torque is drawn if it reaches this share of the peak."""
 _NEAR = 0.4
+"""A limit is included in the default view if the cycle reaches this share of it."""
 _ENVELOPE_POINTS = 200
 
 
 def write_sizing_report(
     sizing: Sizing, source: Source | PathLike, path: PathLike, *, overwrite: bool = False
 ) -> Outcome:
-    """Write the calculation record of a sizing as one HTML page, and return its verdict.
+    """Write the calculation record of a sizing as one HTML page.
 
-    `source` is what was sized, which the animation shows. An existing file is an error unless `overwrite` is set.
+    Args:
+        sizing: The result of `rtkin.sizing.size`.
+        source: The motion, recording or worst case that was sized. The animation shows it.
+        path: The HTML file.
+        overwrite: Whether an existing file may be replaced.
+
+    Returns:
+        The `verdict` ("pass", "fail" or "unknown"), `headline` and `detail` at the top of the page.
+
+    Raises:
+        FileError: If the page exists or cannot be written.
     """
     animation = sizing_film(sizing, None if is_csv_log(source, sizing.measured) else open_source(sizing.rig, source))
     envelopes, *loads = cycle_sections(sizing)
@@ -76,7 +87,7 @@ def cycle_sections(sizing: Sizing) -> list[Section]:
     near, whole = ([_envelope(sizing, index, whole) for index in range(len(drives))] for whole in (False, True))
     sections = [Section("Torque-speed envelope", "At the shaft. Below zero, the motor brakes.", near, whole)]
     if drives[0].traces:
-        sections.append(Section("Loads", "Each motor's torque, and what it is needed for.", list(map(_loads, drives))))
+        sections.append(Section("Loads", "Each motor's torque, split by cause.", list(map(_loads, drives))))
     if sizing.bearings:
         forces = [
             Series(each.name, *each.trace, f"c{index % COLOURS}", "line" if index < COLOURS else "dashed")
@@ -121,7 +132,7 @@ def check_section(sizing: Sizing) -> Section:
 
 
 def _regions(sizing: Sizing, drive: DriveSizing, index: int, fastest: float) -> list[Series]:
-    """What the motor has at each speed up to its limit, on its supply and with its winding at its hottest."""
+    """The available torque at each speed, at the supply's voltage and the winding's highest temperature."""
     joint, motor = sizing.rig.drives[index], sizing.rig.motors[index]
     joint = joint.model_copy(update={"gear": None, "supply_voltage": joint.supply_voltage or motor.voltage})
     line = {} if motor.stall_torque else {"no_load_speed": None}

@@ -24,7 +24,17 @@ def still_format(path: PathLike) -> str:
 
 
 def save_workspace(workspace: "Workspace", path: PathLike, *, title: str = "", overwrite: bool = False) -> None:
-    """Draw the maps as the instrument sees the world from its home position, in a PNG, SVG or PDF file."""
+    """Draw maps of a gimbal's reach, conditioning and resolution, as seen by the instrument at home.
+
+    Args:
+        workspace: The result of `rtkin.pointing.map_workspace`.
+        path: A PNG, SVG or PDF file.
+        title: Printed above the picture.
+        overwrite: Whether an existing file may be replaced.
+
+    Raises:
+        FileError: If the suffix is unknown, or the file exists or cannot be written.
+    """
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
