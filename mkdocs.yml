@@ -22,6 +22,8 @@ nav:
       - safety.md
       - testing.md
       - simulator.md
+  - Serving:
+      - http-api.md
   - Design:
       - joints.md
       - import.md
