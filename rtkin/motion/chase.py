@@ -1,8 +1,8 @@
 """Following a goal that is worked out afresh at every tick, such as the drive positions that hold a line of sight.
 
 The goal may be noisy, and may jump. While the drives are locked on, a filter makes it smooth without delaying it.
-Otherwise they slew toward it under a second governor with gentler bounds, since the torque for a hard stop grows
-steeply near a singularity. The real governor has the last word on every step.
+Otherwise they slew toward it under a second governor with lower bounds, since the torque for a hard stop grows
+steeply near a singularity. The main governor still checks every step.
 """
 
 import math
@@ -28,20 +28,25 @@ from .profile import AxisState, Bounds, advance
 from .stepping import commit, propose_pursuit, stop
 
 _POLE = 150.0
+"""In rad/s. The filter is faster than a typical servo, but still smooths an IMU's noise."""
 _CAUGHT, _CAUGHT_SPEED = 5e-4, 0.03
+"""The position and speed errors within which the goal counts as reached: about a count of a 14-bit encoder."""
 _SLEW = Bounds(0.9, 0.7, 0.7)
 """The shares of a drive's bounds that a slew at full pace takes."""
-_GENTLE = Bounds(1.0, 0.25, 0.25)
+_LOCKED_STOP = Bounds(1.0, 0.25, 0.25)
 """The shares with which the drives must be able to stop short of the margin, if they are to stay locked on."""
 _LEAD, _STAND_IN_LEAD = 0.3, 0.1
 """The share of its bounds up to which a drive matches the goal's motion in a slew. More is not trusted to last."""
 _ENDLESS_LEAD = 0.85
 """The same for a machine that can turn endlessly, where a fast goal is no sign of a singularity."""
 _STAND_IN_ACCELERATION = 0.25
+"""The share of the acceleration for a goal that replaces one out of reach. Such a goal can move erratically."""
 _SPARE_MARGIN = 0.01
-"""Kept by the gentle governor, so that the real one need not brake."""
-_RETREAT_TIME = 0.15
+"""Kept by the slew governor, so that the main one need not brake."""
+_DETOUR_TIME = 0.15
+"""A detour toward home goes on this long after the way is clear, so that it does not switch at every tick."""
 _STILL = 1e-3
+"""Below this speed, the drives count as at rest."""
 
 
 class Chase(Struct):
@@ -51,7 +56,7 @@ class Chase(Struct):
     pace: float
     limiting: int
     stands_in: int
-    """Whether the goal is only the nearest to one that is out of reach, and not worth a great effort."""
+    """Whether the goal is only the nearest to one that is out of reach, so that it is followed slowly."""
     endless: int
     goes_on: int
     """Whether the request has yet to run its course, even once the goal is caught."""
@@ -60,7 +65,7 @@ class Chase(Struct):
 
     locked: int
     caught: int
-    retreat: float
+    detour: float
     """The time for which to go on toward home, because a singularity is in the way."""
     halting: int
     """A slew that the margin has stopped comes to rest, to set off again in a straight line."""
@@ -68,7 +73,7 @@ class Chase(Struct):
     distance: float
     shares: Annotated[list[Bounds], MAX_DRIVES]
     """Of the slew. They only grow, so that a stop that has been counted on stays possible."""
-    gentle: Governor
+    slew_governor: Governor
 
 
 @routine
@@ -92,28 +97,28 @@ def _clip(value: float, bound: float) -> float:
 
 
 @kernel
-def _ease(governor: Governor) -> float:
+def _usable_share(governor: Governor) -> float:
     """The share of its acceleration that a drive can afford, as its inertia grows with the inverse margin squared."""
     return min(max(3.0 * governor.margin * governor.margin, 0.15), 1.0)
 
 
 @kernel
-def _affordable(governor: Governor, i: int) -> float:
-    """The acceleration that the real governor can give a drive."""
-    return max(governor.limits[i].bounds.acceleration * governor.strength, governor.stop[i].acceleration)
+def _available_acceleration(governor: Governor, i: int) -> float:
+    """The acceleration that the main governor can give a drive."""
+    return max(governor.limits[i].bounds.acceleration * governor.acceleration_share, governor.stop[i].acceleration)
 
 
 @routine
-def _soften(chase: Chase, governor: Governor, model: Model) -> None:
-    """Make `gentle` a copy of the governor, with the slew's shares of its bounds."""
-    copy_governor(model, chase.gentle, governor)
-    chase.gentle.torque, chase.gentle.strength = 0, 1.0
-    chase.gentle.min_margin += _SPARE_MARGIN * (governor.min_margin > 0.0)
+def _copy_to_slew_governor(chase: Chase, governor: Governor, model: Model) -> None:
+    """Make `slew_governor` a copy of the governor, with the slew's shares of its bounds."""
+    copy_governor(model, chase.slew_governor, governor)
+    chase.slew_governor.torque, chase.slew_governor.acceleration_share = 0, 1.0
+    chase.slew_governor.min_margin += _SPARE_MARGIN * (governor.min_margin > 0.0)
     for i in range(governor.drives):
         (lowest, highest, own, stride), share = governor.limits[i], chase.shares[i]
-        acceleration = min(own.acceleration * share.acceleration, _affordable(governor, i))
+        acceleration = min(own.acceleration * share.acceleration, _available_acceleration(governor, i))
         bounds = Bounds(own.speed * share.speed, acceleration, own.jerk * share.jerk)
-        chase.gentle.limits[i], chase.gentle.stop[i] = Limits(lowest, highest, bounds, stride), bounds
+        chase.slew_governor.limits[i], chase.slew_governor.stop[i] = Limits(lowest, highest, bounds, stride), bounds
 
 
 @routine
@@ -128,21 +133,21 @@ def _raise_shares(chase: Chase, i: int, speed: float, acceleration: float, jerk:
 
 @routine
 def _propose_locked(chase: Chase, governor: Governor, model: Model, dt: float) -> bool:
-    """False if the goal is too far or too wild for this, or is rushing at a singularity."""
+    """False if the goal is too far away, changes too abruptly, or nears a singularity too fast."""
     for i in range(governor.drives):
         state, goal, own = governor.now[i], chase.goal[i], governor.limits[i].bounds
         jerk = following_jerk(state, goal, min(_POLE, 3.0 * own.jerk / own.acceleration), dt)
         step = advance(state, _clip(jerk, 0.9 * own.jerk), dt)
         near = abs(goal.position - step.position) < (20.0 * _CAUGHT if chase.locked else _CAUGHT)
         smooth = abs(jerk) < (2.0 if chase.locked else 0.3) * own.jerk
-        hardest = own.acceleration * min(_STAND_IN_ACCELERATION if chase.stands_in else 1.0, _ease(governor))
+        hardest = own.acceleration * min(_STAND_IN_ACCELERATION if chase.stands_in else 1.0, _usable_share(governor))
         if not (near and smooth and abs(step.acceleration) <= hardest):
             return False
         propose_pursuit(governor, i, step, goal.position, dt)
     for i in range(governor.drives):
-        _raise_shares(chase, i, _GENTLE.speed, _GENTLE.acceleration, _GENTLE.jerk)
-    _soften(chase, governor, model)
-    return obstacle(chase.gentle, model, governor.next) != Limiting.MARGIN
+        _raise_shares(chase, i, _LOCKED_STOP.speed, _LOCKED_STOP.acceleration, _LOCKED_STOP.jerk)
+    _copy_to_slew_governor(chase, governor, model)
+    return obstacle(chase.slew_governor, model, governor.next) != Limiting.MARGIN
 
 
 @routine
@@ -154,10 +159,10 @@ def _begin_slew(chase: Chase, governor: Governor, model: Model, aim: Vec6) -> No
         chase.distance = max(chase.distance, abs(aim[i] - state.position))
         chase.shares[i] = Bounds(0.0, 0.0, 0.0)
         _raise_shares(chase, i, 1e-9, urgency + 1e-9, math.sqrt(urgency) + 1e-9)
-    for _ in range(16):  # until the gentle stop fits
-        _soften(chase, governor, model)
-        chase.gentle.min_margin = governor.min_margin
-        if obstacle(chase.gentle, model, governor.now) == Limiting.NONE:
+    for _ in range(16):  # until the slew's stop fits
+        _copy_to_slew_governor(chase, governor, model)
+        chase.slew_governor.min_margin = governor.min_margin
+        if obstacle(chase.slew_governor, model, governor.now) == Limiting.NONE:
             break
         for i in range(governor.drives):
             share = chase.shares[i]
@@ -176,47 +181,47 @@ def _slew_target(chase: Chase, governor: Governor, i: int, goal: AxisState) -> A
     a = _clip(goal.acceleration, 0.5 * lead * own.acceleration) if v == goal.velocity else 0.0
     share = min(abs(goal.position - governor.now[i].position) / chase.distance + 0.02, 1.0) * pace
     motion = abs(v) / own.speed + abs(a) / own.acceleration
-    acceleration = min(_SLEW.acceleration * share * pace + motion, _ease(governor))
+    acceleration = min(_SLEW.acceleration * share * pace + motion, _usable_share(governor))
     jerk = max(_SLEW.jerk * share * pace * pace, math.sqrt(motion))
     _raise_shares(chase, i, _SLEW.speed * share + motion, acceleration, jerk)
     return AxisState(goal.position, v, a)
 
 
 @routine
-def _look_ahead(chase: Chase, governor: Governor, model: Model, home: Vec6, dt: float) -> bool:
-    """Decide whether to make for the goal or for home, and return False if neither helps."""
-    gentle, goal, was_retreating = chase.gentle, positions(chase.goal), chase.retreat > 0.0
-    _soften(chase, governor, model)
-    in_sight = line_is_clear(gentle, model, stop_positions(governor, governor.now), goal, governor.memory)
+def _choose_direction(chase: Chase, governor: Governor, model: Model, home: Vec6, dt: float) -> bool:
+    """Decide whether to move toward the goal or toward home, and return False if neither helps."""
+    slew_governor, goal, was_on_detour = chase.slew_governor, positions(chase.goal), chase.detour > 0.0
+    _copy_to_slew_governor(chase, governor, model)
+    is_clear = line_is_clear(slew_governor, model, stop_positions(governor, governor.now), goal, governor.memory)
     halted = chase.halting != 0 and norm6(velocities(governor.now)) < _STILL
-    chase.retreat -= dt
+    chase.detour -= dt
     stuck = halted and chase.halts > 1
-    if stuck or not in_sight:
-        chase.retreat = _RETREAT_TIME
-    turns = was_retreating != (chase.retreat > 0.0)
+    if stuck or not is_clear:
+        chase.detour = _DETOUR_TIME
+    turns = was_on_detour != (chase.detour > 0.0)
     chase.halts = 0 if turns else chase.halts
     if chase.locked or halted or turns or not chase.joined:
-        _begin_slew(chase, governor, model, home if chase.retreat > 0.0 else goal)
-    return not (stuck and was_retreating) and (in_sight or norm6(sub6(positions(governor.now), home)) > _CAUGHT)
+        _begin_slew(chase, governor, model, home if chase.detour > 0.0 else goal)
+    return not (stuck and was_on_detour) and (is_clear or norm6(sub6(positions(governor.now), home)) > _CAUGHT)
 
 
 @routine
 def _propose_slew(chase: Chase, governor: Governor, model: Model, home: Vec6, dt: float) -> None:
-    gentle, retreating = chase.gentle, chase.retreat > 0.0
+    slew_governor, on_detour = chase.slew_governor, chase.detour > 0.0
     for i in range(governor.drives):  # `next` holds each target until it is replaced by the step toward it
         governor.next[i] = _slew_target(
-            chase, governor, i, AxisState(home[i], 0.0, 0.0) if retreating else chase.goal[i]
+            chase, governor, i, AxisState(home[i], 0.0, 0.0) if on_detour else chase.goal[i]
         )
-    _soften(chase, governor, model)
+    _copy_to_slew_governor(chase, governor, model)
     if chase.halting:
-        stop(gentle, model, dt)
+        stop(slew_governor, model, dt)
     else:
         for i in range(governor.drives):
-            propose_pursuit(gentle, i, governor.next[i], governor.next[i].position, dt)
-        if not commit(gentle, model, dt) and gentle.limiting == Limiting.MARGIN:
+            propose_pursuit(slew_governor, i, governor.next[i], governor.next[i].position, dt)
+        if not commit(slew_governor, model, dt) and slew_governor.limiting == Limiting.MARGIN:
             chase.halting, chase.halts = 1, chase.halts + 1
     for i in range(governor.drives):
-        propose_pursuit(governor, i, gentle.now[i], chase.goal[i].position, dt)
+        propose_pursuit(governor, i, slew_governor.now[i], chase.goal[i].position, dt)
 
 
 @kernel
@@ -240,9 +245,9 @@ def step_chase(chase: Chase, governor: Governor, model: Model, home: Vec6, dt: f
         return True
     locked = chase.joined != 0 and _propose_locked(chase, governor, model, dt)
     if locked or not chase.joined:
-        chase.retreat, chase.halts = 0.0, 0
+        chase.detour, chase.halts = 0.0, 0
     if not locked:
-        if not _look_ahead(chase, governor, model, home, dt):
+        if not _choose_direction(chase, governor, model, home, dt):
             return False
         _propose_slew(chase, governor, model, home, dt)
     chase.locked, chase.joined = locked, commit(governor, model, dt)

@@ -16,6 +16,7 @@ from .playback import Segment
 MAX_DURATION = 7 * 86_400.0
 DERIVATIVES = ("position", "velocity", "acceleration", "jerk", "snap", "crackle")
 _FASTEST = 1e-6
+"""The least factor of `slowed`. Its fifth power scales a derivative, and must not overflow."""
 
 
 def new_segments(starts: np.ndarray, *derivatives: ArrayLike) -> np.ndarray:
@@ -54,26 +55,43 @@ class Curve:
 
     @property
     def start(self) -> float:
-        """The first row is at time 0, so this is negative if there is a run-up."""
+        """The start time in seconds. The first row is at time 0, so this is negative if there is a run-up."""
         return float(self._segments["start"][0])
 
     @property
     def end(self) -> float:
+        """The end time in seconds, after any run-out."""
         return float(self._segments["start"][-1])
 
     @property
     def duration(self) -> float:
+        """The time from `start` to `end`, in seconds."""
         return self.end - self.start
 
     def sample(self, times: ArrayLike) -> Motion:
-        """Positions, speeds and accelerations, each with a last axis of drives. At a jump, the value after it."""
+        """Evaluate the motion.
+
+        Args:
+            times: In seconds, of any shape. Times before the start or after the end give the state at that end.
+
+        Returns:
+            Positions, speeds and accelerations in SI, each with a last axis of drives. Where the acceleration jumps,
+            it is the value after the jump.
+        """
         times = np.clip(as_array(times, "times", ()), self.start, self.end)
         pieces = self._segments[np.searchsorted(self._segments["start"], times, "right") - 1]
         elapsed = np.asarray(times - pieces["start"])
         return Motion(*(evaluate(pieces, elapsed, self.drives, order) for order in range(3)))
 
     def slowed(self, factor: float) -> Self:
-        """The same path, taking `factor` times as long."""
+        """Return the same path at another speed.
+
+        Args:
+            factor: The duration is multiplied by this. Below 1, the motion is faster.
+
+        Raises:
+            InputError: The factor is not positive, or the motion would last over a week.
+        """
         if not (_FASTEST <= factor < math.inf and factor * self.duration <= MAX_DURATION):
             raise InputError(
                 f"the factor is {factor}; it must be at least {_FASTEST:g}, and leave the motion under a week"
@@ -88,7 +106,7 @@ class Curve:
         return slowed
 
     def turning_times(self) -> np.ndarray:
-        """Every time at which a drive's position, speed or acceleration can have an extreme.
+        """Return every time, in seconds, at which a drive's position, speed or acceleration can have an extreme.
 
         These include all knots, and the last instant before each jump of an acceleration.
         """

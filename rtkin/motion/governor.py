@@ -1,4 +1,4 @@
-"""The reference's state and limits, and whether a stop from a state keeps the position limits and the margin."""
+"""The reference governor: its state and limits, and whether a stop keeps the position limits and singularity margin."""
 
 import enum
 import math
@@ -31,14 +31,16 @@ from .profile import (
 )
 
 MARGIN_PAD = 1e-3
-"""Kept in hand for what the margin may dip between the points at which a path is sampled."""
+"""Added to the least margin, since the margin can dip between the samples of a path."""
 MARGIN_PER_STRIDE = 0.04
 """The most that the margin is taken to change while one drive moves by its stride."""
-_LONGEST_LEAP = 0.25
+_MOST_MARGIN_PER_STEP = 0.25
+"""The most margin that one step between samples relies on, however much there is to spare."""
 _AMPLE_MARGIN = 0.15
 """A stop is not sampled if it is known to stay this far above the least margin."""
 _STOP_SAMPLES = 256
 _LINE_SAMPLES = 256
+"""These two bound the time of one tick."""
 
 
 class Limiting(enum.IntEnum):
@@ -52,7 +54,7 @@ class Limiting(enum.IntEnum):
     TORQUE = 5
     STREAM_TIMEOUT = 6
     WORKSPACE = 7
-    """An aim is out of reach, and the nearest that is not stands in for it."""
+    """An aim is out of reach, so the nearest reachable direction is used."""
     STALE_ATTITUDE = 8
 
 
@@ -61,7 +63,7 @@ class Limits(NamedTuple):
     highest: float
     bounds: Bounds
     stride: float
-    """The spacing at which paths are sampled for their margin."""
+    """The usual distance between samples of this drive's path."""
 
 
 class Range(NamedTuple):
@@ -78,16 +80,16 @@ class Governor(Struct):
     now: Annotated[list[AxisState], MAX_DRIVES]
     next: Annotated[list[AxisState], MAX_DRIVES]
     stop: Annotated[list[Bounds], MAX_DRIVES]
-    """Of the stop from `now` that has been proved."""
+    """Of the stop from `now` that has been checked."""
     planned: Annotated[list[Bounds], MAX_DRIVES]
     """Within which `next` was planned. The stop from there is tried with these first."""
     requested: Annotated[list[float], MAX_DRIVES]
     """The accelerations that `planned` would have if there were torque for them."""
     allowed: Annotated[list[Range], MAX_DRIVES]
     """Where the stop from `next` must stay: within the reserve, or beyond it as far as the goal lies."""
-    strength: float
-    """The share of the requested accelerations that there is torque for."""
-    shortest_build: float
+    acceleration_share: float
+    """The share of the requested accelerations for which the motors have enough torque."""
+    shortest_ramp_time: float
     """The least time in which an acceleration that the torque limits builds up."""
     torque: int
     """The address of the `TorqueLimits`, or 0 if torque is not checked."""
@@ -212,7 +214,7 @@ def _stop_is_clear(governor: Governor, model: Model, axes: list[AxisState], boun
             return False
         if t >= duration or strides_per_second == 0.0:
             return True
-        strides = min(max(found.margin - least, 1.5 * MARGIN_PAD), _LONGEST_LEAP) / MARGIN_PER_STRIDE
+        strides = min(max(found.margin - least, 1.5 * MARGIN_PAD), _MOST_MARGIN_PER_STEP) / MARGIN_PER_STRIDE
         t = min(t + max(strides / strides_per_second, duration / _STOP_SAMPLES), duration)
 
 
@@ -238,7 +240,7 @@ def obstacle_within(
         if not _in_range(governor, i, low, high):
             return Limiting.POSITION.value
         strides += max(high - here, here - low) / governor.limits[i].stride
-    if strides * MARGIN_PER_STRIDE < _LONGEST_LEAP:
+    if strides * MARGIN_PER_STRIDE < _MOST_MARGIN_PER_STEP:
         known_margin = max(governor.margin - strides * MARGIN_PER_STRIDE, known_margin)
     if governor.drives > 1 and known_margin > governor.min_margin + _AMPLE_MARGIN:
         return Limiting.NONE.value

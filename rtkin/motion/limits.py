@@ -15,9 +15,12 @@ from .profile import ROUNDING, Bounds
 from .torque_checks import REMEDY, least_slowdown, needs, torque_limits, torque_use
 
 _STRIDES = {"rad": 0.04, "m": 0.002}
+"""The usual spacing of samples along a path. The singularity margin changes by a few percent over it."""
 _ABSENT = Limits(0.0, 0.0, Bounds(1.0, 1.0, 1.0), 1.0)
 _MOST_SAMPLES = 4_000_000
+"""This bounds the memory for a long trajectory."""
 _LEAST_SAMPLES = 400
+"""A short, fast motion travels little, but its torque still changes with time."""
 _SAMPLING_ERROR = 1.005
 """A trajectory that was fitted to the limit passes, although it is sampled at other times now."""
 

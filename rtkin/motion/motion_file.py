@@ -25,7 +25,9 @@ from .limits import check_positions
 
 SHORTEST_STEP = 1e-6
 SAMPLED_STEP = 0.125
+"""Seconds. It includes logs at 10 Hz with some jitter. Rows that a person has typed are usually farther apart."""
 _SAMPLED_ROWS = 6
+"""Fewer rows show too little of a curve to tell its speed at the ends."""
 _QUATERNIONS = [tuple(Coordinate(prefix + axis) for axis in "wxyz") for prefix in ("q", "quat_", "quaternion_", "")]
 _REFERENCE, _MEASURED = "q_ref", "q"
 """The fields of a recording that can be played from its CSV."""

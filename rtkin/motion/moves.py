@@ -13,7 +13,8 @@ from .stepping import commit, plan_bounds
 
 _STRAIGHT_ALLOWANCE = 1.02
 """A straight line of the drives is preferred to the quickest path if it takes at most this much longer."""
-_LOOK_INTERVAL = 0.01
+_LINE_CHECK_INTERVAL = 0.01
+"""Seconds between checks of the straight line to the goal, during a detour. Each check takes many samples."""
 
 
 class Move(Struct):
@@ -22,15 +23,15 @@ class Move(Struct):
     """The share of the full speed, by which time is stretched."""
     home: Vec6
     aim: Vec6
-    """The goal, or home for as long as a singularity lies in the way."""
+    """Where the drives go now: the goal, or home while a singularity lies in the way."""
     bounds: Annotated[list[Bounds], MAX_DRIVES]
-    eased: Annotated[list[float], MAX_DRIVES]
+    paced: Annotated[list[float], MAX_DRIVES]
     """The acceleration that the pace allows, to which a drive returns once it has turned toward its aim."""
     leader: int
     """The drive that needs the longest."""
     disturbed: int
     """Whether torque has limited the move, so that the drives may no longer arrive together."""
-    until_look: float
+    until_line_check: float
     blocked: int
 
 
@@ -40,8 +41,8 @@ def _stretched(bounds: Bounds, pace: float) -> Bounds:
 
 
 @routine
-def _take_aim(move: Move, governor: Governor, aim: Vec6) -> None:
-    """Share out the bounds so that the drives arrive together."""
+def _synchronise(move: Move, governor: Governor, aim: Vec6) -> None:
+    """Scale each drive's bounds so that the drives arrive together."""
     move.aim, move.disturbed, start = aim, 0, stop_positions(governor, governor.now)
     slowest, line = 0.0, Bounds(math.inf, math.inf, math.inf)
     for i in range(governor.drives):
@@ -61,7 +62,7 @@ def _take_aim(move: Move, governor: Governor, aim: Vec6) -> None:
         else:
             share = _stretched(own, travel_time(distance, own) / slowest)
         share = _stretched(share, move.pace)
-        move.eased[i] = share.acceleration if move.pace < 1.0 else math.inf
+        move.paced[i] = share.acceleration if move.pace < 1.0 else math.inf
         if not resting:  # the full bounds are needed to turn in time
             settled = settled_velocity(governor.now[i], own)
             onward = move.pace * min(abs(settled), own.speed) if settled * (aim[i] - start[i]) > 0.0 else 0.0
@@ -70,48 +71,49 @@ def _take_aim(move: Move, governor: Governor, aim: Vec6) -> None:
 
 
 @routine
-def _ease(move: Move, i: int, state: AxisState) -> None:
-    eased, way = Bounds(move.bounds[i].speed, move.eased[i], move.bounds[i].jerk), move.aim[i] - state.position
-    if settled_velocity(state, eased) * way >= 0.0 and (move.aim[i] - stop_position(state, eased)) * way >= 0.0:
-        move.bounds[i] = eased
+def _return_to_pace(move: Move, i: int, state: AxisState) -> None:
+    paced, way = Bounds(move.bounds[i].speed, move.paced[i], move.bounds[i].jerk), move.aim[i] - state.position
+    if settled_velocity(state, paced) * way >= 0.0 and (move.aim[i] - stop_position(state, paced)) * way >= 0.0:
+        move.bounds[i] = paced
 
 
 @routine
-def _goal_in_sight(move: Move, governor: Governor, model: Model) -> bool:
-    move.until_look = _LOOK_INTERVAL
+def _line_to_goal_is_clear(move: Move, governor: Governor, model: Model) -> bool:
+    move.until_line_check = _LINE_CHECK_INTERVAL
     start = stop_positions(governor, governor.now)
     return governor.drives == 1 or line_is_clear(governor, model, start, move.goal, governor.memory)
 
 
 @routine
 def begin_move(move: Move, governor: Governor, model: Model, goal: Vec6, pace: float) -> None:
-    move.goal, move.pace, move.blocked, governor.strength = goal, pace, 0, 1.0
-    _take_aim(move, governor, goal if _goal_in_sight(move, governor, model) else move.home)
+    move.goal, move.pace, move.blocked, governor.acceleration_share = goal, pace, 0, 1.0
+    _synchronise(move, governor, goal if _line_to_goal_is_clear(move, governor, model) else move.home)
 
 
 @routine
 def step_move(move: Move, governor: Governor, model: Model, dt: float) -> bool:
     """Take one step, and return whether the move is over: arrived, or `blocked`."""
-    move.until_look -= dt
-    if move.aim != move.goal and (move.until_look <= 0.0 or at_rest(governor)):
-        if _goal_in_sight(move, governor, model):
-            _take_aim(move, governor, move.goal)
+    move.until_line_check -= dt
+    if move.aim != move.goal and (move.until_line_check <= 0.0 or at_rest(governor)):
+        if _line_to_goal_is_clear(move, governor, model):
+            _synchronise(move, governor, move.goal)
         elif at_rest(governor) and positions(governor.now) == move.aim:
             move.blocked = 1
             return True
     move.disturbed |= governor.torque_shown > 0.0
     if move.disturbed and governor.now[move.leader] == AxisState(move.aim[move.leader], 0.0, 0.0):
-        _take_aim(move, governor, move.aim)  # the others' shares of speed may be far too small for their way
+        _synchronise(move, governor, move.aim)  # the others' shares of speed may be far too small for their way
     resting = at_rest(governor)
     for i in range(governor.drives):
-        if move.eased[i] < move.bounds[i].acceleration:
-            _ease(move, i, governor.now[i])
+        if move.paced[i] < move.bounds[i].acceleration:
+            _return_to_pace(move, i, governor.now[i])
         bounds = plan_bounds(governor, i, move.bounds[i], move.aim[i])
         governor.next[i] = approach(move.aim[i], governor.now[i], bounds, dt)
-    strength = governor.strength
+    share_before = governor.acceleration_share
     if commit(governor, model, dt):
         return at_rest(governor) and positions(governor.now) == move.goal
     if at_rest(governor) and not resting:  # a swerve has ended at the margin: go on in a straight line
         begin_move(move, governor, model, move.goal, move.pace)
-    move.blocked = resting and not (governor.limiting == Limiting.TORQUE and governor.strength < 0.9 * strength)
+    can_try_slower = governor.limiting == Limiting.TORQUE and governor.acceleration_share < 0.9 * share_before
+    move.blocked = resting and not can_try_slower
     return move.blocked != 0

@@ -6,7 +6,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 _BLOCK = 64
 """Rows for one estimate of the noise, which can differ along a log."""
 _MOST_BLOCKS = 200
+"""This bounds the time for a long log."""
 _FEWEST_ROWS = 24
+"""With fewer, a difference of high order has too few values to tell noise from motion."""
 _SIGMAS = 4.5
 """One in 150,000 samples of Gaussian noise is farther out."""
 _NOTABLE = 0.05

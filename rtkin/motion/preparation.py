@@ -9,7 +9,7 @@ from .reference import Reference, Request
 from .torque import top_speed
 from .torque_checks import torque_limits
 
-_SHORTEST_BUILD, _LEAST_BUILD_TICKS = 0.008, 3
+_SHORTEST_RAMP_TIME, _LEAST_RAMP_TICKS = 0.008, 3
 """Torque that swings through its whole range faster than this would ripple from tick to tick."""
 
 
@@ -25,5 +25,5 @@ def prepare_reference(reference: Reference, rig: Rig) -> None:
     governor = reference.governor
     governor.drives, governor.min_margin, governor.limits = len(rig.drives), rig.control.min_margin, limits
     governor.stop, governor.position_reserve = [each.bounds for each in limits], pad(position_reserves(rig))
-    governor.torque, governor.strength = reference.torque.address, 1.0
-    governor.shortest_build = max(_SHORTEST_BUILD, _LEAST_BUILD_TICKS * rig.control.period)
+    governor.torque, governor.acceleration_share = reference.torque.address, 1.0
+    governor.shortest_ramp_time = max(_SHORTEST_RAMP_TIME, _LEAST_RAMP_TICKS * rig.control.period)

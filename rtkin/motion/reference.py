@@ -107,7 +107,7 @@ def restart(reference: Reference, model: Model, q: Vec6, qd: Vec6, memory: Memor
 
 
 @routine
-def lapse(reference: Reference, model: Model, gap: float) -> None:
+def extrapolate_gap(reference: Reference, model: Model, gap: float) -> None:
     """Move the state as the drives have moved while they heard nothing, so that the next command is no jump."""
     governor = reference.governor
     for i in range(governor.drives):
@@ -148,7 +148,7 @@ def _begin(reference: Reference, model: Model) -> None:
     same_goal = before == Activity.MOVE and request.q == reference.move.goal and request.pace == reference.move.pace
     reference.request, reference.is_waiting, reference.age, reference.activity = request, 0, 0.0, request.activity
     if request.activity != before:
-        governor.strength, governor.torque_shown = 1.0, 0.0
+        governor.acceleration_share, governor.torque_shown = 1.0, 0.0
     if request.activity == Activity.HOLD:
         plan_stop(governor, model, True)
     elif request.activity == Activity.MOVE and not same_goal:

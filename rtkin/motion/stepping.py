@@ -1,7 +1,7 @@
-"""The one rule that keeps the reference safe.
+"""The rule that keeps the reference safe.
 
 A step is taken only if a stop from where it ends keeps the position limits, the singularity margin and the motors'
-torque. Otherwise the drives follow the stop that the previous step has already proved.
+torque. Otherwise the drives follow the stop that the previous step has already checked.
 
 A motion plans its step within `plan_bounds`, puts it into the governor's `next`, and calls `commit`.
 """
@@ -42,23 +42,26 @@ from .stop_torque import distance_from_last_stop, stop_torque
 from .torque import TorqueLimits, allow_holding
 
 _RECOVERY_RATE = 30.0
-"""Per second. The strength falls at once but rises only this fast, so that the planned stop does not flutter."""
-_LEAST_STRENGTH = 1e-4
+"""Per second. The acceleration share falls at once but rises only this fast, so that the plan does not oscillate."""
+_LEAST_ACCELERATION_SHARE = 1e-4
+"""Above zero, so that a stop always ends."""
 _PARTIAL_STEP_USE = 0.995
 """A partial step aims just below the limit, since it is found by interpolation."""
 _LEAST_PARTIAL_STEP = 0.01
+"""A smaller step is not worth another check."""
 _STOP_TRIALS = 8
+"""This bounds the time of the tick in which a stop begins."""
 _SHOWN_TIME = 0.02
 """Torque often limits only every few ticks. It is reported for this long, so that the report does not flicker."""
 
 
 class Verdict(NamedTuple):
-    """On one stop from one state."""
+    """The result of checking one stop from one state."""
 
     limiting: int
     use: float
-    """Of the usable torque. It is infinite if another limit is in the way."""
-    strength: float
+    """The needed torque over the usable torque. It is infinite if another limit is in the way."""
+    acceleration_share: float
     """The share of the requested accelerations that this stop has the torque for. NaN if it is unknown."""
 
 
@@ -68,10 +71,10 @@ class _Trial(Struct):
 
 
 @kernel
-def _weakened(governor: Governor, bounds: Bounds, strength: float) -> Bounds:
+def _reduced_bounds(governor: Governor, bounds: Bounds, acceleration_share: float) -> Bounds:
     """The jerk is lowered too where the smaller acceleration would otherwise build up in too few ticks."""
-    jerk = min(bounds.jerk, strength * max(bounds.jerk, bounds.acceleration / governor.shortest_build))
-    return Bounds(bounds.speed, bounds.acceleration * strength, jerk)
+    jerk = min(bounds.jerk, acceleration_share * max(bounds.jerk, bounds.acceleration / governor.shortest_ramp_time))
+    return Bounds(bounds.speed, bounds.acceleration * acceleration_share, jerk)
 
 
 @kernel
@@ -93,11 +96,12 @@ def plan_bounds(governor: Governor, i: int, requested: Bounds, goal: float) -> B
 
     A drive that is committed to a harder stop, to end at its `goal` or within its range, keeps that.
     """
-    state, planned, proved = governor.now[i], _weakened(governor, requested, governor.strength), governor.stop[i]
+    state, checked = governor.now[i], governor.stop[i]
+    planned = _reduced_bounds(governor, requested, governor.acceleration_share)
     governor.allowed[i] = allowed_range(governor, i, goal)
-    if planned.acceleration < min(proved.acceleration, requested.acceleration):
-        jerk = min(max(proved.jerk, planned.jerk), requested.jerk)
-        harder = Bounds(requested.speed, min(proved.acceleration, requested.acceleration), jerk)
+    if planned.acceleration < min(checked.acceleration, requested.acceleration):
+        jerk = min(max(checked.jerk, planned.jerk), requested.jerk)
+        harder = Bounds(requested.speed, min(checked.acceleration, requested.acceleration), jerk)
         overshoots = passes(goal, state, planned) and not passes(goal, state, harder)
         if overshoots or _overspeeds(governor, i, state, planned) or not stops_in_range(governor, i, state, planned):
             planned = harder
@@ -106,7 +110,7 @@ def plan_bounds(governor: Governor, i: int, requested: Bounds, goal: float) -> B
 
 
 @routine
-def _examine(governor: Governor, model: Model, axes: list[AxisState], bounds: list[Bounds]) -> Verdict:
+def _check_stop(governor: Governor, model: Model, axes: list[AxisState], bounds: list[Bounds]) -> Verdict:
     for i in range(governor.drives):
         if _overspeeds(governor, i, axes[i], bounds[i]):
             return Verdict(Limiting.SPEED.value, math.inf, math.nan)
@@ -121,18 +125,18 @@ def _examine(governor: Governor, model: Model, axes: list[AxisState], bounds: li
         limits.last_stop.skips_left -= 1
         return Verdict(Limiting.NONE.value, limits.last_stop.use, 1.0)
     use, factor = stop_torque(limits, governor, model, axes, bounds)
-    strength = 1.0
+    acceleration_share = 1.0
     if factor < math.inf:
         hardest = 0.0
         for i in range(governor.drives):
             hardest = max(ramp_to(0.0, axes[i], bounds[i]).fade * bounds[i].jerk / governor.requested[i], hardest)
-        strength = min(max(hardest * factor, _LEAST_STRENGTH), 1.0)
-    return Verdict(Limiting.TORQUE.value if use > 1.0 else Limiting.NONE.value, use, strength)
+        acceleration_share = min(max(hardest * factor, _LEAST_ACCELERATION_SHARE), 1.0)
+    return Verdict(Limiting.TORQUE.value if use > 1.0 else Limiting.NONE.value, use, acceleration_share)
 
 
 @routine
 def _step_if_safe(governor: Governor, model: Model, bounds: list[Bounds]) -> Verdict:
-    verdict = _examine(governor, model, governor.next, bounds)
+    verdict = _check_stop(governor, model, governor.next, bounds)
     if verdict.limiting == Limiting.NONE:
         for i in range(governor.drives):
             governor.stop[i] = bounds[i]
@@ -146,7 +150,7 @@ def _step_partly(governor: Governor, model: Model, use: float, dt: float) -> boo
     braking = scratch(_Trial).axes
     for i in range(governor.drives):
         braking[i] = brake(governor.now[i], governor.stop[i], dt)
-    least = _examine(governor, model, braking, governor.planned)
+    least = _check_stop(governor, model, braking, governor.planned)
     share = (max(_PARTIAL_STEP_USE, (1.0 + least.use) / 2.0) - least.use) / (use - least.use)
     if least.limiting != Limiting.NONE or not share >= _LEAST_PARTIAL_STEP:
         return False
@@ -164,12 +168,12 @@ def _step_partly(governor: Governor, model: Model, use: float, dt: float) -> boo
 @routine
 def _step_with_another_stop(governor: Governor, model: Model, found: int) -> bool:
     """The planned stop does not fit. Try the last one that did, and against a limit or the margin, the quickest."""
-    quickest, as_proved, as_quickest = scratch(_Trial).bounds, True, True
+    quickest, as_checked, as_quickest = scratch(_Trial).bounds, True, True
     for i in range(governor.drives):
-        quickest[i] = _weakened(governor, governor.limits[i].bounds, governor.strength)
-        as_proved &= governor.planned[i] == governor.stop[i]
+        quickest[i] = _reduced_bounds(governor, governor.limits[i].bounds, governor.acceleration_share)
+        as_checked &= governor.planned[i] == governor.stop[i]
         as_quickest &= governor.planned[i] == quickest[i]
-    if not as_proved and _step_if_safe(governor, model, governor.stop).limiting == Limiting.NONE:
+    if not as_checked and _step_if_safe(governor, model, governor.stop).limiting == Limiting.NONE:
         return True
     if as_quickest or found == Limiting.TORQUE:
         return False
@@ -178,7 +182,7 @@ def _step_with_another_stop(governor: Governor, model: Model, found: int) -> boo
 
 @routine
 def stop(governor: Governor, model: Model, dt: float) -> None:
-    """Take one step along the stop that has been proved."""
+    """Take one step along the stop that has been checked."""
     if not at_rest(governor):
         for i in range(governor.drives):
             governor.next[i] = brake(governor.now[i], governor.stop[i], dt)
@@ -186,7 +190,7 @@ def stop(governor: Governor, model: Model, dt: float) -> None:
 
 
 @kernel
-def _follows_proved_stop(governor: Governor, dt: float) -> bool:
+def _follows_checked_stop(governor: Governor, dt: float) -> bool:
     """Such a step needs no check, since the rest of that stop has been checked already."""
     for i in range(governor.drives):
         if governor.planned[i] != governor.stop[i] or governor.next[i] != brake(governor.now[i], governor.stop[i], dt):
@@ -199,18 +203,20 @@ def commit(governor: Governor, model: Model, dt: float) -> bool:
     """Step to `next`, or toward it, if that is safe. Otherwise brake, and return False."""
     if governor.torque and at_rest(governor):
         allow_holding(at(TorqueLimits, governor.torque), governor, model)
-    if _follows_proved_stop(governor, dt):
+    if _follows_checked_stop(governor, dt):
         verdict = Verdict(Limiting.NONE.value, 0.0, math.nan)
         accept(governor, model)
     else:
         verdict = _step_if_safe(governor, model, governor.planned)
-    found, weakened = verdict.limiting, False
+    found, reduced = verdict.limiting, False
     for i in range(governor.drives):
         bound = governor.planned[i].acceleration
-        weakened |= bound < governor.requested[i] and abs(governor.next[i].acceleration) >= 0.99 * bound
-    if not math.isnan(verdict.strength):
-        governor.strength = min(verdict.strength, governor.strength * (1.0 + _RECOVERY_RATE * dt))
-    governor.torque_shown = _SHOWN_TIME if weakened or found == Limiting.TORQUE else governor.torque_shown - dt
+        reduced |= bound < governor.requested[i] and abs(governor.next[i].acceleration) >= 0.99 * bound
+    if not math.isnan(verdict.acceleration_share):
+        governor.acceleration_share = min(
+            verdict.acceleration_share, governor.acceleration_share * (1.0 + _RECOVERY_RATE * dt)
+        )
+    governor.torque_shown = _SHOWN_TIME if reduced or found == Limiting.TORQUE else governor.torque_shown - dt
     if governor.torque_shown > 0.0:
         governor.limiting = Limiting.TORQUE.value
     if found == Limiting.NONE or _step_with_another_stop(governor, model, found):
@@ -231,31 +237,31 @@ def _stop_time(governor: Governor, bounds: list[Bounds]) -> float:
 
 
 @routine
-def plan_stop(governor: Governor, model: Model, proved: bool) -> float:
+def plan_stop(governor: Governor, model: Model, checked: bool) -> float:
     """Find the quickest stop from the present state that keeps all limits, and return its use of the torque.
 
-    Failing that, a stop that is already `proved` stays. Without one, the stop that needs the least torque is taken;
+    Failing that, a stop that is already `checked` stays. Without one, the stop that needs the least torque is taken;
     if a position limit or the margin is in the way, that is the quickest, and the result is infinite.
     """
-    trial, strength, least = scratch(_Trial).bounds, 1.0, 1.0 if proved else math.inf
+    trial, acceleration_share, least = scratch(_Trial).bounds, 1.0, 1.0 if checked else math.inf
     for i in range(governor.drives):
         governor.requested[i] = governor.limits[i].bounds.acceleration
         governor.allowed[i] = Range(governor.limits[i].lowest, governor.limits[i].highest)
-        if not proved:
+        if not checked:
             governor.stop[i] = governor.limits[i].bounds
     for _ in range(_STOP_TRIALS):
         for i in range(governor.drives):
-            trial[i] = _weakened(governor, governor.limits[i].bounds, strength)
-        if proved and _stop_time(governor, trial) >= _stop_time(governor, governor.stop):
+            trial[i] = _reduced_bounds(governor, governor.limits[i].bounds, acceleration_share)
+        if checked and _stop_time(governor, trial) >= _stop_time(governor, governor.stop):
             break
-        verdict = _examine(governor, model, governor.now, trial)
+        verdict = _check_stop(governor, model, governor.now, trial)
         if verdict.use < least:
             least = verdict.use
             for i in range(governor.drives):
                 governor.stop[i] = trial[i]
         if verdict.limiting != Limiting.TORQUE or at_rest(governor):
             break
-        strength = min(verdict.strength, 0.85 * strength)
+        acceleration_share = min(verdict.acceleration_share, 0.85 * acceleration_share)
     return least
 
 

@@ -69,7 +69,7 @@ def distance_from_last_stop(
     acceleration and speed.
     """
     last, distance = limits.last_stop, 0.0
-    if last.skips_left <= 0 or not last.use < _SIMILAR_USE or governor.strength < 1.0:
+    if last.skips_left <= 0 or not last.use < _SIMILAR_USE or governor.acceleration_share < 1.0:
         return math.inf
     room, spacing = _SIMILAR_USE - last.use, _sample_spacing(last.use, last.margin)
     for i in range(governor.drives):
@@ -158,7 +158,7 @@ def stop_torque(
     for i in range(governor.drives):
         last.start[i], last.braking[i] = axes[i], _peak_braking(stop.ramps[i])
     ceiling, factor = limits.holding + 1.0 - HOLDING_USE, math.inf
-    if abs(braking) > _LOW_USE or (governor.strength < 1.0 and braking != 0.0):
+    if abs(braking) > _LOW_USE or (governor.acceleration_share < 1.0 and braking != 0.0):
         copy_memory(model, solution.memory, governor.memory)
         coasting = uses_at(limits, model, worst_q, worst_qd, ZERO6, still, solution)[drive]
         coasting *= math.copysign(1.0, braking)

@@ -12,12 +12,15 @@ from .profile import AxisState, Bounds, advance, along, approach, followable, ra
 from .stepping import commit, passes, plan_bounds, propose_pursuit, stop
 
 _FIRST_INTERVAL = 0.05
+"""The time between targets that is assumed until it has been measured: that of a typical 20 Hz program."""
 _LONGEST_INTERVAL = 2.0
+"""After a longer pause, the interval is measured again."""
 _LEAST_SHARE = 1e-3
+"""A drive that has nothing to catch up still gets bounds above zero, since they are divided by."""
 
 
 class Stream(Struct):
-    """Targets are joined by straight lines, one interval late, and a triple pole rounds the corners.
+    """Targets are joined by straight lines, one interval late. A third-order low-pass filter rounds the corners.
 
     A target that comes with a velocity is extrapolated instead, so it is followed without that delay.
     """

@@ -17,6 +17,7 @@ from .profile import AxisState, Bounds, advance, ramp_time, ramp_to
 from .torque_checks import SLOWEST, least_slowdown, torque_use
 
 TORQUE_SHARE = 0.8
+"""A little under what the default torque reserve leaves, so that a fitted trajectory is never refused."""
 MAX_WAYPOINTS = 10_000
 _MOVE_USE = 0.95
 """Of the usable torque. A move is planned for a little less than all, so that the loop need not correct it."""

@@ -28,7 +28,13 @@ class Trajectory(Curve):
     def load(cls, rig: Rig, path: PathLike) -> Self:
         """Read a motion file: times with drive positions or outputs, and optionally motion laws.
 
-        Raises `FileError` for a file that cannot be read, and `LimitError` for a row outside the rig's limits.
+        Args:
+            rig: The machine that is to follow the motion.
+            path: A CSV or Excel file.
+
+        Raises:
+            FileError: The file cannot be read as a motion.
+            LimitError: A row is outside the rig's limits.
         """
         return cls._from_rows(rig, read_motion(rig, path))
 
@@ -65,12 +71,32 @@ class Trajectory(Curve):
 
     @classmethod
     def from_outputs(cls, rig: Rig, times: ArrayLike, outputs: Any) -> Self:
-        """Through one orientation or pose, or one value of the output, for each time."""
+        """Make a trajectory through one value of the mechanism's output at each time.
+
+        Args:
+            rig: The machine.
+            times: Rising times in seconds, of shape (n,).
+            outputs: n orientations, poses or output coordinates, in metres and radians.
+
+        Raises:
+            KinematicError: An output is out of reach or singular.
+            InputError: The times do not rise, or the shapes do not match.
+        """
         return cls.from_drives(rig, times, rig.mechanism.inverse_path(outputs))
 
     @classmethod
     def from_drives(cls, rig: Rig, times: ArrayLike, q: ArrayLike, *, tolerance: ArrayLike = 0.0) -> Self:
-        """Through one position of the drives for each time. Samples may be missed by `tolerance`, to smooth them."""
+        """Make a trajectory through one position of the drives at each time.
+
+        Args:
+            rig: The machine.
+            times: Rising times in seconds, of shape (n,). The first becomes time 0.
+            q: Drive positions in radians or metres, of shape (n, drives).
+            tolerance: How far the curve may miss closely spaced samples, to smooth them. It has the units of `q`.
+
+        Raises:
+            InputError: A value is not finite, the times do not rise, or the shapes do not match.
+        """
         times, q, drives = as_array(times, "times", ()), as_array(q, "q", ()), len(rig.drives)
         q = q[:, None] if q.ndim == 1 else q
         if times.ndim != 1 or len(times) < 2 or q.shape != (len(times), drives):
@@ -98,7 +124,20 @@ class Trajectory(Curve):
         pace: float = 1.0,
         torque_share: float = 0.8,
     ) -> "Trajectory":
-        """Stop at each output, or drive position, for its dwell. Each leg is as quick as `fitted` allows."""
+        """Make a trajectory that stops at each target, and moves between them as quickly as the limits allow.
+
+        Args:
+            rig: The machine.
+            targets: From 2 to 10,000 outputs of the mechanism, in metres and radians.
+            drives: Whether `targets` are drive positions instead.
+            dwell: The time to rest at each target, in seconds: one value, or one for each target.
+            pace: The share of the full speed, from 0.001 to 1.
+            torque_share: The share of the motors' torque that the motion may use.
+
+        Raises:
+            LimitError: A target, or the way between two, breaks a limit at any speed.
+            KinematicError: A target is out of reach.
+        """
         q = as_array(targets, "the waypoints", ()) if drives else np.asarray(rig.mechanism.inverse_path(targets))
         q = q[:, None] if q.ndim == len(rig.drives) == 1 else q
         result = Trajectory(timing.through_stops(rig, q, dwell, pace, torque_share), len(rig.drives), "the waypoints")
@@ -106,11 +145,27 @@ class Trajectory(Curve):
         return result
 
     def fitted(self, rig: Rig, torque_share: float = 0.8) -> "Trajectory":
-        """Slowed, if need be, to within the drives' speed, acceleration, jerk, and this share of their torque."""
+        """Return a copy that is slowed just enough to keep the drives' speed, acceleration, jerk and torque limits.
+
+        Args:
+            rig: The machine.
+            torque_share: The share of the motors' torque that the motion may use, above 0 and at most 1.
+
+        Raises:
+            LimitError: The path breaks a limit at any speed.
+        """
         return timing.fitted(rig, self, torque_share)
 
     def check(self, rig: Rig, *, torque: bool = True) -> None:
-        """Raise `LimitError` unless the whole path keeps the rig's limits, its singularity margin and its torque."""
+        """Check the whole trajectory against the rig's limits, also between its rows.
+
+        Args:
+            rig: The machine.
+            torque: Whether to check the motors' torque too.
+
+        Raises:
+            LimitError: A limit is broken. The message gives the time, the drive and a remedy.
+        """
         limits.check_trajectory(rig, self, torque)
 
 

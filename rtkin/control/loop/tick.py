@@ -8,7 +8,7 @@ from rtkin.control.faults import FaultCode, Phase
 from rtkin.mechanisms.contract import copy_memory
 from rtkin.mechanisms.vectors import as_vec6, combine, dot6
 from rtkin.motion.profile import AxisState
-from rtkin.motion.reference import Activity, halt, lapse, step_reference, submit
+from rtkin.motion.reference import Activity, extrapolate_gap, halt, step_reference, submit
 
 from .commanding import command, fill_reference, send
 from .encoders import restrict_commands
@@ -90,7 +90,7 @@ def _advance_reference(loop: Loop, dt: float) -> None:
         return
     reference.torque.base = loop.base
     if dt > loop.fresh_time + period:
-        lapse(reference, loop.model, dt)
+        extrapolate_gap(reference, loop.model, dt)
     else:
         step_reference(reference, loop.model, dt)
 
