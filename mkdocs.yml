@@ -1,4 +1,4 @@
-# `make docs` builds the manual into site/. The site loads nothing from the network.
+# `make docs` builds the manual into site/. The site loads nothing from the network. Its search needs `mkdocs serve`.
 site_name: rtkin
 strict: true
 use_directory_urls: false  # so that the pages open from a folder, without a server
@@ -70,8 +70,11 @@ theme:
   palette:
     primary: blue grey
 
+extra_css: [site.css]
+
 markdown_extensions:
   - tables
+  - sane_lists
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:
@@ -92,9 +95,11 @@ plugins:
             members_order: source
             merge_init_into_class: true
             separate_signature: true
+            show_attribute_values: false
             show_bases: true
             show_if_no_docstring: true
             show_root_full_path: false
             show_root_heading: true
+            show_signature_annotations: true
             show_source: false
-            show_symbol_type_heading: true
+            show_labels: false

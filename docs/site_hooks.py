@@ -15,10 +15,19 @@ def public_modules():
     return re.findall(r"^## `([\w.]+)`", (DOCS / "api.md").read_text("utf-8"), re.MULTILINE)
 
 
+def entry(module, name):
+    """A class also shows what it inherits from internal classes, since those have no entry of their own."""
+    bases = getattr(getattr(importlib.import_module(module), name), "__mro__", ())[1:]
+    public = {name for module in public_modules() for name in importlib.import_module(module).__all__}
+    ours = (base for base in bases if base.__module__.startswith(("rtkin.", "hil.", "firmware_bridge.")))
+    members = {member for base in ours if base.__name__ not in public for member in vars(base) if member[0] != "_"}
+    return f"::: {module}.{name}\n    options:\n      inherited_members: {sorted(members) or 'false'}"
+
+
 def reference_page(module):
     """The module is imported, because mkdocstrings cannot read a computed `__all__` from the source."""
     package = importlib.import_module(module)
-    entries = [f"::: {module}.{name}" for name in sorted(package.__all__, key=str.lower)]
+    entries = [entry(module, name) for name in sorted(package.__all__, key=str.lower)]
     return "\n\n".join([f"# {module}", package.__doc__ or "", *entries])
 
 
