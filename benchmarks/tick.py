@@ -14,6 +14,7 @@ import hil
 import rtkin
 from firmware_bridge import Clock
 from rtkin import starters
+from rtkin.control.controller import channel_of
 from tests.support.linkages import MuJoCoLinkage, as_list
 
 from .gimbal import mujoco_state
@@ -133,7 +134,7 @@ def count_allocations() -> None:
             for command in (lambda: machine.play(EXAMPLES / "scan.csv"), lambda: machine.rate([9, 5, 9], 50)):
                 command()
                 before = allocations()
-                control_loop(machine._connection.loop, ticks)
+                control_loop(channel_of(machine).opened().loop, ticks)
                 counts[-1] += allocations() - before
     before = allocations()
     bytearray(10_000)

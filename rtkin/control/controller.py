@@ -2,9 +2,7 @@
 
 import contextlib
 import math
-import threading
 import warnings
-from collections import deque
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -15,9 +13,7 @@ from firmware_bridge import Mode
 from rtkin.errors import InputError, LimitError, RtkinError, SafetyWarning
 from rtkin.estimation.results import Estimate, live_estimate
 from rtkin.files.text import PathLike, check_free
-from rtkin.mechanisms.vectors import (
-    pad,
-)
+from rtkin.mechanisms.vectors import pad
 from rtkin.motion.reference import Activity, Request
 from rtkin.motion.timing import affordable_pace, checked_pace
 from rtkin.motion.trajectory import Trajectory
@@ -25,6 +21,7 @@ from rtkin.rig import Rig
 from rtkin.rig.per_drive import squeezed
 
 from . import shutdown, targets
+from .channel import CommandChannel
 from .connecting.connection import Connection
 from .connecting.emergency import EmergencyStop
 from .connecting.locating import Search, Start
@@ -66,12 +63,8 @@ class Controller:
         self.rig, self._port, self._enable, self._record, self._overwrite = rig, port, enable, record, overwrite
         self._emergency = EmergencyStop()
         self._start = self._position(start)
-        self._connection: Connection | None = None
-        self._is_open = False
-        self._lock = threading.RLock()
-        self._reported: Fault | None = None
+        self._channel = CommandChannel()
         self._sleep_owed = 0.0
-        self._in_use: deque[tuple[int, Trajectory]] = deque()
         self._laws: list[tuple[ControlLaw, LawParameters]] = []
 
     def __enter__(self) -> Self:
@@ -79,27 +72,27 @@ class Controller:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self.close()
-        fault = self._connection.fault() if self._connection else None
-        if error is None and fault and fault is not self._reported and fault.code != FaultCode.EMERGENCY_STOP:
+        fault = self._channel.connection.fault() if self._channel.connection else None
+        if error is None and fault and fault is not self._channel.reported and fault.code != FaultCode.EMERGENCY_STOP:
             raise fault
 
     def open(self) -> Self:
-        if self._is_open:
+        if self._channel.is_open:
             raise StateError("the controller is already open")
         if self._record is not None:
             check_free(self._record, self._overwrite)
         keep_holding = self._enable or self.rig.control.on_exit != "release"
         try:
-            self._connection = Connection(
+            connection = Connection(
                 self.rig, self._port, self._start, self._emergency, self._record, self._overwrite, keep_holding
             )
         except Fault:
             self._emergency.clear()
             raise
-        self._is_open = True
+        self._channel.attach(connection)
         shutdown.register(self.close)
         try:
-            if self._enable or self._connection.loop.mode == Mode.POSITION:  # the drives were holding already
+            if self._enable or connection.loop.mode == Mode.POSITION:  # the drives were holding already
                 self.enable()
         except BaseException:
             self.close()
@@ -111,25 +104,25 @@ class Controller:
 
         A machine that is to park but cannot, as after a fault, is left holding.
         """
-        with self._lock, contextlib.ExitStack() as finish:
-            if not (self._is_open and self._connection):
+        with self._channel.lock, contextlib.ExitStack() as finish:
+            if not (self._channel.is_open and self._channel.connection):
                 return
             finish.callback(shutdown.unregister, self.close)
             finish.callback(self._emergency.clear)
             keep_holding = self.rig.control.on_exit != "release"
             try:
                 if self.rig.control.on_exit == "park":
-                    keep_holding = not self._park(self._connection)
+                    keep_holding = not self._park(self._channel.connection)
             finally:
-                self._is_open = False
-                self._connection.close(keep_holding)
+                self._channel.is_open = False
+                self._channel.connection.close(keep_holding)
 
     # Observing
 
     @property
     def state(self) -> State:
         """The latest tick."""
-        return as_state(self._opened().ring.latest(), self.rig.mechanism)
+        return as_state(self._channel.opened().ring.latest(), self.rig.mechanism)
 
     @property
     def estimate(self) -> Estimate:
@@ -139,28 +132,27 @@ class Controller:
     @property
     def epoch(self) -> float:
         """The clock's reading when `State.time` was 0: that of `time.monotonic`, or a lockstep simulator's."""
-        return self._opened().loop.origin * 1e-9
+        return self._channel.opened().loop.origin * 1e-9
 
     @property
     def status(self) -> Status:
-        return self._opened().status()
+        return self._channel.opened().status()
 
     @property
     def fault(self) -> Fault | None:
         """The latched fault. One that nobody has seen here or had raised is raised at the end of the block."""
-        self._reported = self._opened().fault()
-        return self._reported
+        return self._channel.fault()
 
     def history(self, seconds: float = math.inf) -> dict[str, np.ndarray]:
         """The fields of `State` as arrays over the last seconds. Eight are kept, or 32,768 ticks."""
-        return self._opened().history(seconds)
+        return self._channel.opened().history(seconds)
 
     # The state machine
 
     def enable(self) -> None:
         """Switch the drives on, to hold the position in which they are."""
-        with self._lock:
-            connection = self._raise_if_faulted()
+        with self._channel.lock:
+            connection = self._channel.fault_free()
             if connection.ring.latest()["phase"] != Phase.ENABLED:
                 self._await_power(connection, connection.order(Order.ENABLE))
 
@@ -169,8 +161,8 @@ class Controller:
 
         Raises `firmware_bridge.DeviceError` unless every drive confirms that it is off.
         """
-        with self._lock:
-            connection = self._running()
+        with self._channel.lock:
+            connection = self._channel.running()
             taken = connection.order(Order.DISABLE)
             connection.wait_for(lambda sample: taken(sample) and sample["phase"] != Phase.STOPPING)
             connection.await_switch_off()
@@ -184,8 +176,8 @@ class Controller:
 
         After an encoder has jumped this raises `StateError`, unless `start` gives the position or is a `Homing`.
         """
-        with self._lock:
-            connection = self._running()
+        with self._channel.lock:
+            connection = self._channel.running()
             self._emergency.clear()
             tick = connection.ring.count + 2  # a fault that is on its way is cleared too
             connection.wait_for(lambda sample: connection.ring.count > tick and sample["phase"] != Phase.STOPPING)
@@ -198,28 +190,28 @@ class Controller:
 
     def move(self, target: Any, *, drives: bool = False, pace: float = 1.0) -> None:
         """Go to a target in the least time that the limits and the torque allow, or at a `pace` below 1."""
-        here = self._reference()
+        here = self._channel.reference()
         goal = targets.drive_target(self.rig, target, drives, here)
-        rig = self._opened().limited_rig
+        rig = self._channel.opened().limited_rig
         targets.check_way(rig, here, goal)
         paced = affordable_pace(rig, here, goal, checked_pace(pace))
-        self._post(Request(activity=Activity.MOVE, q=pad(goal), pace=paced, paced_for_torque=paced < pace))
+        self._channel.send(Request(activity=Activity.MOVE, q=pad(goal), pace=paced, paced_for_torque=paced < pace))
 
     def stream(self, target: Any, velocity: ArrayLike | None = None, *, drives: bool = False) -> None:
         """Follow targets that come one after another at any rate.
 
         They are smoothed, and followed about two of their intervals late. With `velocity` there is no such delay.
         """
-        goal = targets.drive_target(self.rig, target, drives, self._reference())
+        goal = targets.drive_target(self.rig, target, drives, self._channel.reference())
         request = Request(activity=Activity.STREAM, q=pad(goal), lifetime=self.rig.control.stream_timeout)
         if velocity is not None:
-            speeds = self._velocity(velocity, drives)
+            speeds = targets.velocity(self.rig, velocity, drives)
             if not drives:
                 q, rate = squeezed(goal), squeezed(speeds)
                 speeds = self.rig.mechanism.inverse_motion(self.rig.mechanism.forward(q), rate, near=q).velocity
             limits = np.array([drive.max_speed for drive in self.rig.drives])
             request = request._replace(velocity=pad(np.clip(speeds, -limits, limits)))
-        self._post(request)
+        self._channel.send(request)
 
     def rate(self, velocity: ArrayLike, duration: float | None = None, *, drives: bool = False) -> None:
         """Move at a velocity, angular and in the base's axes for an orientation, stopping short of any limit.
@@ -228,8 +220,8 @@ class Controller:
         It lasts `duration`, by default the rig's `stream_timeout`, unless it is renewed.
         """
         lifetime = self.rig.control.stream_timeout if duration is None else targets.duration(duration, "duration")
-        speeds = pad(self._velocity(velocity, drives))
-        self._post(Request(activity=Activity.RATE, velocity=speeds, of_output=not drives, lifetime=lifetime))
+        speeds = pad(targets.velocity(self.rig, velocity, drives))
+        self._channel.send(Request(activity=Activity.RATE, velocity=speeds, of_output=not drives, lifetime=lifetime))
 
     def play(self, motion: Trajectory | PathLike, *, pace: float = 0.25) -> None:
         """Check a trajectory or a motion file, move to its start at `pace`, and play it.
@@ -239,20 +231,17 @@ class Controller:
         trajectory = motion if isinstance(motion, Trajectory) else Trajectory.load(self.rig, motion)
         for note in () if trajectory is motion else trajectory.notes:
             warnings.warn(f"{trajectory.source}: {note}", stacklevel=2)
-        trajectory.check(rig := self._opened().limited_rig)
-        here, start = self._reference(), trajectory.sample(trajectory.start).position
+        trajectory.check(rig := self._channel.opened().limited_rig)
+        here, start = self._channel.reference(), trajectory.sample(trajectory.start).position
         targets.check_way(rig, here, start)
         paced = affordable_pace(rig, here, start, checked_pace(pace))
         request = Request(activity=Activity.PLAY, pace=paced, paced_for_torque=paced < pace)
         request = request._replace(segment_count=len(trajectory._segments))
-        self._post(request._replace(segments=trajectory._segments.ctypes.data), trajectory)
+        self._channel.send(request._replace(segments=trajectory._segments.ctypes.data), trajectory)
 
     def stop(self) -> None:
         """Come to rest as quickly as the limits allow, and hold there. This also ends a control law."""
-        with self._lock:
-            connection = self._running()
-            connection.overrides.post(Override())
-            connection.requests.post(Request(serial=connection.requests.count + 1))
+        self._channel.stop()
 
     def apply_torque(self, torque: ArrayLike) -> None:
         """Drive the joints with these efforts for the next few ticks; unless renewed, the servos take over again."""
@@ -276,10 +265,10 @@ class Controller:
 
     def wait(self, timeout: float | None = None) -> State:
         """Wait until the last command has run its course and the machine has settled. Raises `TimeoutError`."""
-        connection = self._raise_if_faulted()
+        connection = self._channel.fault_free()
 
         def over(sample: np.ndarray) -> bool:
-            self._raise_if_faulted()
+            self._channel.fault_free()
             return bool(sample["finished"] >= connection.requests.count or sample["phase"] == Phase.DISABLED)
 
         if not connection.wait_for(
@@ -299,7 +288,7 @@ class Controller:
             ),
             _SETTLING_TIME,
         )
-        self._raise_if_faulted()
+        self._channel.fault_free()
         return self.state
 
     def sleep(self, seconds: float) -> State:
@@ -307,12 +296,12 @@ class Controller:
 
         In lockstep it passes in whole ticks. What is left over is carried to the next call, so short sleeps add up.
         """
-        connection = self._raise_if_faulted()
+        connection = self._channel.fault_free()
         clock = connection.wiring.clock
         end = clock.now() + targets.duration(seconds, "seconds") * 1e9 + self._sleep_owed
         while (ticks := round((end - clock.now()) / connection.loop.period)) > 0:
             connection.runner.advance(ticks)
-            self._raise_if_faulted()
+            self._channel.fault_free()
         if clock.virtual:
             self._sleep_owed = max(end - clock.now(), -connection.loop.period / 2)  # a stall is not made up for
         else:
@@ -321,10 +310,10 @@ class Controller:
 
     def step(self) -> State:
         """Wait for the next tick. Unlike the other waits this returns in spite of a fault, to let a stop be watched."""
-        connection = self._running()
+        connection = self._channel.running()
         seen = connection.ring.count
         while connection.ring.count == seen:
-            self._running().runner.advance(1)
+            self._channel.running().runner.advance(1)
         return self.state
 
     def _park(self, connection: Connection) -> bool:
@@ -334,39 +323,17 @@ class Controller:
         try:
             self.stop()
             self.wait(connection.stopping_time())
-            self.move(squeezed(park_position(self.rig, self._reference())), drives=True, pace=PARKING_PACE)
+            self.move(squeezed(park_position(self.rig, self._channel.reference())), drives=True, pace=PARKING_PACE)
             self.wait()
         except (RtkinError, TimeoutError) as error:
             warnings.warn(f"the machine has not been parked, and is left holding: {error}", SafetyWarning, stacklevel=3)
-            self._reported = None  # a fault on the way is raised at the end of the block
+            self._channel.reported = None  # a fault on the way is raised at the end of the block
             return False
         return True
 
-    def _opened(self) -> Connection:
-        if self._connection is None:
-            raise StateError("the controller is not open; use it in a `with` block")
-        return self._connection
-
-    def _running(self) -> Connection:
-        if self._connection and not self._is_open:
-            raise StateError("the controller is closed; command it inside the `with` block")
-        return self._opened()
-
-    def _raise_if_faulted(self) -> Connection:
-        connection = self._running()
-        if fault := self.fault:
-            raise fault.with_traceback(None)
-        return connection
-
-    def _enabled(self) -> Connection:
-        connection = self._raise_if_faulted()
-        if connection.ring.latest()["phase"] != Phase.ENABLED:
-            raise StateError("the drives are disabled; call enable() first")
-        return connection
-
     def _await_power(self, connection: Connection, taken: Any) -> None:
         def powered(sample: np.ndarray) -> bool:
-            self._raise_if_faulted()
+            self._channel.fault_free()
             return taken(sample) and bool(sample["powered"])
 
         if not connection.wait_for(powered, 2.0 + connection.rig.control.feedback_time):
@@ -378,26 +345,12 @@ class Controller:
             return start
         return targets.vector(start, "start", len(self.rig.drives))
 
-    def _reference(self) -> np.ndarray:
-        return self._enabled().ring.latest()["q_ref"][: len(self.rig.drives)]
-
-    def _velocity(self, velocity: ArrayLike, drives: bool) -> np.ndarray:
-        count = len(self.rig.drives) if drives else math.prod(self.rig.mechanism._rate_shape)
-        return targets.vector(velocity, "velocity", count)
-
-    def _post(self, request: Request, trajectory: Trajectory | None = None) -> None:
-        with self._lock:
-            connection = self._enabled()
-            serial = connection.requests.count + 1
-            while self._in_use and self._in_use[0][0] < connection.ring.latest()["request"]:
-                self._in_use.popleft()
-            if trajectory:
-                self._in_use.append((serial, trajectory))  # the loop reads its memory until it takes a later request
-            connection.requests.post(request._replace(serial=serial))
-
     def _override(self, override: Override) -> None:
-        with self._lock:
-            connection = self._enabled()
-            if not all(Mode.TORQUE in link.capabilities.modes for link in connection.wiring.motor_links()):
-                raise InputError("these drives have no torque mode; stream positions to them instead")
-            connection.overrides.post(override)
+        if not all(Mode.TORQUE in link.capabilities.modes for link in self._channel.enabled().wiring.motor_links()):
+            raise InputError("these drives have no torque mode; stream positions to them instead")
+        self._channel.send_override(override)
+
+
+def channel_of(machine: Controller) -> CommandChannel:
+    """The internal interface of a controller, for the other parts of rtkin."""
+    return machine._channel

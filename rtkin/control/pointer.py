@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from rtkin.errors import InputError, suggest
 from rtkin.mechanisms.algebra import NAN, ZERO
 from rtkin.mechanisms.vectors import as_vec3, pad
-from rtkin.motion.reference import Activity, Request
 from rtkin.motion.timing import checked_pace
 from rtkin.motion.trajectory import Trajectory
 from rtkin.pointing import directions
@@ -24,9 +23,9 @@ from rtkin.pointing.scans import Scan
 from rtkin.pointing.solver import TwistChoice, refuse_misses
 
 from . import targets
-from .controller import Controller
+from .controller import Controller, channel_of
 from .faults import StateError
-from .loop.aiming import Aimer, Fed
+from .loop.aiming import Fed
 
 _AXES = ("roll", "pitch", "yaw")
 _OLDEST, _NEWEST = 10.0, 0.05
@@ -80,19 +79,19 @@ class Pointer:
     def __init__(self, machine: Controller) -> None:
         if not isinstance(machine, Controller):
             raise InputError(f"the argument must be an open Controller, not {type(machine).__name__}")
-        self.machine, self._rig = machine, machine.rig
+        self.machine, self._rig, self._channel = machine, machine.rig, channel_of(machine)
         self._instrument = Instrument(machine.rig)
         self._solver = self._instrument._solver
         self._anchor: tuple[int, np.ndarray] | None = None
         """With six drives: the serial of the last request from here, and a position on its pivot."""
         self._track: _Track | None = None
-        self._aimer()
+        self._channel.aimer()
 
     # Observing
 
     @property
     def state(self) -> Sightline:
-        sample, sensor = self.machine._opened().ring.latest(), self._rig.base.attitude
+        sample, sensor = self._channel.opened().ring.latest(), self._rig.base.attitude
         base, age = sample["base_attitude"], float(sample["attitude_age"])
         orientation = base @ sample["output"][:3]
         sight = orientation @ self._solver.gimbal.boresight
@@ -139,8 +138,8 @@ class Pointer:
         """
         target, parallax = self._target(direction, azimuth, elevation, point)
         lifetime = self._rig.control.stream_timeout if timeout is None else targets.duration(timeout, "timeout")
-        with self.machine._lock:
-            connection, kind = self.machine._enabled(), (parallax, self._solver.rule(twist)[0])
+        with self._channel.lock:
+            connection, kind = self._channel.enabled(), (parallax, self._solver.rule(twist)[0])
             now, then, last = self._time(None), self._time(time), self._track
             if last and not (
                 last.kind == kind and last.serial == connection.requests.count and _leads_to(last, target, then)
@@ -215,16 +214,9 @@ class Pointer:
             raise InputError(f'{self._rig.source}: base.attitude.source is "imu"; set it to "program" to feed it')
         gyro = NAN if rate is None else as_vec3(targets.vector(rate, "rate", 3))
         reading = Reading(self._time(time), as_mat3(one_rotation(attitude, "the attitude")), gyro)
-        fed, aimer = Fed(reading, as_vec3(targets.vector(acceleration, "acceleration", 3))), self._aimer()
+        fed, aimer = Fed(reading, as_vec3(targets.vector(acceleration, "acceleration", 3))), self._channel.aimer()
         with aimer.feeding:
             aimer.feeds.post(fed)
-
-    def _aimer(self) -> Aimer:
-        connection = self.machine._running()
-        if connection.aimer is None:
-            with self.machine._lock:
-                connection.aimer = connection.aimer or Aimer(self._rig, connection.loop, connection.wiring)
-        return connection.aimer
 
     def _sensor(self, purpose: str) -> Any:
         if not self._rig.base.attitude:
@@ -233,7 +225,7 @@ class Pointer:
 
     def _time(self, stamp: float | None) -> float:
         """A reading of the clock as the loop counts time."""
-        now = self.machine._running().wiring.clock.now() * 1e-9
+        now = self._channel.running().wiring.clock.now() * 1e-9
         if stamp is not None and not now - _OLDEST <= stamp <= now + _NEWEST:
             raise InputError(
                 f"time is {stamp:.3f} s, but the clock reads {now:.3f} s; "
@@ -246,7 +238,7 @@ class Pointer:
 
     def _present(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The latest sample, with the drives' reference and the base's attitude in it."""
-        connection, sensor = self.machine._enabled(), self._rig.base.attitude
+        connection, sensor = self._channel.enabled(), self._rig.base.attitude
         if sensor and not connection.wait_for(lambda sample: sample["attitude_age"] < math.inf, sensor.timeout):
             remedy = "call feed_attitude first" if sensor.source == "program" else "check the IMU"
             raise StateError(f"the base's attitude has not been heard yet; {remedy}")
@@ -256,7 +248,7 @@ class Pointer:
     def _near(self, here: np.ndarray) -> np.ndarray:
         """Six drives leave the pivot a little during a slew, so one aim after another would let it wander."""
         anchor = self._anchor
-        return anchor[1] if len(here) > 3 and anchor and anchor[0] == self.machine._running().requests.count else here
+        return anchor[1] if len(here) > 3 and anchor and anchor[0] == self._channel.running().requests.count else here
 
     def _target(self, direction: Any, azimuth: Any, elevation: Any, point: Any) -> tuple[np.ndarray, float]:
         """A vector from the gimbal's centre, and 1 if it ends at a point."""
@@ -285,24 +277,22 @@ class Pointer:
         """On a base that moves, the trajectory is played as if the base stayed where it was planned for."""
         if not self._rig.base.attitude:
             self.machine.play(trajectory, pace=pace)
-            self._anchor = self.machine._running().requests.count, trajectory.sample(trajectory.start).position
+            self._anchor = self._channel.running().requests.count, trajectory.sample(trajectory.start).position
             return trajectory
         trajectory = trajectory.slowed(1 / _HEADROOM).fitted(self._rig).slowed(_HEADROOM)
         segments = trajectory._segments
         hold = Hold(self._carrier(base), segments=segments.ctypes.data, segment_count=len(segments))
         aim = Aim(Kind.HOLD, pace=checked_pace(pace), seed=pad(segments["position"][0]), hold=hold)
-        self._post(aim, self.machine._reference(), trajectory)
+        self._post(aim, self._channel.reference(), trajectory)
         return trajectory
 
     def _post(self, aim: Aim, here: np.ndarray, trajectory: Trajectory | None = None) -> None:
         seed = np.array(aim.seed[: len(here)])
         if not aim.continues:
             targets.check_way(self._rig, here, seed)
-        with self.machine._lock:
-            connection = self.machine._enabled()
-            self._aimer().post(aim._replace(pivot=self._solver.about(seed).gimbal.pivot), trajectory)
-            self.machine._post(Request(activity=Activity.AIM))
-            self._anchor = connection.requests.count, seed
+        with self._channel.lock:
+            self._channel.send_aim(aim._replace(pivot=self._solver.about(seed).gimbal.pivot), trajectory)
+            self._anchor = self._channel.running().requests.count, seed
 
 
 def _leads_to(track: _Track, target: np.ndarray, time: float) -> bool:

@@ -33,6 +33,11 @@ def duration(value: float, name: str) -> float:
     return float(value)
 
 
+def velocity(rig: Rig, value: Any, drives: bool) -> np.ndarray:
+    """A velocity of the drives, or of the mechanism's output."""
+    return vector(value, "velocity", len(rig.drives) if drives else math.prod(rig.mechanism._rate_shape))
+
+
 def drive_target(rig: Rig, target: Any, drives: bool, here: np.ndarray) -> np.ndarray:
     """A target as drive positions that keep the limits and the margin, and that the motors can hold."""
     q = _reachable_target(rig, target, drives, here)

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from rtkin.control import targets
 from rtkin.control.connecting.locating import Search
 from rtkin.control.connecting.wiring import Ports
+from rtkin.control.controller import channel_of
 from rtkin.control.faults import Fault, FaultCode, StateError
 from rtkin.control.loop.aiming import compile_aiming
 from rtkin.control.pointer import Pointer
@@ -219,8 +220,8 @@ class Station:
         received = time.monotonic()
 
         def command() -> float:
-            rates = self.machine._velocity(velocity, drives)
-            speeds = rates if drives else jogging.drive_speeds(self.rig, self.machine._reference(), rates)
+            rates = targets.velocity(self.rig, velocity, drives)
+            speeds = rates if drives else jogging.drive_speeds(self.rig, channel_of(self.machine).reference(), rates)
             scale, lifetime = jogging.limit_jog(self.rig, speeds)
             self.machine.rate(scale * rates, time_left(received, lifetime), drives=drives)
             return scale

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rtkin.control.controller import Controller
+from rtkin.control.controller import Controller, channel_of
 from rtkin.control.loop.excitation import Excitation, as_override, new_rows
 from rtkin.errors import LimitError
 from rtkin.rig.efforts import holding_efforts
@@ -45,7 +45,7 @@ class Bench:
     """An enabled machine, and the servos that its drives have at present."""
 
     def __init__(self, machine: Controller, servos: dict[int, Servo]) -> None:
-        self.machine, self.servos, self.connection = machine, servos, machine._opened()
+        self.machine, self.servos, self.connection = machine, servos, channel_of(machine).opened()
         self.rig = self.connection.limited_rig
         self.start = self.connection.ring.latest()["q_ref"][: len(self.rig.drives)].copy()
         self.period = self.connection.loop.period * 1e-9

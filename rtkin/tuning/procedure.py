@@ -12,7 +12,7 @@ from scipy.ndimage import median_filter
 from firmware_bridge import BridgeError
 from rtkin.control.connecting.locating import Search
 from rtkin.control.connecting.wiring import Ports
-from rtkin.control.controller import Controller
+from rtkin.control.controller import Controller, channel_of
 from rtkin.errors import InputError, RtkinError
 from rtkin.rig import Rig
 from rtkin.rig.per_drive import effort_limits
@@ -84,7 +84,7 @@ class _Session:
     def __init__(
         self, rig: Rig, machine: Controller, gain: float, phase: float, filters: bool, progress: Callable[[str], object]
     ) -> None:
-        self.rig, self.machine, self.connection = rig, machine, machine._opened()
+        self.rig, self.machine, self.connection = rig, machine, channel_of(machine).opened()
         self.gain, self.phase, self.filters, self.progress = gain, phase, filters, progress
         self.links, self.names = self.connection.wiring.motor_links(), [joint.name for joint in rig.mechanism.inputs]
         self.notes: list[str] = []

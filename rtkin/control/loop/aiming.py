@@ -171,6 +171,7 @@ class Aimer:
             memory.imu_link = _imu_link(rig, sensor.bus, wiring) if sensor.source == "imu" else 0
             aiming.attitude.pole, aiming.attitude.timeout = math.tau * sensor.bandwidth, sensor.timeout
         self._aims, self.feeds, self.feeding = Mailbox(memory.aims), Mailbox(memory.feeds), threading.Lock()
+        self.last = Aim()
         self._in_use: deque[tuple[int, Trajectory]] = deque()
         loop.aiming_memory = memory.address
         store(loop.aiming_function, compile_aiming(rig))
@@ -182,6 +183,7 @@ class Aimer:
         if trajectory:
             self._in_use.append((self._aims.count + 1, trajectory))
         self._aims.post(aim)
+        self.last = aim
 
 
 def _imu_link(rig: Rig, bus: str, wiring: Wiring) -> int:

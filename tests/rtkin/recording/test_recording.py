@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hil
 from rtkin import Controller, FileError, InputError, Recording
+from rtkin.control.controller import channel_of
 from rtkin.recording.writer import Writer
 from tests.support import rigs
 
@@ -149,7 +150,7 @@ class FillingDisk:
 
 def test_a_full_disk_drops_and_counts_samples_and_the_file_stays_readable(tmp_path):
     with Controller(RIG, hil.Simulator(RIG), record=tmp_path / "run.mcap") as machine:
-        writer = machine._connection.recorder._writer
+        writer = channel_of(machine).opened().recorder._writer
         disk = writer._file = FillingDisk(writer._file)
         for disk.full in (False, True, False):
             machine.sleep(1.5)
