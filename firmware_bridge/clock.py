@@ -2,11 +2,16 @@
 
 from ._native import ffi, lib
 
-_LONGEST_NAP = 50_000_000  # ns; Python sees a Ctrl-C only between calls into C
+_LONGEST_SLEEP = 50_000_000  # ns; Python sees a Ctrl-C only between calls into C
 
 
 class Clock:
-    """The `fb_clock` at `address`. `owner` is whatever keeps that memory alive."""
+    """A clock that Python and compiled code can both read and wait on.
+
+    Args:
+        address: The address of an `fb_clock` struct.
+        owner: An object that keeps that memory alive.
+    """
 
     virtual = False
 
@@ -20,12 +25,13 @@ class Clock:
         return lib.fb_clock_now(self._clock)
 
     def sleep(self, seconds: float) -> None:
+        """Wait for `seconds` on this clock."""
         self.sleep_until(self.now() + round(seconds * 1e9))
 
     def sleep_until(self, time: int) -> None:
-        """Wait until `now()` reaches `time`."""
+        """Wait until `now()` reaches `time`, in nanoseconds."""
         while (now := self.now()) < time:
-            lib.fb_clock_sleep_until(self._clock, min(time, now + _LONGEST_NAP))
+            lib.fb_clock_sleep_until(self._clock, min(time, now + _LONGEST_SLEEP))
 
 
 class SystemClock(Clock):

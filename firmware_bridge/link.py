@@ -20,11 +20,17 @@ _FINEST_POLL = 10_000  # ns
 class Link(ABC):
     """A bus of drives. Arrays have one entry per axis, in the order of the ids that it was opened with.
 
-    A loop cycles with `receive` and `send`, or their compiled twins. The calls marked as blocking must not
-    overlap with it; they wait only through the link's clock.
+    A control loop calls `receive` and `send`, or their compiled versions, in each cycle. The methods marked as
+    blocking must not be called while it runs. They wait only through the link's clock.
 
     A protocol's subclass allocates and initialises its C struct, passes the `fb_link` in it to `__init__`,
-    shakes hands, and sets `axes`, `capabilities` and `latency`.
+    does the handshake, and sets `axes`, `capabilities` and `latency`.
+
+    Args:
+        link: The `fb_link` struct.
+        port: The open port.
+        clock: The clock for timestamps and waits.
+        ids: The devices' ids.
     """
 
     option_names: ClassVar[tuple[str, ...]] = ()
@@ -77,11 +83,21 @@ class Link(ABC):
 
     @classmethod
     def planned_cycle(cls, baud: int, motors: int, encoders: int, options: Mapping[str, Any]) -> CycleTime | None:
-        """What `cycle_time` would be with devices as they leave the factory, if that is known without a port."""
+        """Estimate `cycle_time` without a port, for devices with factory settings.
+
+        Args:
+            baud: The baud rate.
+            motors: The number of motors on the bus.
+            encoders: The number of separate encoders.
+            options: The protocol's options, as in `LinkSettings`.
+
+        Returns:
+            The cycle, or None if the protocol cannot tell.
+        """
         return None
 
     def explain_fault(self, vendor_code: int) -> str:
-        """A device's own fault number in words."""
+        """The meaning of `vendor_code`, a device's own fault number."""
         return f"fault code {vendor_code}"
 
     def read(self) -> np.ndarray:
@@ -90,7 +106,15 @@ class Link(ABC):
         return self.receive()
 
     def configure(self, axes: Sequence[AxisSettings], settings: LinkSettings) -> None:
-        """Set gains, limits and the watchdog. Moves nothing. Blocking."""
+        """Set gains, limits and the watchdog. Moves nothing. Blocking.
+
+        Args:
+            axes: The settings of each axis, in any order.
+            settings: The timing, stop action and options of the whole bus.
+
+        Raises:
+            SettingsError: If the ids are not the link's, or the devices do not support an option or a filter.
+        """
         by_id = {axis.id: axis for axis in axes}
         if sorted(axis.id for axis in axes) != sorted(self.ids):
             raise SettingsError(f"{self.port.name}: give settings for ids {list(self.ids)}, not {list(by_id)}")
@@ -120,7 +144,15 @@ class Link(ABC):
         return
 
     def send(self, commands: np.ndarray) -> LinkStatus:
-        """Send a COMMAND array and ask for feedback."""
+        """Send setpoints and ask for feedback, without waiting.
+
+        Args:
+            commands: A `COMMAND` array with one entry for each axis.
+
+        Raises:
+            SettingsError: If the array has another type or length.
+            PortError: If the port has gone.
+        """
         if commands.dtype != COMMAND or commands.shape != (len(self.ids),):
             raise SettingsError(f"commands must be a COMMAND array of length {len(self.ids)}")
         pointer = ffi.from_buffer("fb_command[]", np.ascontiguousarray(commands))
@@ -173,11 +205,11 @@ class Link(ABC):
         self._checked(lib.fb_link_receive(self._link, self.clock.now(), self._feedback_pointer))
 
     def _write(self, data: bytes) -> None:
-        """Send raw bytes, past the C driver."""
+        """Send raw bytes, bypassing the C driver."""
         self._checked(lib.fb_link_write(self._link, self.clock.now(), data, len(data)))
 
     def _read(self) -> bytes:
-        """The raw bytes that have arrived, past the C driver."""
+        """The raw bytes that have arrived, bypassing the C driver."""
         buffer = ffi.new("uint8_t[4096]")
         size = lib.fb_link_read(self._link, self.clock.now(), buffer, len(buffer))
         self._checked(LinkStatus.GONE if size < 0 else LinkStatus.OK)

@@ -27,10 +27,16 @@ _REMEDIES = {
 
 
 class Port:
-    """The `fb_port` at `address`. `owner` is whatever keeps that memory alive.
+    """A byte stream that the C drivers can read and write without blocking.
 
-    Many boards restart when their port is opened. `boot_time` is how many seconds such a board is given, and
-    `dtr_raised` says that opening this port has raised DTR, which is what restarts them.
+    Many boards restart when opening their port raises DTR. `dtr_raised` says whether that has happened, and
+    `boot_time` is how many seconds such a board is given to start.
+
+    Args:
+        address: The address of an `fb_port` struct.
+        name: The port's name in messages.
+        baud: Its baud rate.
+        owner: An object that keeps the struct's memory alive.
     """
 
     boot_time = 2.5  # Arduino and ESP32 boards take up to 2 s
@@ -43,7 +49,7 @@ class Port:
         self._owner = owner
 
     def close(self) -> None:
-        """Give the port up. Closing twice is harmless."""
+        """Close the port. Closing twice is harmless."""
 
     def __enter__(self) -> Self:
         return self
@@ -57,6 +63,13 @@ class SerialPort(Port):
 
     `low_latency` says whether the kernel's driver agreed to pass bytes on without delay. DTR stays high after
     closing, so that opening the port again does not restart an Arduino that is holding a load.
+
+    Args:
+        path: The device, such as `/dev/ttyUSB0`.
+        baud: The baud rate.
+
+    Raises:
+        PortError: If the device is missing, busy or not permitted, or cannot run at that rate.
     """
 
     def __init__(self, path: str | os.PathLike[str], baud: int) -> None:

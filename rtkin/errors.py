@@ -21,7 +21,12 @@ class LimitError(InputError):
 
 
 class KinematicError(InputError):
-    """A mechanism cannot take a position. `index` locates the first bad entry of a batch."""
+    """A mechanism cannot take a position.
+
+    Args:
+        message: The value, and the valid range.
+        index: Where the first bad entry of a batch is. It is kept as an attribute.
+    """
 
     def __init__(self, message: str, index: tuple[int, ...] = ()) -> None:
         super().__init__(message)

@@ -64,20 +64,46 @@ def _matrix(c: Columns, n: int) -> _Mat6:
 
 @kernel
 def margin(model: Model, q: Any) -> tuple[int, float]:
-    """The distance to a singularity, for any mechanism."""
+    """The distance to a singularity, for any mechanism.
+
+    Args:
+        model: The mechanism's `model`.
+        q: The drives' positions, in rad or m.
+
+    Returns:
+        The status, and the margin: 0 at a singularity, and about 1 at best.
+    """
     found = contract.forward_afresh(model, _six(q))
     return found.status, found.margin
 
 
 @kernel
 def forward6(model: Model, q: Any) -> tuple[int, Output]:
+    """Forward kinematics, for any mechanism.
+
+    Args:
+        model: The mechanism's `model`.
+        q: The drives' positions, in rad or m.
+
+    Returns:
+        The status, and the output.
+    """
     found = contract.forward_afresh(model, _six(q))
     return found.status, found.output if found.status == OK else NO_OUTPUT
 
 
 @kernel
 def inverse6(model: Model, output: Any, near: Any) -> tuple[int, Vec6]:
-    """`output` is four rows of three, as `forward6` gives it."""
+    """Inverse kinematics, for any mechanism.
+
+    Args:
+        model: The mechanism's `model`.
+        output: The output, as `forward6` gives it.
+        near: The drive positions from which the nearest solution is taken.
+
+    Returns:
+        The status, and the drives' positions in rad or m.
+    """
     if len(output) != 4 or len(output[0]) > 3:
         return INVALID, NAN6
     last = len(output) - 1
@@ -88,7 +114,17 @@ def inverse6(model: Model, output: Any, near: Any) -> tuple[int, Vec6]:
 
 @kernel
 def forward_rates6(model: Model, q: Any, qd: Any, qdd: Any) -> tuple[int, Vec6, Vec6]:
-    """The output's velocity and acceleration. Of a pose, the angular part comes first."""
+    """The output's velocity and acceleration, for any mechanism. For a pose, the angular part comes first.
+
+    Args:
+        model: The mechanism's `model`.
+        q: The drives' positions, in rad or m.
+        qd: Their velocities, per second.
+        qdd: Their accelerations, per second squared.
+
+    Returns:
+        The status, and the velocity and the acceleration, in SI units and the base's axes.
+    """
     solution = scratch(Solution)
     status = _solve(model, q, qd, qdd, solution)
     return (status, solution.velocity, solution.acceleration) if status == OK else (status, NAN6, NAN6)
@@ -96,7 +132,17 @@ def forward_rates6(model: Model, q: Any, qd: Any, qdd: Any) -> tuple[int, Vec6, 
 
 @kernel
 def inverse_rates6(model: Model, q: Any, velocity: Any, acceleration: Any) -> tuple[int, Vec6, Vec6]:
-    """The drives' speeds and accelerations."""
+    """The drives' velocities and accelerations, for any mechanism.
+
+    Args:
+        model: The mechanism's `model`.
+        q: The drives' positions, in rad or m.
+        velocity: The output's velocity, as `forward_rates6` gives it.
+        acceleration: The output's acceleration, in the same form.
+
+    Returns:
+        The status, and the velocities and the accelerations, in SI units.
+    """
     solution = scratch(Solution)
     contract.forget(solution.memory)
     status, qd, qdd = rates.drive_rates(model, _six(q), _six(velocity), _six(acceleration), solution)
@@ -105,6 +151,15 @@ def inverse_rates6(model: Model, q: Any, velocity: Any, acceleration: Any) -> tu
 
 @kernel
 def jacobian6(model: Model, q: Any) -> tuple[int, _Mat6]:
+    """The Jacobian, for any mechanism.
+
+    Args:
+        model: The mechanism's `model`.
+        q: The drives' positions, in rad or m.
+
+    Returns:
+        The status, and the matrix that takes the drives' velocities to the output's.
+    """
     solution = scratch(Solution)
     status = _solve(model, q, ZERO6, ZERO6, solution)
     return status, _matrix(solution.jacobian_columns, model.drives) if status == OK else _NO_MATRIX
@@ -112,6 +167,15 @@ def jacobian6(model: Model, q: Any) -> tuple[int, _Mat6]:
 
 @kernel
 def mass_matrix6(model: Model, q: Any) -> tuple[int, _Mat6]:
+    """The links' mass matrix, for any mechanism.
+
+    Args:
+        model: The mechanism's `model`.
+        q: The drives' positions, in rad or m.
+
+    Returns:
+        The status, and the matrix in the drives' coordinates, in kg m² or kg.
+    """
     solution = scratch(Solution)
     status = _solve(model, q, ZERO6, ZERO6, solution)
     return status, _matrix(dynamics.mass_matrix(model, solution), model.drives) if status == OK else _NO_MATRIX
@@ -119,7 +183,17 @@ def mass_matrix6(model: Model, q: Any) -> tuple[int, _Mat6]:
 
 @kernel
 def loads6(model: Model, q: Any, qd: Any, qdd: Any) -> tuple[int, Vec6]:
-    """The drive efforts."""
+    """The drive efforts, with gravity and external loads, for any mechanism.
+
+    Args:
+        model: The mechanism's `model`.
+        q: The drives' positions, in rad or m.
+        qd: Their velocities, per second.
+        qdd: Their accelerations, per second squared.
+
+    Returns:
+        The status, and each drive's effort in N m or N.
+    """
     solution = scratch(Solution)
     status = _solve(model, q, qd, qdd, solution)
     if status != OK:
@@ -151,11 +225,30 @@ def _narrow_matrix(model: Model, result: tuple[int, Any]) -> tuple[int, Mat3]:
 
 @kernel
 def forward(model: Model, q: Any) -> tuple[int, Mat3]:
+    """Forward kinematics, for up to three drives.
+
+    Args:
+        model: The mechanism's `model`.
+        q: The drives' positions, in rad or m.
+
+    Returns:
+        The status, and the output.
+    """
     return _narrow_matrix(model, forward6(model, q))
 
 
 @kernel
 def inverse(model: Model, output: Any, near: Any) -> tuple[int, Vec3]:
+    """Inverse kinematics, for up to three drives.
+
+    Args:
+        model: The mechanism's `model`.
+        output: The output, as `forward` gives it.
+        near: The drive positions from which the nearest solution is taken.
+
+    Returns:
+        The status, and the drives' positions in rad or m.
+    """
     rows = head(_six(output[0])), head(_six(output[1])), head(_six(output[2])), ZERO
     if model.output_kind == contract.COORDINATES:
         rows = rows[0], ZERO, ZERO, ZERO
@@ -164,27 +257,75 @@ def inverse(model: Model, output: Any, near: Any) -> tuple[int, Vec3]:
 
 @kernel
 def forward_rates(model: Model, q: Any, qd: Any, qdd: Any) -> tuple[int, Vec3, Vec3]:
-    """The output's velocity and acceleration."""
+    """The output's velocity and acceleration, for up to three drives.
+
+    Args:
+        model: The mechanism's `model`.
+        q: The drives' positions, in rad or m.
+        qd: Their velocities, per second.
+        qdd: Their accelerations, per second squared.
+
+    Returns:
+        The status, and the velocity and the acceleration, in SI units and the base's axes.
+    """
     return _narrow_rates(model, forward_rates6(model, q, qd, qdd))
 
 
 @kernel
 def inverse_rates(model: Model, q: Any, velocity: Any, acceleration: Any) -> tuple[int, Vec3, Vec3]:
-    """The drives' speeds and accelerations."""
+    """The drives' velocities and accelerations, for up to three drives.
+
+    Args:
+        model: The mechanism's `model`.
+        q: The drives' positions, in rad or m.
+        velocity: The output's velocity, as `forward_rates` gives it.
+        acceleration: The output's acceleration, in the same form.
+
+    Returns:
+        The status, and the velocities and the accelerations, in SI units.
+    """
     return _narrow_rates(model, inverse_rates6(model, q, velocity, acceleration))
 
 
 @kernel
 def jacobian(model: Model, q: Any) -> tuple[int, Mat3]:
+    """The Jacobian, for up to three drives.
+
+    Args:
+        model: The mechanism's `model`.
+        q: The drives' positions, in rad or m.
+
+    Returns:
+        The status, and the matrix that takes the drives' velocities to the output's.
+    """
     return _narrow_matrix(model, jacobian6(model, q))
 
 
 @kernel
 def mass_matrix(model: Model, q: Any) -> tuple[int, Mat3]:
+    """The links' mass matrix, for up to three drives.
+
+    Args:
+        model: The mechanism's `model`.
+        q: The drives' positions, in rad or m.
+
+    Returns:
+        The status, and the matrix in the drives' coordinates, in kg m² or kg.
+    """
     return _narrow_matrix(model, mass_matrix6(model, q))
 
 
 @kernel
 def loads(model: Model, q: Any, qd: Any, qdd: Any) -> tuple[int, Vec3]:
-    """The drive efforts."""
+    """The drive efforts, with gravity and external loads, for up to three drives.
+
+    Args:
+        model: The mechanism's `model`.
+        q: The drives' positions, in rad or m.
+        qd: Their velocities, per second.
+        qdd: Their accelerations, per second squared.
+
+    Returns:
+        The status, and each drive's effort in N m or N.
+    """
     return _narrow_vector(model, loads6(model, q, qd, qdd))

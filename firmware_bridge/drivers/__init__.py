@@ -21,7 +21,18 @@ PROTOCOLS: dict[str, type[NativeLink | DynamixelLink | FeetechLink | MoteusLink]
 
 
 def open_link(protocol: str, port: Port, clock: Clock, ids: Sequence[int]) -> Link:
-    """Shake hands with the axes `ids` on `port`. Moves nothing."""
+    """Connect to the drives on a port. This moves nothing.
+
+    Args:
+        protocol: A key of `PROTOCOLS`.
+        port: The open port.
+        clock: The clock for timestamps and waits, usually a `SystemClock`.
+        ids: The devices' ids. The link's arrays are in this order.
+
+    Raises:
+        SettingsError: If the protocol is unknown, or the ids repeat or are too many.
+        NoReplyError: If a device does not answer.
+    """
     if protocol not in PROTOCOLS:
         raise SettingsError(f"unknown protocol {protocol!r}; use {', '.join(PROTOCOLS)}")
     if len(set(ids)) != len(ids) or len(ids) > lib.FB_LINK_AXES:
