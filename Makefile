@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BUILD_INPUTS := pyproject.toml setup.py $(shell find firmware_bridge hil -name '*.[ch]')
+export RTKIN_BUILD_C := 1
+BUILD_INPUTS := pyproject.toml setup.py native_build.py $(shell find firmware_bridge hil -name '*.[ch]')
 
-.PHONY: demo test lint docs bench soak fuzz clean
+.PHONY: demo test lint docs bench soak fuzz wheel arm clean
 
 demo: .venv/installed-core
 	$(BIN)/rtkin demo
@@ -27,6 +28,12 @@ soak: .venv/installed-core
 
 fuzz:
 	$(PYTHON) tests/fuzz/run.py
+
+wheel: .venv/installed-wheel
+	$(BIN)/python scripts/build_wheels.py
+
+arm: wheel
+	$(BIN)/python scripts/check_arm.py
 
 clean:
 	rm -rf .venv build dist site *.egg-info */_native.*.so
