@@ -3,6 +3,7 @@
 from typing import Any
 
 from firmware_bridge import Clock, Port, PortError
+from rtkin.control.connecting.precompiling import start_compiling
 from rtkin.rig import Rig
 
 from ._native import ffi, lib
@@ -53,6 +54,7 @@ class Simulator(Bench):
         self.rig = as_rig(rig)
         machine = self.rig if plant is None else as_rig(plant)
         script = as_scenario(scenario, machine)
+        start_compiling(self.rig)  # the controller's code, while this process compiles the plant
         self._shared = Shared(history)
         self._world = World(machine, self._shared, script.seed if seed is None else seed)
         self._world.start(0)

@@ -56,7 +56,7 @@ def run(
         raise InputError(f"--slow is {slow:g}; give a factor from {_LEAST_SLOW:g} up, such as 2 for half the speed")
     with open_ports(rig, port) as ports:
         from rtkin import Controller, Homing, Recording, Rig, Trajectory
-        from rtkin.control.connecting.connection import compile_loop
+        from rtkin.control.connecting.precompiling import compile_loop, start_compiling
         from rtkin.control.connecting.wiring import PortSource
         from rtkin.control.faults import fault_figures
         from rtkin.recording.reader import is_recording
@@ -73,6 +73,7 @@ def run(
         check_output(report, force, rig, motion, record)
         recording = recording_for(report, record)
         with compile_progress():
+            start_compiling(machine)
             trajectory = (
                 Recording(motion).trajectory(machine) if is_recording(motion) else Trajectory.load(machine, motion)
             )

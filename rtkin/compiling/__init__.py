@@ -1,4 +1,4 @@
-"""How rtkin uses Numba: decorators with a cache that is never stale, structs and function pointers."""
+"""How rtkin uses Numba: decorators, a disk cache, shared structs and function pointers."""
 
 from .decorators import callback, compiled, indirect, kernel, routine
 from .intrinsics import address_of, at, copy_fields, copy_start, each, fetch, fma, put, scratch, select

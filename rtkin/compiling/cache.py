@@ -1,186 +1,154 @@
-"""A disk cache for compiled code, addressed by the code's content.
-
-Numba's own cache watches only the file that defines a function, so it serves stale machine code after a
-callee elsewhere has changed. Here the key covers the bytecode and the constants of everything reachable.
-"""
+"""The folder of compiled code, which several processes can share. A cache that cannot be used only costs time."""
 
 import contextlib
-import enum
-import functools
+import copy
+import gc
 import hashlib
 import os
 import pickle
 import sys
 import tempfile
-import types
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
+import llvmlite
 import numba
 import numpy as np
 import platformdirs
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.serialize import dumps
-from numba.core.typing.templates import builtin_registry
 
-from .structs import Struct
+from .fingerprints import fingerprint
 
-_FOREIGN = {"numba", "numpy", "llvmlite", "scipy", *sys.stdlib_module_names}
+try:
+    import fcntl
+
+    HAS_LOCKS = True
+except ImportError:  # then two processes may compile the same function
+    HAS_LOCKS = False
+
+_SETTINGS = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE")
 _TOOLCHAIN = hashlib.sha256(
-    repr((sys.version, numba.__version__, np.__version__, numba.config.BOUNDSCHECK)).encode()
+    repr((sys.version, numba.__version__, llvmlite.__version__, np.__version__)).encode()
     + b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 ).hexdigest()
+_CHECKSUM_SIZE = hashlib.sha256().digest_size
+_POLL_INTERVAL = 0.005
+"""Seconds. Short beside the 30 ms that a typical function takes to compile."""
+LONGEST_WAIT = 60.0
+"""Seconds to wait for another process. That is several times the longest compile, so it has probably been suspended."""
 
 on_compile: list[Callable[[str], None]] = []
-"""Observers that are told a function's name when it has to be compiled, to show progress."""
+"""Observers that are told a function's name when it is not in the cache, to show progress."""
 
 
 def cache_directory() -> Path:
+    """The folder of the cache, which may not exist yet."""
     if numba.config.CACHE_DIR:
         return Path(numba.config.CACHE_DIR) / "rtkin"
     return platformdirs.user_cache_path("rtkin")
 
 
-def fingerprint(*roots: object) -> str:
-    """A digest of these functions and of every function, constant and layout that they refer to."""
-    seen: set[int] = set()
-    return hashlib.sha256("\n".join(_describe(roots, (), seen)).encode()).hexdigest()
+class Entry:
+    """One file of the cache.
 
+    Args:
+        name: The start of the file's name, for people who look into the folder.
+        function: The function whose code it holds.
+        key: All else that the code depends on, other than the versions and settings of the compiler.
+    """
 
-def _describe(thing: Any, names: tuple[str, ...], seen: set[int]) -> Iterator[str]:
-    if isinstance(thing, types.FunctionType | types.ModuleType):
-        yield from _describe_source(thing, names, seen)
-        yield from _describe(_overloads().get(id(thing), ()), (), seen)
-    elif isinstance(thing, types.CodeType):
-        yield repr((thing.co_code, thing.co_names, thing.co_varnames))
-        yield from _describe(thing.co_consts, (), seen)
-    elif isinstance(thing, tuple | list):
-        yield f"{type(thing).__name__} of {len(thing)}"
-        for item in thing:
-            yield from _describe(item, names, seen)
-    elif isinstance(thing, dict | functools.partial):
-        if id(thing) not in seen:
-            seen.add(id(thing))
-            parts = list(thing.items()) if isinstance(thing, dict) else [thing.func, thing.args, thing.keywords]
-            yield from _describe(parts, names, seen)
-    elif isinstance(thing, type):
-        yield f"{thing.__module__}.{thing.__qualname__}"
-        if issubclass(thing, enum.Enum):
-            yield repr(list(thing))
-        elif issubclass(thing, Struct):
-            yield repr(thing.dtype.descr)
-        elif issubclass(thing, tuple):
-            yield repr((getattr(thing, "__annotations__", ()), getattr(thing, "_field_defaults", ())))
-        else:
-            yield from _describe_attributes(thing, thing, names, seen)
-    elif isinstance(thing, np.ndarray):
-        yield repr((thing.dtype, thing.shape, thing.tobytes()))
-    elif isinstance(thing, frozenset):
-        yield repr(sorted(map(repr, thing)))
-    elif isinstance(thing, numba.types.ExternalFunction):
-        yield f"{thing.symbol} {thing.sig}"
-    elif wrapped := _python_function(thing):
-        if getattr(thing, "_frozen", False) or not getattr(thing, "_can_compile", True):  # declared signatures
-            yield repr(getattr(thing, "types", None) or getattr(thing, "nopython_signatures", None))
-        yield from _describe(wrapped, names, seen)
-    else:
-        text = repr(thing)
-        yield type(thing).__name__ if " at 0x" in text else text
-        yield from _describe(_overloads().get(id(thing), ()), (), seen)
-        yield from _describe_attributes(thing, type(thing), names, seen)
+    def __init__(self, name: str, function: Callable[..., Any], *key: object) -> None:
+        settings = [getattr(numba.config, setting, None) for setting in _SETTINGS]
+        text = repr((_TOOLCHAIN, settings, fingerprint(function), key))
+        self.digest = hashlib.sha256(text.encode()).hexdigest()[:32]
+        self.path = cache_directory() / f"{name.replace('<', '').replace('>', '')}-{self.digest}.bin"
 
+    def beside(self, stem: str) -> "Entry":
+        """The entry in the same folder whose file has this name, without its ending."""
+        other = copy.copy(self)
+        other.path, other.digest = self.path.with_stem(stem), stem.rpartition("-")[2]
+        return other
 
-def _python_function(thing: Any) -> Any:
-    """What @njit, @intrinsic, @cfunc, @vectorize or @guvectorize was applied to, or None."""
-    if not type(thing).__module__.startswith("numba."):
-        return None
-    thing = getattr(thing, "_dispatcher", None) or getattr(thing, "gufunc_builder", thing)
-    return getattr(thing, "py_func", None) or getattr(thing, "_defn", None) or getattr(thing, "_pyfunc", None)
+    def exists(self) -> bool:
+        return os.path.exists(self.path)
 
-
-def _is_foreign(module: str | None) -> bool:
-    return module != "__main__" and (module or "").partition(".")[0] in _FOREIGN
-
-
-def _describe_attributes(thing: Any, kind: type, names: tuple[str, ...], seen: set[int]) -> Iterator[str]:
-    """An @overload runs as Python while it is compiled, so it can read constants from a user's class or object."""
-    if not _is_foreign(kind.__module__) and not kind.__module__.startswith("rtkin.") and id(thing) not in seen:
-        attributes = {**vars(kind), **getattr(thing, "__dict__", {})}
-        yield from _describe([attributes.get(name) for name in names], names, seen | {id(thing)})
-
-
-def _overloads() -> dict[int | str, list[Any]]:
-    """Users' implementations for Numba, by the id of the function or the name of the method that they are for."""
-    return _index_overloads(len(builtin_registry.functions), len(builtin_registry.attributes))
-
-
-@functools.lru_cache(maxsize=1)
-def _index_overloads(functions: int, attributes: int) -> dict[int | str, list[Any]]:
-    found: dict[int | str, list[Any]] = {}
-    for template in (*builtin_registry.functions[:functions], *builtin_registry.attributes[:attributes]):
-        function = getattr(template, "_overload_func", None)
-        if function and function is not template.key and not _is_foreign(function.__module__):
-            found.setdefault(getattr(template, "_attr", None) or id(template.key), []).append(function)
-    return found
-
-
-def _describe_source(thing: Any, names: tuple[str, ...], seen: set[int]) -> Iterator[str]:
-    module = thing.__name__ if isinstance(thing, types.ModuleType) else thing.__module__ or ""
-    yield f"{module}.{thing.__name__}"
-    if _is_foreign(module):
-        if isinstance(thing, types.ModuleType):
-            members = (vars(thing).get(name) for name in names)
-            yield from _describe([own for member in members for own in _overloads().get(id(member), ())], (), seen)
-        return
-    if isinstance(thing, types.ModuleType):
-        members = (vars(thing).get(name) for name in names)
-        unvisited = tuple(name for name in names if not isinstance(vars(thing).get(name), types.ModuleType))
-        yield from _describe(list(members), unvisited, seen)
-    elif id(thing) not in seen:
-        seen.add(id(thing))
-        names = tuple(_global_names(thing.__code__))
-        used = [thing.__globals__.get(name) for name in names]
-        cells = [cell.cell_contents for cell in thing.__closure__ or ()]
-        methods = [function for name in names for function in _overloads().get(name, ())]
-        yield from _describe((thing.__code__, thing.__defaults__, used, cells, methods), names, seen)
-
-
-def _global_names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _global_names(constant)
-
-
-class ContentCache(NullCache):
-    """One file per function, signature and processor. A cache that cannot be used only costs time."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-
-    def _path(self, signature: Any, codegen: Any) -> Path:
-        arguments = getattr(signature, "args", signature)
-        key = repr((_TOOLCHAIN, fingerprint(self._function), arguments, codegen.magic_tuple()))
-        digest = hashlib.sha256(key.encode()).hexdigest()[:32]
-        return cache_directory() / f"{self._function.__name__}-{digest}.bin"
-
-    def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
+    def read(self) -> Any:
+        """The stored object, or None if the file is absent or damaged. Damaged machine code must never run."""
         try:
-            payload = pickle.loads(self._path(signature, context.codegen()).read_bytes())
-        except (OSError, EOFError, pickle.UnpicklingError, ImportError, AttributeError):
-            for observer in on_compile:
-                observer(f"{self._function.__module__}.{self._function.__name__}")
-            return None
-        return CompileResult._rebuild(context, *payload)
+            data = self.path.read_bytes()
+            if data[:_CHECKSUM_SIZE] == self._checksum(data[_CHECKSUM_SIZE:]):
+                return pickle.loads(data[_CHECKSUM_SIZE:])
+        except (OSError, ImportError, AttributeError):  # the last two: it names a class that no longer exists
+            pass
+        return None
 
-    def save_overload(self, signature: Any, result: CompileResult) -> None:
-        if result.library.has_dynamic_globals:  # holds addresses that are valid in this process alone
-            return
-        path = self._path(signature, result.codegen)
+    def write(self, pickled: bytes) -> None:
+        """Store a pickled object. Other processes see either all of it or none."""
         with contextlib.suppress(OSError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-                file.write(dumps(result._reduce()))
-            os.replace(file.name, path)
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            descriptor, temporary = tempfile.mkstemp(dir=self.path.parent)
+            try:
+                with open(descriptor, "wb") as file:
+                    file.write(self._checksum(pickled) + pickled)
+                os.replace(temporary, self.path)
+            except BaseException:
+                os.unlink(temporary)
+                raise
+
+    def _checksum(self, pickled: bytes) -> bytes:
+        return hashlib.sha256(self.digest.encode() + pickled).digest()
+
+    def is_locked(self) -> bool:
+        """Whether another process is compiling this now."""
+        try:
+            with open(self.path.with_suffix(".lock"), "rb") as file:
+                return not _try_lock(file)
+        except OSError:
+            return False
+
+    @contextlib.contextmanager
+    def locked(self, meanwhile: Callable[[], object] = lambda: None) -> Iterator[None]:
+        """Keep other processes from compiling the same. If one already does, call `meanwhile` and then wait for it.
+
+        The system releases the lock of a process that dies. Nothing but time depends on the lock.
+        """
+        path = self.path.with_suffix(".lock")
+        with contextlib.ExitStack() as held:
+            try:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                file = held.enter_context(open(path, "ab"))
+            except OSError:
+                file = None
+            if file and not _try_lock(file):
+                meanwhile()
+                deadline = time.monotonic() + LONGEST_WAIT
+                while not (_try_lock(file) or self.exists()) and time.monotonic() < deadline:
+                    time.sleep(_POLL_INTERVAL)
+            try:
+                yield
+            finally:
+                with contextlib.suppress(OSError):
+                    path.unlink()
+
+
+def _try_lock(file: IO[bytes]) -> bool:
+    """False only if another holds the lock. A file system without locks counts as free."""
+    try:
+        if HAS_LOCKS:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return not isinstance(error, BlockingIOError)
+    return True
+
+
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Pause the garbage collector, which would otherwise visit the compiler's many objects again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

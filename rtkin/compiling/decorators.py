@@ -1,68 +1,108 @@
-"""The ways in which a function is compiled. None of them can allocate, and none holds the interpreter."""
+"""The ways in which a function is compiled. Compiled code cannot allocate, and does not hold the GIL."""
 
 import functools
+import inspect
 import typing
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
 from llvmlite import ir
-from numba.core.ccallback import CFunc
 from numba.extending import intrinsic, register_jitable
 
-from .cache import ContentCache, fingerprint
-from .parts import PartCompiler
-from .structs import numba_type
+from .fingerprints import fingerprint
+from .internals import CAN_CACHE, CAN_USE_PIPELINE
+from .structs import numba_type, parameter_types
+
+if CAN_CACHE:
+    from .machine_code import CFunc, ContentCache
+if CAN_USE_PIPELINE:
+    from . import parts
+    from .linking import EntryCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# "contract" allows fused multiply-adds and "nsz" drops the sign of zero. The other fastmath flags would
-# remove the NaN checks or reorder sums. Without Numba's runtime, an allocation is a compile error.
+# "contract" allows fused multiply-adds and "nsz" ignores the sign of zero. The other fastmath flags would
+# remove the NaN checks or reorder sums. Without Numba's runtime (NRT), an allocation is a compile error.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz"}, "_nrt": False}
+_PIPELINE = {"pipeline_class": EntryCompiler} if CAN_USE_PIPELINE else {}
 
 
 def kernel(function: Function) -> Function:
-    """A building block, inlined into whichever compiled function calls it, a user's `@njit` included."""
-    return register_jitable(forceinline=True, pipeline_class=PartCompiler, **_OPTIONS)(function)
+    """Let compiled code call a function. It is inlined into each caller, which may be a user's `@njit` function.
+
+    Args:
+        function: Python that Numba can compile without allocating, so with tuples in place of new arrays.
+
+    Returns:
+        The same function. Python can still call it, unless it uses something that exists only in compiled code.
+    """
+    return _part(function, inlined=True)
 
 
 def routine(function: Function) -> Function:
-    """Like `kernel`, but called rather than inlined: for long code with many callers."""
-    return register_jitable(forceinline=False, pipeline_class=PartCompiler, **_OPTIONS)(function)
+    """Like `kernel`, but LLVM decides whether to inline it. Use it for long code, and for code with many callers."""
+    return _part(function, inlined=False)
 
 
-def _named_apart(function: Function) -> Function:
-    """Give a closure a symbol of its own, since code with equal names is merged when it is linked."""
-    if function.__closure__:
+def _part(function: Function, inlined: bool) -> Function:
+    if CAN_USE_PIPELINE and _is_plain(function):
+        parts.register(function, inlined, _OPTIONS)
+        return function
+    return register_jitable(forceinline=inlined, **_OPTIONS)(function)
+
+
+def _is_plain(function: Any) -> bool:
+    special = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS | inspect.CO_GENERATOR
+    if not inspect.isfunction(function):
+        return False
+    return not (function.__defaults__ or function.__code__.co_kwonlyargcount or function.__code__.co_flags & special)
+
+
+def _with_unique_name(function: Function) -> Function:
+    """Give a closure or a lambda a symbol of its own, since code with equal names is merged when it is linked."""
+    if function.__closure__ or function.__name__ == "<lambda>":
         function.__qualname__ = f"{function.__name__}_{fingerprint(function)[:12]}"
     return function
 
 
+def share_work(function: Callable[..., Any]) -> None:
+    """Translate parts of an entry point's Python function, for another process that is compiling it."""
+    if CAN_USE_PIPELINE:
+        parts.translate_ahead(function)
+
+
 def compiled(function: Function) -> Function:
-    """An entry point for Python: compiled on first use, cached on disk, and run without the GIL."""
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(_named_apart(function))
-    dispatcher._cache = ContentCache(function)
+    """An entry point for Python: compiled on first use, kept in the cache, and run without the GIL."""
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS, **_PIPELINE)(_with_unique_name(function))
+    if CAN_CACHE:
+        ContentCache(function, share_work).attach(dispatcher)
     return dispatcher
 
 
 def _signature(function: Callable[..., Any]) -> tuple[tuple[Any, ...], Any]:
-    hints = typing.get_type_hints(function)
-    result = hints.pop("return")
-    return tuple(map(numba_type, hints.values())), numba_type(None if result is type(None) else result)
+    result = typing.get_type_hints(function)["return"]
+    return parameter_types(function), numba_type(None if result is type(None) else result)
 
 
 class Callback:
-    """A function compiled for its annotated types, to be called through a pointer."""
+    """An entry point for compiled code and C: compiled for its annotated types, and called through a pointer."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._cfunc: Any = CFunc(_named_apart(function), _signature(function), {}, dict(_OPTIONS))
-        self._cfunc._cache = ContentCache(function)
+        self.py_func, (parameters, result) = _with_unique_name(function), _signature(function)
+        self.signature = result(*parameters)
 
     @functools.cached_property
     def address(self) -> int:
-        """The function pointer; the first use compiles it or loads it from the cache."""
-        self._cfunc.compile()
-        return self._cfunc.address
+        """The function pointer, valid while this object lives. The first use compiles it or loads it."""
+        if CAN_CACHE:
+            types = self.signature.args, self.signature.return_type
+            cfunc = CFunc(self.py_func, types, {}, dict(_OPTIONS), **_PIPELINE)
+            ContentCache(self.py_func, share_work).attach(cfunc)
+            cfunc.compile()
+        else:
+            cfunc = numba.cfunc(self.signature, **_OPTIONS)(self.py_func)
+        return vars(self).setdefault("_cfunc", cfunc).address  # two threads may have got here
 
 
 callback = Callback

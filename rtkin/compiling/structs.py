@@ -31,6 +31,12 @@ class StructType(types.Type):
         """The name is not enough: two named tuples of different modules can print alike."""
         return self.name, tuple(self.fields.items())
 
+    def __hash__(self) -> int:
+        return hash(self.name)  # hashing the key would visit every nested field, each time
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or super().__eq__(other)
+
     @property
     def mangling_args(self) -> tuple[str, tuple[int]]:
         return self.name.partition("(")[0], (self.size,)
@@ -42,6 +48,10 @@ class ArrayType(types.Type):
     def __init__(self, item: types.Type, stride: int, length: int) -> None:
         self.item, self.stride = item, stride
         super().__init__(f"{item}[{length}]")
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        return self.name, self.item
 
 
 def _array(annotation: Any) -> tuple[Any, int] | None:
@@ -90,6 +100,12 @@ def numba_type(annotation: Any) -> types.Type:
         return StructType(annotation.__name__, fields, dtype.itemsize)
     named = annotation if hasattr(annotation, "_fields") else None
     return types.BaseTuple.from_types(list(members.values()), named)
+
+
+def parameter_types(function: Any) -> tuple[types.Type, ...]:
+    """The Numba types of a function's annotated parameters. Raises `TypeError` if one cannot be shared."""
+    hints = [hint for name, hint in typing.get_type_hints(function).items() if name != "return"]
+    return tuple(types.boolean if hint is bool else numba_type(hint) for hint in hints)
 
 
 def _to_python(annotation: Any, data: np.ndarray) -> Any:

@@ -11,24 +11,21 @@ from collections.abc import Callable
 import numpy as np
 
 from firmware_bridge import BridgeError, DeviceError, DriveFault, Mode
-from rtkin.compiling.parts import without_collection
 from rtkin.control.ending import fall_warning
 from rtkin.control.faults import EXPLANATIONS, RUNAWAY, Fault, FaultCode, Phase, StateError
-from rtkin.control.loop.aiming import Aimer, compile_aiming
-from rtkin.control.loop.compensation.compensator import COMPENSATE, Compensator
+from rtkin.control.loop.aiming import Aimer
+from rtkin.control.loop.compensation.compensator import Compensator
 from rtkin.control.loop.layout import Order, Trip
 from rtkin.control.loop.monitor import shortcomings
 from rtkin.control.loop.sample import trim
-from rtkin.control.loop.tick import control_loop, take_over
+from rtkin.control.loop.tick import take_over
 from rtkin.control.status import Status, timing_and_tracking
 from rtkin.errors import SafetyWarning
 from rtkin.files.text import PathLike
 from rtkin.mechanisms.contract import (
     empty_memory,
 )
-from rtkin.motion.timing import affordable_pace
 from rtkin.rig import Rig
-from rtkin.rig.per_drive import home
 
 from . import preparation
 from .emergency import EmergencyStop
@@ -37,6 +34,7 @@ from .exchange import Mailbox, Ring, store
 from .gains import gain_notes, servo_gains
 from .locating import Start, locate
 from .open_loop import assumed_drives, check_device_limits, open_loop_notes
+from .precompiling import compile_loop
 from .recorder import Recorder
 from .runners import Lockstep, RealTime, paused
 from .wiring import Ports, PortSource, Wiring, with_control, with_timeouts_for
@@ -45,24 +43,6 @@ _FAULT_HISTORY = 4.0
 _RESTING_SETPOINTS = 5
 """Sent before the drives are left holding, so that a lost frame does not leave one with a moving setpoint."""
 _UNREACHABLE = (FaultCode.LINK_LOST, FaultCode.FEEDBACK_STALE, FaultCode.DRIVE_RESET)
-
-
-@without_collection()
-def compile_loop(rig: Rig) -> None:
-    """Compile, or load from the cache, all that a run of this rig calls, so that nothing is once it is enabled."""
-    loop, mechanism = preparation.new_loop(rig), rig.mechanism
-    control_loop(loop, 0)
-    take_over(loop, False)
-    mechanism.inverse(mechanism.forward(mechanism.home, errors="nan"), errors="nan")
-    mechanism.inverse_motion(mechanism.forward(mechanism.home, errors="nan"), 0, errors="nan")
-    mechanism.margin(mechanism.home)
-    servo_gains(rig)
-    affordable_pace(rig, home(rig), home(rig), 1.0)
-    fall_warning(rig)
-    if rig.aims:
-        compile_aiming(rig)
-    if rig.compensates:
-        _ = COMPENSATE.address
 
 
 class Connection:
