@@ -40,6 +40,8 @@ def scene(mechanism: Mechanism, q: np.ndarray) -> Scene | None:
         return None
     names = [link for link in (GROUND, *mechanism.links) if link in lines]
     rotations, origins = link_poses(mechanism, names, q)
+    if GROUND in lines:
+        lines[GROUND] += _guides(mechanism, names, rotations, origins)
     placed = [np.vstack(lines[link]) @ rotations[i].mT + origins[i][:, None] for i, link in enumerate(names)]
     points = np.hstack(placed).reshape(-1, 3)
     size = float(max(np.ptp(points, axis=0).max() / 2, 1e-12))
@@ -64,6 +66,18 @@ def link_poses(mechanism: Mechanism, names: list[str], q: np.ndarray) -> tuple[n
 def reachable(mechanism: Mechanism, q: np.ndarray) -> np.ndarray:
     """For each row of drive positions, whether the mechanism can be assembled there."""
     return np.isfinite(link_poses(mechanism, [mechanism.links[0]], q)[1][0, :, 0])
+
+
+def _guides(mechanism: Mechanism, names: list[str], rotations: np.ndarray, origins: np.ndarray) -> list[np.ndarray]:
+    """A line along the travel of each slide on the ground. The outline's own guide can be shorter than that."""
+    guides = []
+    for joint in mechanism.joints():
+        if joint.kind == "slide" and joint.parent == GROUND and joint.child in names:
+            link = names.index(joint.child)
+            path = rotations[link] @ joint.anchor + origins[link]
+            along = path @ (rotations[link, 0] @ joint.axis)
+            guides.append(path[[along.argmin(), along.argmax()]])
+    return guides
 
 
 def _upright(mechanism: Mechanism) -> float:
