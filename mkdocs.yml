@@ -23,6 +23,7 @@ nav:
       - testing.md
       - simulator.md
   - Serving:
+      - serve.md
       - http-api.md
   - Design:
       - joints.md

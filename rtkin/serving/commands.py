@@ -1,21 +1,19 @@
 """The commands of the JSON API, whether they come by HTTP or on a WebSocket."""
 
 import asyncio
-import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from rtkin.control.pointer import Pointer
 from rtkin.errors import InputError, suggest
-from rtkin.motion.trajectory import Trajectory
 from rtkin.rig.per_drive import squeezed
 
 from . import messages
+from .checker import read_upload
 from .recordings import Recordings
 from .refusals import Cancelled, NotFound, TooFrequent
 from .simulation import Simulation
@@ -78,22 +76,10 @@ class Commands:
             result.set_result(None)
         return asyncio.wrap_future(result)
 
-    def play(self, client: Client, name: str, data: bytes, slow: float) -> "asyncio.Future[Reply]":
+    async def play(self, client: Client, name: str, data: bytes, slow: float) -> Reply:
         """Check and play the contents of a motion file. `name` is used only in messages."""
-        station = self._station
-
-        def command() -> Reply:
-            with tempfile.TemporaryDirectory(prefix="rtkin-") as folder:
-                path = Path(folder, "motion")
-                path.write_bytes(data)
-                try:
-                    trajectory = Trajectory.load(station.rig, path).slowed(slow)
-                    station.machine.play(trajectory)
-                except InputError as error:
-                    raise InputError(str(error).replace(str(path), name)) from None
-            return {"duration": trajectory.duration, "notes": [n.replace(str(path), name) for n in trajectory.notes]}
-
-        return asyncio.wrap_future(station.submit(client, command, slow=True))
+        trajectory = await asyncio.wrap_future(self._station.play(client, read_upload, data, name, slow))
+        return {"duration": trajectory.duration, "notes": trajectory.notes}
 
     def chore(self, work: Callable[[], T]) -> "asyncio.Future[T]":
         """Run work that does not command the machine, and that would hold up the event loop."""
@@ -126,15 +112,13 @@ class Commands:
             self._no_jogs_until = now + _BACKLOG_TIME
         self._pulse_time = now
 
-    def _jog(self, client: Client, given: messages.Jog) -> "Future[Reply]":
+    def _jog(self, client: Client, given: messages.Jog) -> "asyncio.Future[Reply]":
         station, received = self._station, time.monotonic()
         self._note_pulse()
         if received < self._no_jogs_until:  # its client may have fallen silent long ago
             raise Cancelled("the server was held up, so this jog may be old")
         if given.drives or given.output:
-            return _as_reply(
-                station.jog(client, given.drives or given.output or (), drives=bool(given.drives)), "scale"
-            )
+            return _with_scale(station.jog(client, given.drives or given.output or (), drives=bool(given.drives)))
         raise InputError("a jog takes drives or output")
 
     def _move(self, client: Client, given: messages.Move) -> "Future[None]":
@@ -160,16 +144,8 @@ class Commands:
         return self._station.pointer
 
 
-def _as_reply(source: "Future[Any]", key: str) -> "Future[Reply]":
-    """A future for `{key: result}`."""
-    reply: Future[Reply] = Future()
-    reply.set_running_or_notify_cancel()
+def _with_scale(scale: "Future[float]") -> "asyncio.Future[Reply]":
+    async def reply() -> Reply:
+        return {"scale": await asyncio.wrap_future(scale)}
 
-    def finish(_: object) -> None:
-        if error := source.exception():
-            reply.set_exception(error)
-        else:
-            reply.set_result({key: source.result()})
-
-    source.add_done_callback(finish)
-    return reply
+    return asyncio.create_task(reply())

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from rtkin.rig import Rig
 from rtkin.rig.per_drive import squeezed
 
-TIME_TO_REST = 0.27
+TIME_TO_REST = 0.25
 """Seconds from the last message until the reference is at rest. The promise is 0.3 s; the rest is for the servo."""
 LONGEST_BRAKING = TIME_TO_REST / 2
 """The other half may pass between two messages, so a client that sends ten a second moves smoothly. A drive has also

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,10 +19,13 @@ from rtkin.control.controller import channel_of
 from rtkin.control.faults import Fault, FaultCode, StateError
 from rtkin.control.loop.aiming import compile_aiming
 from rtkin.control.pointer import Pointer
+from rtkin.motion.reference import Activity
+from rtkin.motion.trajectory import Trajectory
 from rtkin.pointing.geometry import can_aim
 from rtkin.rig import Rig
 
 from . import jogging
+from .checker import Checker
 from .machine import ServedController
 from .refusals import Cancelled, NotInControl, Stopped, TooFrequent
 
@@ -94,6 +97,7 @@ class Station:
         self._holder: Client | None = None
         self._jobs: set[_Job] = set()
         self._emergency_stops = 0
+        self._checker = Checker()
         self._ids = itertools.count(1)
         self._lock, self._fault_lock = threading.RLock(), threading.Lock()
         self._closing = threading.Event()
@@ -120,9 +124,12 @@ class Station:
     def close(self) -> None:
         """Refuse further commands, and end as the rig's `control.on_exit` says. This waits for the machine."""
         with self._lock:
+            if self._closing.is_set():
+                return
             self._closing.set()
             self._cancel("the server is shutting down")
         self._quick.shutdown()
+        self._slow.submit(self._checker.close)
         self._slow.shutdown(wait=False)
         self._stopper.shutdown()
         self.machine.close()
@@ -201,8 +208,8 @@ class Station:
         Args:
             client: Who commands.
             command: Called without arguments on another thread.
-            slow: Set this if it can take over 50 ms, as checking a trajectory can. Later commands then overtake
-                and cancel it.
+            slow: Set this if it can take over 50 ms. Later commands then overtake and cancel it. For a trajectory
+                use `play`, because long work in this process delays stops.
 
         Raises:
             NotInControl: If another client has control.
@@ -210,6 +217,24 @@ class Station:
             TooFrequent: If too many commands are waiting.
         """
         return self._submit(_Job(client, moves=True, slow=slow), command)
+
+    def play(self, client: Client, build: Callable[..., Trajectory], *arguments: Any) -> Future[Trajectory]:
+        """Build and check a trajectory in another process, and play it. Otherwise this is like a slow `submit`.
+
+        Args:
+            client: Who commands.
+            build: Called there as `build(rig, *arguments)`. It must be a function at the top level of a module.
+            arguments: Anything that can be pickled.
+        """
+        job = _Job(client, moves=True, slow=True)
+
+        def command() -> Trajectory:
+            rig = channel_of(self.machine).enabled().limited_rig
+            trajectory = self._checker.prepare(job.raise_if_cancelled, rig, build, *arguments)
+            self.machine.play(trajectory)
+            return trajectory
+
+        return self._submit(job, command)
 
     def jog(self, client: Client, velocity: ArrayLike, *, drives: bool = False) -> Future[float]:
         """Move at a velocity, as `Controller.rate` does. Renew it every 0.1 s or sooner.
@@ -222,7 +247,8 @@ class Station:
         def command() -> float:
             rates = targets.velocity(self.rig, velocity, drives)
             speeds = rates if drives else jogging.drive_speeds(self.rig, channel_of(self.machine).reference(), rates)
-            scale, lifetime = jogging.limit_jog(self.rig, speeds)
+            turns_aim = not drives and self.machine.state.activity == Activity.AIM
+            scale, lifetime = jogging.limit_jog(self.rig, speeds, jogging.AIMING_SHARE if turns_aim else 1.0)
             self.machine.rate(scale * rates, time_left(received, lifetime), drives=drives)
             return scale
 

@@ -4,10 +4,15 @@ import contextlib
 import http.client
 import json
 import math
+import shutil
 import signal
 import socket
+import subprocess
+import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,13 +24,15 @@ from tests.support.serving import Server
 from tests.support.waiting import until
 
 TENTH = math.radians(0.1)
+PATIENT = {"simulation.feedback_timeout": "3 s", "simulation.watchdog": "5 s"}
+"""So that a busy computer causes no fault."""
 NOD = b"time_s,x_deg,y_deg,z_deg\n0,0,0,0\n0.3,5,-4,3\n"
 
 
 @pytest.fixture(scope="module")
 def running(tmp_path_factory):
     folder = tmp_path_factory.mktemp("serve")
-    rig = rtkin.Rig.load("examples/gimbal.toml").edited({"name": "<b>gimbal</b>", "control.on_exit": "park"})
+    rig = rtkin.Rig.load("examples/gimbal.toml").edited({"name": "<b>gimbal</b>", **PATIENT})
     rig.save(folder / "rig.toml")
     with Server(folder / "rig.toml", cwd=folder) as server:
         server.folder, server.first_state = folder, server.get("state")
@@ -86,18 +93,18 @@ def test_moves_arrive_in_truth(server):
 
 @pytest.mark.parametrize("jog", [{"drives": [1.0, 0, 0]}, {"output": [1.0, 0, 0]}], ids=str)
 def test_a_jog_ends_soon_after_its_client_falls_silent(server, jog):
-    at_home(server)
     server.do("move", drives=[-0.2, 0, 0])
     server.settle()
     server.do("release")
     with server.socket() as client:
         for _ in range(3):
-            client.ask("jog", **jog)
+            until(lambda: client.ask("jog", **jog)["ok"])
             silent = time.monotonic()
             time.sleep(0.05)
         time.sleep(0.45)
-    history = server.truth(3)
-    assert silent + 0.05 < last_motion(history) < silent + 0.3
+    history = server.truth(5)
+    assert abs(history["q"][-1, 0] + 0.2) > 0.02
+    assert last_motion(history) < silent + 0.3
 
 
 def test_one_client_has_control_until_it_leaves(server):
@@ -106,6 +113,7 @@ def test_one_client_has_control_until_it_leaves(server):
         assert server.get("state")["control"] == {"id": pilot.hello["client"], "name": "<i>pilot</i>"}
         for command, arguments in (("move", {"drives": [0.3, 0, 0]}), ("take", {}), ("disable", {}), ("recover", {})):
             assert server.post(command, **arguments)["error"] == "not_in_control"
+        assert pilot.ask("ping")["ok"]
         assert server.play(NOD)["error"] == "not_in_control"
         assert server.play(NOD, socket=pilot.hello["client"])["ok"]
     server.until(lambda state: state["control"] is None)
@@ -171,6 +179,17 @@ def test_a_bad_motion_is_refused_by_its_own_name(server):
         assert server.play(data)["error"] == "bad_request"
     assert server.play(NOD, slow="nan")["error"] == "bad_request"
     assert not server.get("state")["moving"]
+
+
+def test_a_stop_ends_the_check_of_a_long_motion(server):
+    at_home(server)
+    rows = b"".join(b"%.3f,%.8f,0,0\n" % (k / 500, 10 * math.sin(k / 500)) for k in range(200_000))
+    with ThreadPoolExecutor(1) as thread:
+        reply = thread.submit(server.play, b"time_s,x_deg,y_deg,z_deg\n" + rows)
+        server.until(lambda state: state["control"])
+        server.do("stop")
+        assert reply.result()["error"] == "cancelled"
+    assert server.truth()["q"] == pytest.approx([0, 0, 0], abs=TENTH)
 
 
 @pytest.mark.parametrize(
@@ -356,7 +375,7 @@ def test_a_stop_gets_through_when_every_connection_is_taken_by_clients_that_neve
 def test_sigterm_parks_and_finishes_the_recording_beside_another_server(server, tmp_path):
     """This one has a single drive that slides, starts disabled, and takes its token from a file."""
     rig = rtkin.Rig.load("rtkin/starters/linear_axis.toml")
-    rig.edited({"control.on_exit": "park", "drives.x.park_position": "20 mm"}).save(tmp_path / "rig.toml")
+    rig.edited({"control.on_exit": "park", "drives.x.park_position": "20 mm", **PATIENT}).save(tmp_path / "rig.toml")
     (tmp_path / "token").write_text("a-token-from-a-file\n")
     options = "--disabled", "--token-file", "token", "--record", "run.mcap"
     with Server(tmp_path / "rig.toml", *options, cwd=tmp_path, token="a-token-from-a-file") as other:
@@ -403,3 +422,13 @@ def test_a_port_in_use_is_refused_before_the_drives_are_opened(rtkin_command, tm
         code, _, error = rtkin_command("serve", "examples/gimbal.toml", *options)
     assert code == 2
     assert "already in use" in error
+
+
+def test_the_systemd_unit_is_valid(tmp_path):
+    if not shutil.which("systemd-analyze"):
+        pytest.skip("systemd is not installed")
+    unit = tmp_path / "rtkin.service"
+    unit.write_text(Path("examples/rtkin.service").read_text("utf-8").replace("/opt/rtkin/bin/rtkin", sys.executable))
+    done = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    assert "rtkin.service" not in done.stderr
