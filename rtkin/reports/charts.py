@@ -24,7 +24,7 @@ class Series(NamedTuple):
     style: Literal["line", "thin", "dashed", "dots", "area"] = "line"
 
 
-class Axis(NamedTuple):
+class ChartAxis(NamedTuple):
     label: str
     low: float
     high: float
@@ -49,19 +49,19 @@ class Axis(NamedTuple):
         return list(zip((100 * self.share(values)).round(2).tolist(), texts, strict=True))
 
 
-def fitted(label: str, *values: ArrayLike) -> Axis:
+def fitted(label: str, *values: ArrayLike) -> ChartAxis:
     """An axis that holds zero and all the values, with some room."""
     every = np.concatenate([[0.0], *map(np.ravel, values)])
     low, high = every[np.isfinite(every)].min(), every[np.isfinite(every)].max()
     room = 0.06 * (high - low) if high - low > 1e-9 else 1e-3
-    return Axis(label, low - room * (low < 0), high + room)
+    return ChartAxis(label, low - room * (low < 0), high + room)
 
 
 @dataclass(frozen=True)
 class Chart:
     title: str
-    x: Axis
-    y: Axis
+    x: ChartAxis
+    y: ChartAxis
     series: Sequence[Series]
     caption: str = ""
     timed: bool = False
@@ -81,5 +81,5 @@ class Chart:
 
 def against_time(title: str, unit: str, series: Sequence[Series], caption: str = "") -> Chart:
     start, end = min(np.min(each.x) for each in series), max(np.max(each.x) for each in series)
-    time = Axis("time, s", start, max(end, start + 1e-3))
+    time = ChartAxis("time, s", start, max(end, start + 1e-3))
     return Chart(title, time, fitted(unit, *(each.y for each in series)), series, caption, timed=True)

@@ -15,7 +15,7 @@ from rtkin.sizing import Sizing, size
 from rtkin.sizing.thinning import Thinned
 from rtkin.sizing.wording import figure
 
-from .charts import Axis, Chart, Series, against_time
+from .charts import Chart, ChartAxis, Series, against_time
 from .film import film, frame_times, recorded_positions, times_around_peak
 from .page import Outcome, Page, Section
 from .run_quality import RmsAndPeak, missed_share, missed_ticks_warnings, tracking_errors
@@ -239,8 +239,8 @@ def _timing(run: _Run) -> list[Section]:
         return [lockstep] if run.ticks else []
     charts, period = [], 1e6 * run.rig.control.period
     for index, (name, title) in enumerate(_TIMINGS.items()):
-        x = Axis("µs", _EDGES[0], 1.5 * max(period, *run.longest.values()), logarithmic=True)
-        y = Axis("ticks", 0.5, 2 * run.ticks, logarithmic=True)
+        x = ChartAxis("µs", _EDGES[0], 1.5 * max(period, *run.longest.values()), logarithmic=True)
+        y = ChartAxis("ticks", 0.5, 2 * run.ticks, logarithmic=True)
         heights = np.pad(np.repeat(np.maximum(run.counts[name], y.low), 2), 1, constant_values=y.low)
         bars = Series("", np.repeat(_EDGES, 2), heights, f"c{3 * index}", "area")
         caption = f"half within {figure(run.percentile(name, 0.5), 'µs')}, at most {figure(run.longest[name], 'µs')}"

@@ -15,7 +15,7 @@ from rtkin.sizing.record import assumptions, input_tables
 from rtkin.sizing.sizing import Source, is_csv_log, open_source
 from rtkin.sizing.wording import RPM, Rows, figure
 
-from .charts import COLOURS, Axis, Chart, Series, against_time, fitted
+from .charts import COLOURS, Chart, ChartAxis, Series, against_time, fitted
 from .film import Film, film, recorded_positions, times_around_peak, worst_case_film
 from .page import Outcome, Page, Section
 
@@ -166,7 +166,7 @@ def _envelope(sizing: Sizing, index: int, whole: bool) -> Chart:
     series.append(Series("cycle" if drive.traces else "worst cases", RPM * speed, torque, f"c{index}", "dots"))
     series.append(Series("RMS", [0, RPM * drive.peak_speed], [drive.rms_torque] * 2, "ink", "dashed"))
     caption = f"up to {figure(drive.peak_torque, 'N·m')} and {figure(RPM * drive.peak_speed, 'rpm')}"
-    return Chart(f"Drive {drive.name}", Axis(x.label, -0.01 * x.high, x.high), y, series, caption)
+    return Chart(f"Drive {drive.name}", ChartAxis(x.label, -0.01 * x.high, x.high), y, series, caption)
 
 
 def _loads(drive: DriveSizing) -> Chart:

@@ -11,7 +11,7 @@ from rtkin.sizing.wording import Rows, figure
 from rtkin.tuning import DriveTuning, Margins, Tuning
 from rtkin.tuning.models import step_response
 
-from .charts import COLOURS, Axis, Chart, Series, fitted
+from .charts import COLOURS, Chart, ChartAxis, Series, fitted
 from .page import Outcome, Page, Section
 
 
@@ -58,13 +58,13 @@ def _degrees(response: np.ndarray) -> np.ndarray:
     return np.asarray((np.angle(response, deg=True) + 280) % 360 - 280)
 
 
-def _bode(title: str, unit: str, band: Axis, curves: Sequence[Series], caption: str) -> list[Chart]:
+def _bode(title: str, unit: str, band: ChartAxis, curves: Sequence[Series], caption: str) -> list[Chart]:
     gains = [each._replace(y=20 * np.log10(np.abs(each.y))) for each in curves]
     phases = [each._replace(y=_degrees(np.asarray(each.y))) for each in curves]
     levels = np.concatenate([each.y for each in gains])
     return [
-        Chart(f"{title}: gain", band, Axis(unit, levels.min() - 3, levels.max() + 3), gains, caption),
-        Chart(f"{title}: phase", band, Axis("degrees", -280, 80), phases),
+        Chart(f"{title}: gain", band, ChartAxis(unit, levels.min() - 3, levels.max() + 3), gains, caption),
+        Chart(f"{title}: phase", band, ChartAxis("degrees", -280, 80), phases),
     ]
 
 
@@ -76,13 +76,20 @@ def _step(drive: DriveTuning) -> Chart:
     series = [Series(label, *step_response(plant, servo, duration), colour) for label, servo, colour in servos]
     caption = "of the motor, calculated from the fitted plant" + ("" if before.stable else "; unstable before")
     return Chart(
-        "Step response", Axis("time, s", 0, duration), fitted("of the step", *(s.y for s in series)), series, caption
+        "Step response",
+        ChartAxis("time, s", 0, duration),
+        fitted("of the step", *(s.y for s in series)),
+        series,
+        caption,
     )
 
 
 def _section(joint: Coordinate, drive: DriveTuning, joints: Sequence[Coordinate]) -> Section:
     first = drive.measured[0]
-    band, fine = Axis("frequency, Hz", first.hz[0], first.hz[-1], True), np.geomspace(first.hz[0], first.hz[-1], 600)
+    band, fine = (
+        ChartAxis("frequency, Hz", first.hz[0], first.hz[-1], True),
+        np.geomspace(first.hz[0], first.hz[-1], 600),
+    )
     plants, coherences, rows = [], [], []
     for k, (data, plant) in enumerate(zip(drive.measured, drive.plants, strict=True)):
         label, colour = f"pose {k + 1}", f"c{k % COLOURS}"
@@ -108,7 +115,7 @@ def _section(joint: Coordinate, drive: DriveTuning, joints: Sequence[Coordinate]
     charts = [
         *_bode("Plant", f"dB of 1 {joint.unit} per {joint.units.effort}", band, plants, "measured, and fitted"),
         *_bode("Open loop", "dB", band, loops, "at pose 1"),
-        Chart("Coherence", band, Axis("", 0, 1.05), coherences, "near 1 where the measurement is good"),
+        Chart("Coherence", band, ChartAxis("", 0, 1.05), coherences, "near 1 where the measurement is good"),
         _step(drive),
     ]
     headers = ["pose", "inertia", "resonance (damping), antiresonance", "peak of the test signal"]

@@ -10,14 +10,14 @@ from ..algebra import ZERO, Vec3, add, finite, norm, scale, sub
 from ..contract import OK, SINGULAR, UNREACHABLE
 from ..trig import TAU
 from .chain import END_MARGIN, LEAST_MARGIN, REST, Variables, assigned, moved, picked, separation
-from .following import DISTANT_STEPS, LOCAL_STEPS, Axis, Linkage, follow, proceed
+from .following import DISTANT_STEPS, LOCAL_STEPS, GridAxis, Linkage, follow, proceed
 from .span import overshoot, whole_turns
 
 _MOST_LOOKS = 16
 
 
 @kernel
-def _coordinate(axis: Axis, size: float, offset: float) -> float:
+def _coordinate(axis: GridAxis, size: float, offset: float) -> float:
     """Where an offset from home lies along an axis, counted in nodes."""
     if axis.period > 0.0:
         return offset / axis.step
@@ -25,7 +25,7 @@ def _coordinate(axis: Axis, size: float, offset: float) -> float:
 
 
 @kernel
-def _offset(axis: Axis, size: float, coordinate: float) -> float:
+def _offset(axis: GridAxis, size: float, coordinate: float) -> float:
     return coordinate * axis.step if axis.period > 0.0 else size * math.sinh(coordinate * axis.step)
 
 

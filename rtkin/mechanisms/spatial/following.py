@@ -40,7 +40,7 @@ _HOP = 1e-4
 _MOST_CROSSINGS = 8
 
 
-class Axis(NamedTuple):
+class GridAxis(NamedTuple):
     """The atlas's nodes along one drive: even for a turn, and ever wider apart for a slide."""
 
     nodes: int
@@ -62,7 +62,7 @@ class Linkage(Struct):
     sense: float
     """With several drives, the sign of the margin on this assembly. If 0, a motion keeps the sign it starts with."""
     limits: Span
-    axes: tuple[Axis, Axis, Axis]
+    axes: tuple[GridAxis, GridAxis, GridAxis]
     windings: Annotated[list[Variables], 3]
     """What one period of each drive adds to the variables."""
     tangled: int

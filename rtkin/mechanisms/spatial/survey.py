@@ -11,7 +11,7 @@ from rtkin.errors import InputError, SingularityError
 
 from . import chain_batches
 from .chain import END_MARGIN, NONE, Chain, Variables
-from .following import MAX_NODES, Axis, Linkage
+from .following import MAX_NODES, GridAxis, Linkage
 from .roots import CLOSED, MAX_ROOTS
 from .span import UNLIMITED, span
 
@@ -244,22 +244,25 @@ class Survey:
         own, others = (jacobians[..., [i for i in self.free if i not in given]] for given in (self.drives, outputs))
         return bool((np.abs(np.linalg.det(others)) > 1e-9 * np.abs(np.linalg.det(own))).any())
 
-    def _fitted(self, axis: Axis, home: np.ndarray, reach: Reach) -> Axis:
+    def _fitted(self, axis: GridAxis, home: np.ndarray, reach: Reach) -> GridAxis:
         """The nodes of a single drive, spread over its range."""
         if reach.laps:
-            return Axis(axis.nodes, axis.step * reach.laps, math.tau * reach.laps)
+            return GridAxis(axis.nodes, axis.step * reach.laps, math.tau * reach.laps)
         if axis.period:
             width = min(reach.high - reach.low, 2 * _MOST_LAPS * math.tau)
-            return Axis(axis.nodes, width / (axis.nodes - 4), 4 * _MOST_LAPS * math.tau)
+            return GridAxis(axis.nodes, width / (axis.nodes - 4), 4 * _MOST_LAPS * math.tau)
         farthest = max(abs(end - home[self.drives[0]]) for end in (reach.low, reach.high))
-        return Axis(axis.nodes, math.asinh(min(farthest / self.size, _FAR)) / (axis.nodes // 2), 0.0)
+        return GridAxis(axis.nodes, math.asinh(min(farthest / self.size, _FAR)) / (axis.nodes // 2), 0.0)
 
     def settle(self, home: np.ndarray) -> None:
         """Make the assembly through this pose the linkage's own."""
         linkage, margin = self.linkage, self.margins(home[None])[0]
         turn, slide = _NODES[len(self.drives)]
-        about, along = Axis(turn, math.tau / turn, math.tau), Axis(slide, 4.0 / slide, 0.0)
-        limits, axes = UNLIMITED, [*(about if TURNS[i] else along for i in self.drives), *[Axis(1, 1.0, 1.0)] * 2][:3]
+        about, along = GridAxis(turn, math.tau / turn, math.tau), GridAxis(slide, 4.0 / slide, 0.0)
+        limits, axes = (
+            UNLIMITED,
+            [*(about if TURNS[i] else along for i in self.drives), *[GridAxis(1, 1.0, 1.0)] * 2][:3],
+        )
         if len(self.drives) == 1:
             reach = self.reach(home)
             limits, axes[0] = span(reach.low, reach.high, TURNS[self.drives[0]]), self._fitted(axes[0], home, reach)
