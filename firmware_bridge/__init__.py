@@ -1,4 +1,4 @@
-"""Serial ports, drive protocols and the clock. Knows axes, not mechanisms."""
+"""Serial ports, drive protocols and the clock. It works with single axes, and knows nothing of mechanisms."""
 
 from typing import TYPE_CHECKING, NoReturn
 

@@ -2,15 +2,19 @@
 
 
 class BridgeError(Exception):
-    """Anything that goes wrong between the host and a drive. The message is one line, with the remedy."""
+    """Base of the errors between the host and a drive. The message is one line, and says what to do."""
 
 
 class PortError(BridgeError):
-    """The port cannot be opened, or has gone."""
+    """The port cannot be opened, or has been disconnected."""
+
+
+class MissingPortError(PortError):
+    """There is no device at the port's path."""
 
 
 class NoReplyError(BridgeError):
-    """A device did not answer, even when asked again."""
+    """A device did not answer, even after retries."""
 
 
 class DeviceError(BridgeError):

@@ -14,7 +14,7 @@ from .port import Port
 from .records import ATTITUDE, COMMAND, FEEDBACK, LinkStatus
 
 _TRAFFIC = np.dtype([("time", "i8"), ("sent", "?"), ("size", "u1"), ("bytes", "u1", lib.FB_TRAFFIC_BYTES)])
-_FINEST_POLL = 10_000  # ns
+_MIN_POLL_INTERVAL = 10_000  # ns; about one byte at 1 Mbaud, so that a round trip is timed to within a byte
 
 
 class Link(ABC):
@@ -37,24 +37,24 @@ class Link(ABC):
     axes: tuple[AxisInfo, ...]
     capabilities: Capabilities
     latency: float = 0.0  # seconds from `send` until a drive has the command
-    servo_rate: float = 0.0  # Hz, of the devices' own loop; 0 if they do not tell
+    servo_rate: float = 0.0  # Hz, of the devices' own loop; 0 if they do not report it
 
     def __init__(self, link: Any, port: Port, clock: Clock, ids: Sequence[int]) -> None:
         self.port = port
         self.clock = clock
         self.ids = tuple(ids)
         self.lags: dict[int, float] = {}
-        """By id, once configured: the seconds by which a servo trails its goal, and the goal is sent ahead."""
+        """By id, once configured: a servo's lag behind its goal in s. The goal is sent this much ahead."""
         self.stopping: dict[int, float] = {}
-        """By id, for a servo that plans a stop at each goal: the seconds that each rad/s adds to its lag."""
+        """By id, for a servo that decelerates towards each goal: its extra lag, in s per rad/s."""
         self.stiffness: dict[int, tuple[float, bool]] = {}
         """By id, for a configured servo with gains of its own: duty cycle per radian, and whether it has an I gain."""
         self.p_gains: dict[int, int] = {}
         """By id, for a configured servo whose only gain is P and can be set by the option `p_gain`: that gain."""
         self.duty_caps: dict[int, float] = {}
-        """By id, for a configured servo that limits its torque by its voltage: the share of its supply that it uses."""
+        """By id, for a configured servo that limits its torque by its voltage: its largest duty cycle."""
         self.stored_limits: dict[int, list[StoredLimit]] = {}
-        """By id, once configured: the limits that a device keeps to, whatever it is sent."""
+        """By id, once configured: the limits stored in a device, which override any command."""
         self.address = int(ffi.cast("intptr_t", link))
         self._link = link
         link.clock = ffi.cast("fb_clock *", clock.address)
@@ -71,7 +71,7 @@ class Link(ABC):
 
     @abstractmethod
     def clear_faults(self) -> None:
-        """Clear latched faults, switching nothing on. After a reset, configure again too. Blocking."""
+        """Clear latched faults. No drive is switched on. After a device has reset, also call `configure`. Blocking."""
 
     @abstractmethod
     def cycle_time(self) -> CycleTime:
@@ -79,7 +79,7 @@ class Link(ABC):
 
     @abstractmethod
     def discover(self) -> list[Device]:
-        """Everything that answers on this bus. Only reads, and needs no ids. Blocking."""
+        """List the devices that answer on this bus. It changes nothing, and needs no ids. Blocking."""
 
     @classmethod
     def planned_cycle(cls, baud: int, motors: int, encoders: int, options: Mapping[str, Any]) -> CycleTime | None:
@@ -101,7 +101,7 @@ class Link(ABC):
         return f"fault code {vendor_code}"
 
     def read(self) -> np.ndarray:
-        """A fresh FEEDBACK array. Leaves the drives' modes alone. Blocking."""
+        """Poll every axis, and return a new FEEDBACK array. The drives' modes do not change. Blocking."""
         self._refresh()
         return self.receive()
 
@@ -131,7 +131,7 @@ class Link(ABC):
         self._configure([by_id[id] for id in self.ids], settings)
 
     def disable(self) -> None:
-        """Switch every axis off, and raise unless the drives confirm it. Blocking."""
+        """Switch every axis off, and raise `DeviceError` unless the drives confirm it. Blocking."""
         off = np.zeros(len(self.ids), COMMAND)
         for _ in range(10):
             self._wait(lambda: self.send(off) == LinkStatus.OK, 2 * self.cycle_time().seconds)  # the wire may be busy
@@ -140,7 +140,7 @@ class Link(ABC):
         raise DeviceError(f"{self.port.name}: the drives do not switch off; cut their power")
 
     def leave_holding(self) -> None:
-        """Make the axes that are on keep their last target with no timeout, before closing the port. Blocking."""
+        """Disable the timeout, so that enabled axes hold their last target after the port is closed. Blocking."""
         return
 
     def send(self, commands: np.ndarray) -> LinkStatus:
@@ -187,7 +187,7 @@ class Link(ABC):
         ]
 
     def close(self) -> None:
-        """Close the port. Drives that are still on are left to their watchdog."""
+        """Close the port. Drives that are still enabled stop when their watchdog times out, if they have one."""
         self.port.close()
 
     def __enter__(self) -> Self:
@@ -216,12 +216,12 @@ class Link(ABC):
         return bytes(ffi.buffer(buffer, size))
 
     def _wait(self, done: Callable[[], bool], timeout: float) -> bool:
-        """Call `done` until it is true, finely at first so that a round trip is timed well."""
+        """Call `done` until it is true, often at first, so that a round trip is timed accurately."""
         start = self.clock.now()
         while True:
-            elapsed = self.clock.now() - start  # taken first: a stall must not pass for a silent device
+            elapsed = self.clock.now() - start  # taken first: a stall must not look like a timeout
             if done():
                 return True
             if elapsed > timeout * 1e9:
                 return False
-            self.clock.sleep_until(start + elapsed + max(_FINEST_POLL, elapsed // 64))
+            self.clock.sleep_until(start + elapsed + max(_MIN_POLL_INTERVAL, elapsed // 64))

@@ -9,7 +9,7 @@ from typing import Self
 import serial
 
 from ._native import ffi, lib
-from .errors import PortError
+from .errors import MissingPortError, PortError
 
 _NOT_A_PORT = "is not a serial port; name a device such as /dev/ttyUSB0"
 _BUSY = "is in use by another program; stop that one first (`fuser {path}` names it)"
@@ -18,7 +18,7 @@ _REMEDIES = {
     errno.ENOENT: _MISSING,
     errno.ENODEV: _MISSING,
     errno.ENXIO: _MISSING,
-    errno.EACCES: "may not be opened by this user; join its group (usually dialout) and log in again",
+    errno.EACCES: "cannot be opened by this user; join its group (usually dialout) and log in again",
     errno.EAGAIN: _BUSY,
     errno.EBUSY: _BUSY,
     errno.EISDIR: _NOT_A_PORT,
@@ -59,10 +59,19 @@ class Port:
 
 
 class SerialPort(Port):
-    """A serial device or pseudo-terminal, 8N1, locked against other programs that ask for the lock.
+    """A serial device or pseudo-terminal, 8N1, opened with an exclusive advisory lock.
 
-    `low_latency` says whether the kernel's driver agreed to pass bytes on without delay. DTR stays high after
-    closing, so that opening the port again does not restart an Arduino that is holding a load.
+    DTR stays high after closing, so that opening the port again does not restart an Arduino that is holding a load.
+
+    Args:
+        path: The device, such as `/dev/ttyUSB0`.
+        baud: The baud rate.
+
+    Attributes:
+        low_latency: Whether the kernel's driver accepted low-latency mode.
+
+    Raises:
+        PortError: If the device is missing or busy, access is denied, or it cannot run at this baud rate.
 
     Args:
         path: The device, such as `/dev/ttyUSB0`.
@@ -103,7 +112,8 @@ def _open(path: str, baud: int) -> tuple[serial.Serial, bool]:
         raise PortError(f"{path} cannot run at {baud} baud; choose a rate that the adapter has") from error
     except (OSError, termios.error) as error:
         remedy = _REMEDIES.get(_error_number(error), "cannot be opened ({error}); replug the adapter")
-        raise PortError(f"{path} " + remedy.format(path=path, error=error)) from error
+        kind = MissingPortError if remedy == _MISSING else PortError
+        raise kind(f"{path} " + remedy.format(path=path, error=error)) from error
     return device, hung_up
 
 

@@ -12,7 +12,15 @@ __all__ = ["Granted", "cpus_awake", "request"]
 
 @dataclass(frozen=True)
 class Granted:
-    """What the system agreed to. Each refusal has a note with its remedy."""
+    """The real-time settings that the system granted.
+
+    Attributes:
+        fifo_priority: The SCHED_FIFO priority, or None for ordinary scheduling.
+        cpu: The CPU that the thread is pinned to, or None.
+        memory_locked: Whether the process's memory is locked in RAM.
+        notes: One line for each refused request, with what to do about it.
+        cpus_awake: Whether idle CPUs are kept out of their sleep states.
+    """
 
     fifo_priority: int | None
     cpu: int | None
@@ -22,9 +30,15 @@ class Granted:
 
 
 def request(priority: int | None = None, cpu: int | None = None, lock_memory: bool = False) -> Granted:
-    """Ask for SCHED_FIFO at `priority`, for one `cpu`, and for exact timers. A refusal is not an error.
+    """Ask for real-time scheduling and the smallest timer slack. A refusal is not an error.
 
-    `lock_memory` pins what the process has mapped now, so call this after allocating the loop's buffers.
+    Args:
+        priority: The SCHED_FIFO priority, from 1 to 99. None keeps ordinary scheduling.
+        cpu: The CPU to pin the thread to.
+        lock_memory: Lock the memory that is mapped now, so call this after allocating the loop's buffers.
+
+    Returns:
+        What was granted.
     """
     lib.fb_tighten_timers()
     no_fifo = _set_priority(priority) if priority else None
@@ -40,7 +54,7 @@ def request(priority: int | None = None, cpu: int | None = None, lock_memory: bo
 
 @contextlib.contextmanager
 def cpus_awake() -> Iterator[bool]:
-    """Keep idle processors from sleeping, since waking them is most of a timer's lateness. Yields whether it may."""
+    """Keep idle CPUs out of sleep states, which cause most wake-up latency. Yields whether that was permitted."""
     with contextlib.ExitStack() as held:
         try:
             descriptor = os.open("/dev/cpu_dma_latency", os.O_WRONLY)

@@ -18,7 +18,7 @@ ATTITUDE = _dtype("fb_attitude")
 
 
 class Mode(IntEnum):
-    """What a command asks of an axis."""
+    """The control mode of a command."""
 
     OFF = lib.FB_MODE_OFF
     BRAKE = lib.FB_MODE_BRAKE
@@ -28,7 +28,7 @@ class Mode(IntEnum):
 
 
 class DriveFault(IntEnum):
-    """Why a drive has stopped itself, in terms that all protocols share."""
+    """Why a drive has stopped itself. All protocols use these codes."""
 
     NONE = lib.FB_FAULT_NONE
     WATCHDOG = lib.FB_FAULT_WATCHDOG
@@ -41,7 +41,7 @@ class DriveFault(IntEnum):
 
 
 class LinkStatus(IntEnum):
-    """The outcome of sending or receiving: done, the port has gone, or it cannot take more yet."""
+    """The result of sending or receiving: `OK`, `GONE` (disconnected) or `FULL` (the output buffer is full)."""
 
     OK = lib.FB_LINK_OK
     GONE = lib.FB_LINK_GONE

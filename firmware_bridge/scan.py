@@ -9,7 +9,7 @@ from .drivers import PROTOCOLS, dynamixel, feetech, open_link
 from .errors import NoReplyError, SettingsError
 from .port import Port
 
-_LIKELIEST = (
+_MOST_LIKELY = (
     ("native", 921_600),
     ("dynamixel", 57_600),
     ("dynamixel", 1_000_000),
@@ -26,6 +26,8 @@ _BAUDS = {
 
 
 class Finding(NamedTuple):
+    """The devices that answered with one protocol at one baud rate."""
+
     protocol: str
     baud: int
     devices: tuple[Device, ...]
@@ -35,7 +37,7 @@ def candidates(protocol: str | None = None, baud: int | None = None) -> list[tup
     """Protocols and baud rates to try, factory settings first."""
     if protocol is not None and protocol not in PROTOCOLS:
         raise SettingsError(f"unknown protocol {protocol!r}; use {', '.join(PROTOCOLS)}")
-    pairs = [*_LIKELIEST, *((name, rate) for name, rates in _BAUDS.items() for rate in rates)]
+    pairs = [*_MOST_LIKELY, *((name, rate) for name, rates in _BAUDS.items() for rate in rates)]
     return list(dict.fromkeys((name, baud or rate) for name, rate in pairs if protocol in (None, name)))
 
 

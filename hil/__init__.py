@@ -1,4 +1,4 @@
-"""A simulator that stands in for the drives, the encoders and the wire."""
+"""A hardware-in-the-loop simulator of the mechanism, the drives, the encoders and the serial link."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

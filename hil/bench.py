@@ -30,6 +30,8 @@ def as_rig(rig: RigLike) -> "Rig":
 
 
 class Bench(ABC):
+    """The methods that `Simulator` and `SimulatorProcess` share."""
+
     clock: Clock
     _shared: Shared
 
@@ -40,24 +42,36 @@ class Bench(ABC):
 
     @abstractmethod
     def open_port(self, bus: str | None = None) -> Port:
-        """The host's end of a bus. The name may be left out if there is only one."""
+        """Open the host's end of a bus.
+
+        Args:
+            bus: The bus's name. It may be left out if there is only one.
+
+        Raises:
+            InputError: If the rig has no such bus.
+            PortError: If the bus is unplugged or already in use.
+        """
 
     @abstractmethod
     def close(self) -> None:
-        """Stop simulating. The truth and its history can still be read."""
+        """Stop simulating. `truth` and `history` can still be read."""
 
     @abstractmethod
     def _started(self) -> Shared:
-        """The shared block, once the world runs."""
+        """The shared memory, once the simulation runs."""
 
     @property
     def truth(self) -> Truth:
-        """The machine's state at the latest servo step."""
+        """The machine's true state at the latest servo step."""
         return truth_of(self._started().latest(), self.plant.mechanism)[0]
 
     @property
     def history(self) -> Truth:
-        """The truth of each millisecond, as far back as the `history` argument asked for."""
+        """The true state at each millisecond, as far back as the `history` argument asked for.
+
+        Raises:
+            InputError: If the simulator was created without `history`.
+        """
         return truth_of(self._started().history(), self.plant.mechanism)
 
     def true_positions(self, times: np.ndarray) -> np.ndarray:
@@ -80,17 +94,32 @@ class Bench(ABC):
         return np.where(np.abs(elapsed) <= _LONGEST_GAP, positions, np.nan)
 
     def inject(self, *events: "Event") -> None:
-        """Schedule faults and disturbances, their times counting from now. Any thread may call this."""
+        """Schedule faults and disturbances. Any thread may call this.
+
+        Args:
+            events: Events from `hil.events`. Their times count from now.
+
+        Raises:
+            InputError: If an event is invalid, or more than 1024 would be pending or active. None is then scheduled.
+        """
         from .scenario import entries
 
         self._started().schedule(entries(events, self.plant), self.clock.now())
 
     def clear(self) -> None:
-        """End every event, and forget those still to come."""
+        """End the active events, and cancel the pending ones."""
         self._started().cancel()
 
     def move_by_hand(self, q: ArrayLike, duration: float = 0.2) -> None:
-        """Take the joints to `q`, and return when they are there. In lockstep no loop ticks meanwhile."""
+        """Move the joints by an external force, and return when they arrive. In lockstep no controller ticks meanwhile.
+
+        Args:
+            q: The position of each drive, in rad or m.
+            duration: The time that the move takes, in s.
+
+        Raises:
+            InputError: If `q` is not one position that the mechanism can reach, or `duration` is under 10 ms.
+        """
         from .events import MoveByHand
 
         mechanism = self.plant.mechanism

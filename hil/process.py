@@ -28,8 +28,8 @@ _CHILD = "import sys; sys.path[:] = sys.argv[3:]; from hil.process import _child
 class SimulatorProcess(Bench):
     """A simulated machine in real time, on pseudo-terminals. The arguments are those of `Simulator`.
 
-    The constructor returns at once; the first use waits until the process serves. The process ends when this
-    is closed or its parent dies, and does not see the terminal's Ctrl-C. Times are those of `time.monotonic`.
+    The constructor returns at once; the first use waits until the process is ready. The process ends when this
+    is closed or its parent dies, and does not see the terminal's Ctrl-C. Its clock is `time.monotonic`.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class SimulatorProcess(Bench):
         self._end = weakref.finalize(self, _end, self._process)
         self._end.atexit = False  # a controller may still have to stop the machine; the closing pipe ends the child
         self._lock = threading.Lock()
-        self._greeting: dict[str, int] | Exception | None = None
+        self._startup_result: dict[str, int] | Exception | None = None
 
     @functools.cached_property
     def rig(self) -> "Rig":
@@ -83,8 +83,8 @@ class SimulatorProcess(Bench):
         return SerialPort(path, bauds[name])
 
     def close(self) -> None:
-        if self._greeting is None:
-            self._greeting = RtkinError("the simulator was closed before its first use; start another")
+        if self._startup_result is None:
+            self._startup_result = RtkinError("the simulator was closed before its first use; start another")
         self._end()
 
     def _started(self) -> Shared:
@@ -92,16 +92,16 @@ class SimulatorProcess(Bench):
         return self._shared
 
     def _bauds(self) -> dict[str, int]:
-        """Wait for the child to name its buses, or its error."""
+        """Wait until the child reports its buses or an error."""
         with self._lock:
-            if self._greeting is None:
+            if self._startup_result is None:
                 try:
-                    self._greeting = pickle.load(self._process.stdout)  # type: ignore[arg-type]
+                    self._startup_result = pickle.load(self._process.stdout)  # type: ignore[arg-type]
                 except EOFError:
-                    self._greeting = RtkinError("the simulator stopped while starting; see its message above")
-        if not isinstance(self._greeting, dict):
-            raise self._greeting
-        return self._greeting
+                    self._startup_result = RtkinError("the simulator stopped while starting; see its message above")
+        if not isinstance(self._startup_result, dict):
+            raise self._startup_result
+        return self._startup_result
 
 
 def _end(process: Any) -> None:
@@ -119,7 +119,7 @@ def _exit_with_parent() -> None:
 def _child(memory: int, arguments: int) -> None:
     parent = threading.Thread(target=_exit_with_parent, daemon=True)
     parent.start()
-    with open(os.dup(1), "wb") as greeting, open(arguments, "rb") as file:
+    with open(os.dup(1), "wb") as result, open(arguments, "rb") as file:
         os.dup2(2, 1)
         from .server import Server
 
@@ -128,7 +128,7 @@ def _child(memory: int, arguments: int) -> None:
             rig = as_rig(plant)
             Server(rig, Shared(history, memory), seed, scenario)
         except RtkinError as error:
-            pickle.dump(error, greeting)
+            pickle.dump(error, result)
             return
-        pickle.dump({name: bus.baud for name, bus in rig.buses.items()}, greeting)
+        pickle.dump({name: bus.baud for name, bus in rig.buses.items()}, result)
     parent.join()

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _SIMULATED = pytest.StashKey["Simulated"]()
 _SIMULATOR_OPTIONS = ("plant", "seed", "scenario", "history")
-_HISTORY = 60.0  # s
+_HISTORY = 60.0  # s; longer than most tests
 
 
 class Simulated:
@@ -34,7 +34,16 @@ class Simulated:
     def __call__(
         self, rig: "RigLike", *, real_time: bool = False, **options: Any
     ) -> tuple["Simulator | SimulatorProcess", "Controller"]:
-        """A simulator, and an open controller on it. The options are those of either."""
+        """Start a simulator, and open a controller on it.
+
+        Args:
+            rig: A rig, or the path of its file.
+            real_time: Use a `SimulatorProcess` in real time, instead of a `Simulator` in lockstep.
+            options: `plant`, `seed`, `scenario` and `history` go to the simulator, and the others to `Controller`.
+
+        Returns:
+            The simulator and the controller.
+        """
         from rtkin import Controller
 
         own = {name: options.pop(name) for name in _SIMULATOR_OPTIONS if name in options}

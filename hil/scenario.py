@@ -32,7 +32,14 @@ class _Document(Section):
 
 @dataclasses.dataclass(frozen=True)
 class Scenario:
-    """Events whose times count from when a drive is first switched on, or from the simulator's start."""
+    """A list of events to play.
+
+    Attributes:
+        events: Events from `hil.events`.
+        seed: The random seed for noise and random faults.
+        since: What the events' times count from: "enabled" is when a drive is first switched on, and "power_up" is
+            the simulator's start.
+    """
 
     events: Sequence[Event] = ()
     seed: int = 0
@@ -40,7 +47,15 @@ class Scenario:
 
     @classmethod
     def load(cls, rig: "Rig", path: str | os.PathLike[str]) -> Self:
-        """Read a scenario file, and check it against the rig whose drives and buses it names."""
+        """Read a scenario file.
+
+        Args:
+            rig: The rig whose drives, links and buses the file names.
+            path: A TOML file.
+
+        Raises:
+            FileError: If the file cannot be read, or an event is invalid.
+        """
         source = os.fspath(path)
         document = validate(_Document, read_document(path, FORMAT), source)
         read = [_read_event(table, rig, source, f"events[{index}]") for index, table in enumerate(document.events)]

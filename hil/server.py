@@ -17,7 +17,7 @@ _PRIORITY = 70  # below a controller's default, above all ordinary work
 
 
 class Server:
-    """Serves from a thread of its own until closed. `on_replug` is told the name and new path of a bus."""
+    """Serves from a thread of its own until closed. `on_replug` is called with a bus's name and new path."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""The test's side of `hil_shared`: a table of events to write, and rings of the truth to read."""
+"""Python's side of `hil_shared`: a table of events to write, and ring buffers of the true state to read."""
 
 import mmap
 import os
@@ -31,7 +31,7 @@ _TRUTH = np.dtype(
 
 
 class Entry(NamedTuple):
-    """An event for one target, as the C world takes it. Times are seconds."""
+    """An event for one target, in the form that the C code reads. Times are seconds."""
 
     kind: int
     target: int
@@ -62,7 +62,7 @@ class Shared:
 
     def latest(self) -> np.ndarray:
         while not len(records := self._read(self._latest, "latest_count", 1)):
-            pass  # the world lapped the ring while this thread was held up
+            pass  # the simulator overwrote the record while this thread was delayed
         return records
 
     def history(self) -> np.ndarray:
@@ -83,7 +83,9 @@ class Shared:
             free = (event for event in self.c.events if _load(event, "state") == lib.HIL_FREE)
             slots = [slot for _, slot in zip(entries, free, strict=False)]
             if len(slots) < len(entries):
-                raise InputError(f"at most {lib.HIL_EVENTS} events can wait or act at once; inject the rest later")
+                raise InputError(
+                    f"at most {lib.HIL_EVENTS} events can be pending or active at once; inject the rest later"
+                )
             for slot, entry in zip(slots, entries, strict=True):
                 slot.kind, slot.target, slot.values = entry.kind, entry.target, list(entry.values)
                 slot.start = (origin or 0) + _nanoseconds(entry.at)

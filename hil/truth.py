@@ -1,4 +1,4 @@
-"""What the simulated machine really did, whatever its sensors said."""
+"""The true state of the simulated machine, without sensor errors."""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any, Self
@@ -14,28 +14,46 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class Truth:
-    """One instant, or a history with time as the first axis. Shapes are otherwise as in `Mechanism`."""
+    """One instant, or a history with time as the first axis. Shapes are otherwise as in `Mechanism`.
+
+    Attributes:
+        time: The time on the simulator's clock, in s.
+        q: The joints' positions, in rad or m.
+        qd: The joints' speeds, in rad/s or m/s.
+        output: The mechanism's output, in the base's axes.
+        torque: The torque at each motor's shaft in N m, positive if it drives its joint forwards.
+        temperature: Each winding's temperature, in °C.
+        enabled: Whether each drive's power stage is on.
+        voltage: The supply voltage, in V.
+        base: The base's orientation in the world, as a rotation matrix.
+    """
 
     time: Any
-    """Seconds on the simulator's clock."""
     q: Any
     qd: Any
     output: Any
-    """In the base's axes."""
     torque: Any
-    """At each motor's shaft, positive where it drives its joint forwards."""
     temperature: Any
     enabled: Any
     voltage: Any
     base: Any
-    """The base's axes in the world, as a rotation matrix."""
 
     def __getitem__(self, index: Any) -> Self:
         """An instant or a part of a history."""
         return type(self)(**{name: values[index] for name, values in vars(self).items()})
 
     def at(self, time: ArrayLike) -> Self:
-        """A history interpolated linearly to other times, which must lie inside it to within a sample."""
+        """Interpolate a history linearly.
+
+        Args:
+            time: One time or an array of times on the simulator's clock, in s.
+
+        Returns:
+            The state at those times. `enabled` keeps the value of the sample before.
+
+        Raises:
+            InputError: If a time is more than 2 ms outside the history.
+        """
         time = np.asarray(time, dtype=float)
         if len(self.time) < 2 or not np.all((time >= self.time[0] - 2e-3) & (time <= self.time[-1] + 2e-3)):
             raise InputError("these times lie outside the history; keep a longer one, and use the simulator's clock")

@@ -121,7 +121,7 @@ class DynamixelLink(GearedLink):
         super().__init__(driver, port, clock, ids)
         self._settings: tuple[Sequence[AxisSettings], LinkSettings] | None = None
         self._postponed = False
-        self._servos = [self._greet(index) for index in range(len(ids))]
+        self._servos = [self._handshake(index) for index in range(len(ids))]
         addresses = {servo.report_address for servo in self._servos}
         if len(addresses) > 1:
             raise DeviceError(f"{port.name}: an X330 cannot be read together with the rest; update it to firmware 53")
@@ -181,10 +181,10 @@ class DynamixelLink(GearedLink):
                 table = self._get(state.id, 0, _TABLE_SIZE)
                 self._put(state.id, _WATCHDOG, 0)
                 if _WATCHDOG.of(table) == _TRIPPED:  # it has stopped, perhaps short of its goal
-                    self._pin_goal(state.id, table)
+                    self._stop_at_trajectory(state.id, table)
 
-    def _pin_goal(self, id: int, table: bytes) -> None:
-        """Make the place that a servo's own trajectory has reached its goal."""
+    def _stop_at_trajectory(self, id: int, table: bytes) -> None:
+        """Set the goal to the position that the servo's own trajectory has reached."""
         positioning = _MODE.of(table) in (_ONE_TURN, _EXTENDED, _CURRENT_BASED)
         if _TORQUE_ENABLE.of(table) and positioning and _TRAJECTORY.of(table) != _GOAL.of(table):
             self._try_put(id, _GOAL.address, struct.pack("<i", _TRAJECTORY.of(table)))
@@ -196,12 +196,14 @@ class DynamixelLink(GearedLink):
         errors = self._get(self.ids[index], _HARDWARE_ERROR.address, 1, timeouts)[0]
         return bool(errors & ~self._driver.servos[index].goal.tolerated)
 
-    def _greet(self, index: int) -> _Servo:
+    def _handshake(self, index: int) -> _Servo:
         id = self.ids[index]
         self._say(self._write_request(id, _REPLY_LEVEL.address, b"\2"))  # at level 0 it would ignore reads
         table = self._get(id, 0, _EEPROM_SIZE)
         if _MODEL.of(table) not in _MODELS:
-            raise DeviceError(f"{self.port.name}: servo {id} is model {_MODEL.of(table)}; only the X series is known")
+            raise DeviceError(
+                f"{self.port.name}: servo {id} is model {_MODEL.of(table)}; only the X series is supported"
+            )
         if _FIRMWARE.of(table) < _OLDEST_FIRMWARE:
             raise DeviceError(
                 f"{self.port.name}: servo {id} has firmware {_FIRMWARE.of(table)}, which has no bus watchdog; "
@@ -216,7 +218,7 @@ class DynamixelLink(GearedLink):
         return _Servo(_MODELS[_MODEL.of(table)], _FIRMWARE.of(table), 0 if ignored else offset)
 
     def _refresh(self) -> None:
-        """Servos that cannot gather a report yet are read the long way."""
+        """A servo whose indirect addresses are not set yet is read from its full control table."""
         servos = self._driver.servos[0 : len(self.ids)]
         if all(servo.mapped for servo in servos):
             super()._refresh()
@@ -284,8 +286,8 @@ class DynamixelLink(GearedLink):
         self._note_tolerated(index, _HARDWARE_ERROR.of(table))
         self._scale_torque(index, axis)
         if _PROFILE.of(table):
-            self._pin_goal(id, table)  # without its profile it would leap to the end of a move
-            self._put(id, _PROFILE, 0)  # the host's trajectory needs no other on top
+            self._stop_at_trajectory(id, table)  # without its profile it would jump to the end of a move
+            self._put(id, _PROFILE, 0)  # the host's trajectory is smooth already
         gains = {name: round(number(settings, name, 16383, register.of(table))) for name, register in _GAINS.items()}
         for name in gains.keys() & settings.options.keys():
             self._put(id, _GAINS[name], gains[name])
@@ -326,7 +328,7 @@ class DynamixelLink(GearedLink):
             servo.torque_unit = math.nan
 
     def _check_eeprom(self, id: int, settings: LinkSettings) -> None:
-        """Refuse, or on request put right, the stored settings under which a servo would not do as it is told."""
+        """Refuse stored settings under which a servo would not follow its commands, or correct them if allowed."""
         table = self._get(id, 0, _EEPROM_SIZE)
         drive_mode, startup, secondary = _DRIVE_MODE.of(table), _STARTUP.of(table), _SECONDARY_ID.of(table)
         plain = drive_mode & ~(_GOAL_ENABLES | _SLAVE)
@@ -355,7 +357,7 @@ class DynamixelLink(GearedLink):
                 self._put(id, register, value)
 
     def _set_mode(self, index: int, axis: AxisSettings, settings: LinkSettings) -> bytes:
-        """See that the servo can reach all of its travel, and return its control table."""
+        """Make sure that the servo can reach all of its travel, and return its control table."""
         servo, table = self._driver.servos[index], self._get(axis.id, 0, _TABLE_SIZE)
         mode, offset, goal = _MODE.of(table), _HOMING_OFFSET.of(table), servo.goal
         goal.origin = offset if abs(offset) <= 1024 else 0

@@ -23,8 +23,8 @@ class Console:
         self._name, self._query = name, query
 
     def stop_telemetry(self) -> None:
-        """tview may have left some streaming, so that the console would never fall silent."""
-        self._type("tel stop")
+        """tview may have left telemetry streaming, which would keep the console busy."""
+        self._send_command("tel stop")
 
     def get(self, setting: str) -> float:
         """A setting's value. Raises `DeviceError` if the controller does not have it."""
@@ -37,7 +37,7 @@ class Console:
         text = b""
         for _ in range(_ATTEMPTS):
             self._drain()
-            self._type(f"conf get {setting}")
+            self._send_command(f"conf get {setting}")
             for _ in range(_POLLS):
                 # A value comes whole in one reply. Joining replies would join two values if one is lost.
                 if number := _NUMBER.fullmatch(text := self._poll()):
@@ -51,13 +51,13 @@ class Console:
         wanted = value if math.isfinite(value) else math.nan
         for _ in range(3):
             self._drain()
-            self._type(f"conf set {setting} {wanted:.7g}")
+            self._send_command(f"conf set {setting} {wanted:.7g}")
             found = self.get(setting)
             if math.isclose(found, wanted, rel_tol=1e-4, abs_tol=1e-5) or (math.isnan(found) and math.isnan(wanted)):
                 return
         raise DeviceError(f"{self._name} keeps {setting} at {found:g}, not {wanted:g}; check the rig")
 
-    def _type(self, command: str) -> None:
+    def _send_command(self, command: str) -> None:
         text = f"\n{command}\n".encode()
         self._query(_WRITE + bytes([len(text)]) + text, _TEXT)
 

@@ -20,11 +20,11 @@ _INFO_RANGE = struct.Struct("<Iii")
 _ASSUME = struct.Struct("<Bi")
 _CONFIGURE = struct.Struct("<BBBII8f6s6s")
 _FILTER = struct.Struct("<4f")
-_FILTER_RATE_SHARE = 0.2  # of the servo rate: the highest frequency that a filter may have
+_MAX_FILTER_FRACTION = 0.2  # of the servo rate: the highest frequency that a filter may have
 _SETPOINT_SIZE, _STATE_HEAD_SIZE, _STATE_AXIS_SIZE, _ATTITUDE_SIZE = 18, 9, 16, 16
-_NO_LIMIT = 1e9
+_NO_LIMIT = 1e9  # stands for infinity; it is the largest value that the protocol allows
 _TIMEOUTS = (0.03, 0.03, 0.05, 0.1, 0.2, 0.4)  # seconds, for each attempt at a request
-_TIMING_POLLS = 8
+_TIMING_POLLS = 8  # the quickest of these round trips gives the latency
 _OLDEST_VERSION = 1
 _FAULTS = {
     lib.FB_AXIS_WATCHDOG: "no setpoint came within the watchdog time",
@@ -36,9 +36,9 @@ _FAULTS = {
     lib.FB_AXIS_BOARD: "the board reports a fault of its own",
     lib.FB_AXIS_JUMP: "the first position setpoint was too far from the shaft",
     lib.FB_AXIS_BAD_SETPOINT: "a setpoint was not finite, or asked a position-only axis for a torque",
-    lib.FB_AXIS_STALLED: "full torque moves the reading neither way, so the encoder is frozen or the axis is jammed",
+    lib.FB_AXIS_STALLED: "the reading does not change at full torque, so the encoder is frozen or the axis is jammed",
     lib.FB_AXIS_ENCODER_JUMP: "the encoder's reading has jumped",
-    lib.FB_AXIS_RUNAWAY: "the encoder and the motor count opposite ways",
+    lib.FB_AXIS_RUNAWAY: "the encoder and the motor count in opposite directions",
 }
 
 
@@ -60,15 +60,15 @@ class NativeLink(Link):
         self._native = ffi.new("fb_native *")
         lib.fb_native_init(self._native, ffi.cast("fb_port *", port.address), len(ids), port.baud)
         super().__init__(ffi.addressof(self._native[0], "link"), port, clock, ids)
-        self.device_axes, self.capabilities = self._greet(port.boot_time)
-        self._place_axes()
+        self.device_axes, self.capabilities = self._handshake(port.boot_time)
+        self._map_ids_to_axes()
         for _ in range(_TIMING_POLLS):
             self._refresh()
         sync = self._native.sync
         self.latency = (sync.latency + self._command_size() * sync.byte_time) * 1e-9
 
     def clear_faults(self) -> None:
-        self._greet_after_reset()
+        self._handshake_after_reset()
         self._request(lib.FB_MSG_CLEAR, lib.FB_MSG_STATE)
         self._native.restarted = False
         self._refresh()
@@ -80,16 +80,20 @@ class NativeLink(Link):
         return CycleTime(1 / self.servo_rate, f"the board updates its motors at {self.servo_rate} Hz")
 
     def assume_position(self, id: int, position: float) -> None:
-        """Say where an absolute axis without an encoder, such as a hobby servo, stands while it is off. Blocking.
+        """Set the position of a disabled axis that has no encoder, such as a hobby servo. Blocking.
 
-        It is switched on at `position` (rad), and so does not jump. Raises `DeviceError` if the axis is of another
-        kind or is on, or if the position is outside its travel.
+        Args:
+            id: The axis.
+            position: Where it is, in rad. It is enabled at this position, and so does not jump.
+
+        Raises:
+            DeviceError: If the axis is of another kind or is enabled, or if the position is outside its travel.
         """
         index = self.device_axes.index(axis := self.axes[self.ids.index(id)])
         count = round(position / axis.resolution) if abs(position / axis.resolution) < 2**30 else 2**31 - 1
         if self._request(lib.FB_MSG_ASSUME, lib.FB_MSG_RESULT, _ASSUME.pack(index, count)) != b"\0":
             raise DeviceError(
-                f"{self.port.name}: axis {id} cannot be taken to stand at {math.degrees(position):.4g}°; that needs "
+                f"{self.port.name}: axis {id} cannot be assumed to be at {math.degrees(position):.4g}°; that needs "
                 "a hobby servo that is switched off, and a position within its travel"
             )
 
@@ -107,7 +111,7 @@ class NativeLink(Link):
         self._request(lib.FB_MSG_POLL, lib.FB_MSG_STATE)
 
     def _configure(self, axes: Sequence[AxisSettings], settings: LinkSettings) -> None:
-        self._greet_after_reset()
+        self._handshake_after_reset()
         for axis, info in zip(axes, self.axes, strict=True):
             index = self.device_axes.index(info)
             if not axis.encoder_only:
@@ -119,7 +123,7 @@ class NativeLink(Link):
             self._native.driven[index] = not axis.encoder_only
 
     def _settings_payload(self, index: int, axis: AxisSettings, settings: LinkSettings) -> bytes:
-        # The device counts from the instant that a setpoint describes, so the setpoint's journey is added.
+        # The device counts from the instant that a setpoint describes, so the transmission time is added.
         coast = min(settings.coast + settings.period + self.latency, settings.watchdog)
         limits = (axis.max_torque, axis.max_speed, axis.max_acceleration)
         travel = 0.005 * axis.max_speed if axis.max_speed < _NO_LIMIT else 0.0
@@ -142,7 +146,7 @@ class NativeLink(Link):
         ) + self._filters_payload(axis)
 
     def _filters_payload(self, axis: AxisSettings) -> bytes:
-        highest = _FILTER_RATE_SHARE * self.servo_rate
+        highest = _MAX_FILTER_FRACTION * self.servo_rate
         if len(axis.filters) > lib.FB_PROTOCOL_FILTERS or any(each.frequency > highest for each in axis.filters):
             raise SettingsError(
                 f"{self.port.name}: axis {axis.id} can have {lib.FB_PROTOCOL_FILTERS} filters of up to {highest:g} Hz, "
@@ -153,7 +157,7 @@ class NativeLink(Link):
     def _command_size(self) -> int:
         return _command_size(len(self.device_axes), sum(axis.has_motor for axis in self.axes))
 
-    def _greet(self, boot_time: float = 0.0) -> tuple[tuple[AxisInfo, ...], Capabilities]:
+    def _handshake(self, boot_time: float = 0.0) -> tuple[tuple[AxisInfo, ...], Capabilities]:
         reply = self._hello(boot_time)
         if reply and not _OLDEST_VERSION <= reply[0] <= lib.FB_PROTOCOL_VERSION:
             raise DeviceError(
@@ -179,7 +183,7 @@ class NativeLink(Link):
         )
 
     def _hello(self, boot_time: float) -> bytes:
-        """A board that may be restarting is waited for in silence: each byte keeps a Mega in its bootloader."""
+        """Send nothing while a board may be restarting, because each byte keeps a Mega in its bootloader."""
         if self.port.dtr_raised:
             self.clock.sleep(boot_time)
         timeouts = (boot_time, *_TIMEOUTS) if boot_time and not self.port.dtr_raised else _TIMEOUTS
@@ -188,13 +192,13 @@ class NativeLink(Link):
         finally:
             self.port.boot_time = 0.0  # the next link on this port need not wait again
 
-    def _greet_after_reset(self) -> None:
+    def _handshake_after_reset(self) -> None:
         self._refresh()
-        if not self._native.greeted and self._greet() != (self.device_axes, self.capabilities):
+        if not self._native.greeted and self._handshake() != (self.device_axes, self.capabilities):
             self._native.greeted = False
             raise DeviceError(f"{self.port.name}: a different device answers now; open the link again")
 
-    def _place_axes(self) -> None:
+    def _map_ids_to_axes(self) -> None:
         present = [axis.id for axis in self.device_axes]
         if missing := [id for id in self.ids if present.count(id) != 1]:
             raise DeviceError(f"{self.port.name}: the device has axes {present}, not {missing}; correct the ids")
@@ -225,7 +229,7 @@ class NativeLink(Link):
 
 def default_observer(kp: float, kd: float) -> float:
     """The observer's bandwidth in rad/s. A servo crosses over near 2.6 kp/kd, and the observer has to be several times
-    faster. It should be no faster than that, since it turns each step of the encoder into a kick of torque."""
+    faster. It should be no faster than that, since it turns each step of the encoder into a torque spike."""
     return max(500.0, 12 * kp / kd if kd else 0.0)
 
 

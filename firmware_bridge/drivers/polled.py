@@ -1,4 +1,4 @@
-"""The blocking calls that the links to bought servos share. Their cycle is in fb_polled.c."""
+"""The blocking calls that the Dynamixel, Feetech and moteus links share. Their cycle is in fb_polled.c."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -14,7 +14,7 @@ from ..port import Port
 Answer = TypeVar("Answer")
 
 TIMEOUTS = (0.02, 0.02, 0.03, 0.05, 0.1, 0.2, 0.4)
-"""Seconds, for each attempt at a request. The shortest outlasts an FTDI adapter's 16 ms."""
+"""Seconds, for each attempt at a request. The shortest is longer than an FTDI adapter's 16 ms latency timer."""
 
 _LONGEST_FRAME = 256
 _ANSWER_POLL = 2e-4  # s; nobody times these requests, and a USB adapter answers only once a millisecond
@@ -25,7 +25,7 @@ _HOST_FAULTS = {
     lib.FB_HOST_JUMP: "the first position setpoint was too far from the shaft",
     lib.FB_HOST_BAD_SETPOINT: "a setpoint was not finite, or in a mode that the drive does not have",
     lib.FB_HOST_OUT_OF_RANGE: "the position is outside the range that the drive can be commanded in",
-    lib.FB_HOST_UNTIMELY: "a moving setpoint was dated more than the watchdog time from when it was sent",
+    lib.FB_HOST_UNTIMELY: "a moving setpoint had a timestamp more than the watchdog time from when it was sent",
 }
 
 
@@ -52,7 +52,7 @@ class PolledLink(Link):
     def _refresh(self) -> None:
         bus, first = self._bus, self._bus.asked + 1
 
-        def silent(poll: int) -> list[int]:
+        def unanswered(poll: int) -> list[int]:
             self._decode()
             return [state.id for state in self._states if state.answered < poll]
 
@@ -60,10 +60,10 @@ class PolledLink(Link):
             self.clock.sleep_until(bus.busy_until)
             self._decode()
             self._checked(lib.fb_link_send(self._link, self.clock.now(), ffi.NULL))
-            self._wait(lambda: not silent(bus.asked), timeout + self.cycle_time().seconds)
-            if not silent(first):
+            self._wait(lambda: not unanswered(bus.asked), timeout + self.cycle_time().seconds)
+            if not unanswered(first):
                 return
-        raise self._no_reply(silent(first))
+        raise self._no_reply(unanswered(first))
 
     def _adopt(self, axes: Sequence[AxisSettings], settings: LinkSettings) -> None:
         self._bus.period, self._bus.watchdog = round(settings.period * 1e9), round(settings.watchdog * 1e9)
@@ -110,7 +110,7 @@ class PolledLink(Link):
         self._bus.busy_until = self.clock.now() + round(self._wire_time(len(request)) * 1e9)
 
     def _listener(self) -> Callable[[], list[bytes]]:
-        """A function that returns the sound frames that have arrived since it was last called."""
+        """A function that returns the valid frames that have arrived since it was last called."""
         held = b""
 
         def listen() -> list[bytes]:
@@ -131,7 +131,7 @@ class PolledLink(Link):
         interpret: Callable[[bytes], Answer | None],
         timeouts: Sequence[float] = TIMEOUTS,
     ) -> Answer | None:
-        """Repeat a request until `interpret` makes something of a frame. None if it never does."""
+        """Repeat a request until `interpret` returns a value for a frame. None if it never does."""
         answers: list[Answer] = []
 
         def answered() -> bool:
@@ -148,7 +148,7 @@ class PolledLink(Link):
         return None
 
     def _roll_call(self, requests: Iterable[bytes], spacing: float) -> list[bytes]:
-        """Send requests `spacing` seconds apart, without waiting for each answer, and return all that is heard."""
+        """Send requests `spacing` seconds apart, without waiting for each answer, and return the frames received."""
         listen, frames = self._listener(), []
         self.clock.sleep_until(self._bus.busy_until)
         for request in requests:

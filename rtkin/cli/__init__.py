@@ -1,4 +1,4 @@
-"""The `rtkin` command. Each subcommand imports what it needs when it runs, so that help comes at once."""
+"""The `rtkin` command. Each subcommand imports what it needs when it runs, so that --help is quick."""
 
 import functools
 import gc
@@ -22,22 +22,22 @@ _COMMANDS = {
     "draw": "Draw a rig with its joints and links labelled.",
     "run": "Play a motion on a machine or the simulator.",
     "serve": "Operate a machine from a browser or other programs.",
-    "release": "Switch off drives that were left holding.",
+    "release": "Switch off drives that are still holding position.",
     "csv": "Convert a recording to CSV.",
     "excite": "Write a motion for identification.",
     "identify": "Fit the payload and the friction to a run.",
-    "sim": "Serve a simulated machine on a pseudo-terminal.",
+    "sim": "Run a simulated machine on a pseudo-terminal.",
     "scan": "Find the drives on a serial port.",
-    "check": "Examine ports, bus timing, drives and gains.",
+    "check": "Check the ports, bus timing, drives and gains.",
     "zero": "Read the encoders' offsets at a known pose.",
     "directions": "Find a reversed or swapped drive.",
     "tune": "Measure the drives, and choose their gains and filters.",
-    "firmware": "Copy out the C library for a drive board.",
+    "firmware": "Write the C library for a drive board.",
     "synth": "Design a linkage for a spec.",
-    "size": "Tell whether the motors and gears will do.",
+    "size": "Check the motors and gears against a duty.",
     "optimise": "Find the motion that needs the least torque.",
     "report": "Write an HTML page about a recording.",
-    "workspace": "Map where a gimbal can look.",
+    "workspace": "Map the directions that a gimbal can point in.",
     "calibrate": "Fit a gimbal's pointing to measured directions.",
     "export": "Write a MuJoCo model, or a drawing of the links.",
     "import_": "Make a rig from an MJCF or URDF model.",
@@ -62,7 +62,7 @@ def _options(
     ] = False,
     modules: Annotated[
         list[str] | None,
-        typer.Option("--import", metavar="MODULE", help="Import the module of a recording's own mechanism."),
+        typer.Option("--import", metavar="MODULE", help="Import this module first, for a custom mechanism."),
     ] = None,
 ) -> None:
     """Options that come before the command."""

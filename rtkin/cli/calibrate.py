@@ -14,8 +14,9 @@ if TYPE_CHECKING:
     from rtkin.pointing import Calibration
 
 _WORST_RMS_DEG = 1.0
-"""Residuals beyond this come from a mistake, not from noise."""
+"""A larger residual points to a wrong sign or unit, not to noise."""
 _ROWS_SHOWN = 40
+"""About one screen of a terminal."""
 
 
 def calibrate(
@@ -45,7 +46,7 @@ def calibrate(
     if result["rms_deg"] > _WORST_RMS_DEG:
         output, result["failure"] = (
             None,
-            "the sightings do not fit; check the drives' directions and the azimuth's sense",
+            "the sightings do not fit; check the drives' directions and the sign of the azimuth",
         )
     if output:
         found.rig.save(output, overwrite=force)
@@ -83,15 +84,13 @@ def _report(result: dict[str, Any], output: Path | None) -> None:
     worst = sorted(sightings, key=lambda each: -math.hypot(each["right_deg"], each["up_deg"]))[:_ROWS_SHOWN]
     keys = ("before_deg", "right_deg", "up_deg")
     rows = [
-        [str(each["row"]), *(f"{each[key]:.4f}" for key in keys), "left out" * each["outlier"]]
+        [str(each["row"]), *(f"{each[key]:.4f}" for key in keys), "outlier" * each["outlier"]]
         for each in sorted(worst, key=lambda each: each["row"])
     ]
-    out.print(table(["row", "miss before", "residual right", "residual up", ""], rows))
+    out.print(table(["row", "error before", "residual right", "residual up", ""], rows))
     if len(sightings) > len(rows):
         print(f"These are the worst {len(rows)} of {len(sightings)}; --json gives all.")
-    print(
-        f"\nThe sightings were missed by {result['rms_before_deg']:.4f}° RMS, and are now by {result['rms_deg']:.4f}°."
-    )
+    print(f"\nPointing error: {result['rms_before_deg']:.4f}° RMS before calibration, {result['rms_deg']:.4f}° after.")
     if result["failure"]:
         console(stderr=True).print(f"Nothing was written: {result['failure']}", soft_wrap=True)
         return

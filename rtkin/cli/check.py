@@ -14,7 +14,7 @@ _VERDICTS = {"ok": "pass", "warning": "warning", "failed": "fail"}
 
 
 def check(rig: RigArgument, port: PortOption = None, as_json: JsonOption = False) -> None:
-    """Examine ports, bus timing, drives, gains and scheduling rights. Switches nothing on."""
+    """Check the ports, bus timing, drives, gains and real-time permissions. No drive is switched on."""
     with open_ports(rig, port) as ports, compile_progress():
         from rtkin import Rig
         from rtkin.commissioning.checks import check_rig

@@ -12,7 +12,9 @@ from .output import ForceOption, check_output
 def csv(
     recording: Annotated[Path, typer.Argument(metavar="RECORDING", help="An MCAP file from a run.")],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The CSV file to write.")],
-    fields: Annotated[str, typer.Option(metavar="NAME,NAME", help="Only these, such as time,q,torque.")] = "",
+    fields: Annotated[
+        str, typer.Option(metavar="NAME,NAME", help="Write only these fields, such as time,q,torque.")
+    ] = "",
     force: ForceOption = False,
 ) -> None:
     """Write a recording as CSV, one row for each tick."""
@@ -22,5 +24,5 @@ def csv(
     run = Recording(recording)
     run.to_csv(output, fields.replace(",", " ").split(), overwrite=force)
     if not run.complete:
-        print(f"note: the recording is cut short, after {len(run):,} ticks", file=sys.stderr)
+        print(f"note: the recording is incomplete; it ends after {len(run):,} ticks", file=sys.stderr)
     print(f"Wrote {output}")

@@ -31,17 +31,17 @@ def directions(
     at: AtOption = None,
     ask: Annotated[
         bool | None,
-        typer.Option(help="Ask what moved, and which way. By default, if there is a terminal.", show_default=False),
+        typer.Option(help="Ask you what moved, and which way. The default in a terminal.", show_default=False),
     ] = None,
     imu_on_platform: Annotated[
-        bool, typer.Option("--imu-on-platform", help="The board's IMU is fixed to the platform, along its axes.")
+        bool, typer.Option("--imu-on-platform", help="The board's IMU is fixed to the platform, with the same axes.")
     ] = False,
     output: OutputOption = None,
     write: WriteOption = False,
     force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Move each drive gently by 5° or 2 mm each way, to find one that is reversed or swapped. Then switches off."""
+    """Find reversed or swapped drives. Each drive moves slowly by 5° or 2 mm each way, and is then switched off."""
     destination = Destination(rig, output, write, force)
     on_fault = json_on_fault(as_json, verdict="fail", drives=None, corrections=None)
     with open_ports(rig, port) as ports, on_fault, compile_progress():
@@ -72,10 +72,10 @@ def directions(
         print_json({**result, "fault": None, "files": destination.files})
     else:
         rows = [[finding.drive, finding.verdict, finding.witness or "", finding.detail] for finding in findings]
-        console().print(table(["drive", "verdict", "witness", ""], rows, justify="left"))
+        console().print(table(["drive", "verdict", "checked by", ""], rows, justify="left"))
         destination.explain(old, new)
         if "undetermined" in found:
-            print("To settle what is undetermined, watch the machine and run this again with --ask.")
+            print("To check the undetermined drives, run this again with --ask and watch the machine.")
     raise typer.Exit(0 if verdict == "pass" else FAILED)
 
 

@@ -17,7 +17,7 @@ def draw(
     ] = None,
     at: Annotated[
         list[str] | None,
-        typer.Option("--at", metavar="POSITION", help="Where each drive stands, such as '30 deg'; by default at home."),
+        typer.Option("--at", metavar="POSITION", help="Each drive's position, such as '30 deg'. Default: home."),
     ] = None,
     force: ForceOption = False,
 ) -> None:

@@ -13,11 +13,12 @@ from .quantities import seconds, share
 def excite(
     rig: RigArgument,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The motion CSV to write.")],
-    duration: Annotated[str, typer.Option(metavar="TIME", help="From 2 to 120 s.")] = "10 s",
+    duration: Annotated[str, typer.Option(metavar="TIME", help="The length of the motion, from 2 to 120 s.")] = "10 s",
     intensity: Annotated[
-        str, typer.Option(metavar="PERCENT", help="Of each drive's speed, acceleration and spare torque.")
+        str,
+        typer.Option(metavar="PERCENT", help="How much of each drive's speed, acceleration and spare torque to use."),
     ] = "50%",
-    travel: Annotated[str, typer.Option(metavar="PERCENT", help="Of each drive's range.")] = "80%",
+    travel: Annotated[str, typer.Option(metavar="PERCENT", help="How much of each drive's range to use.")] = "80%",
     force: ForceOption = False,
 ) -> None:
     """Write a motion for identification that stays well inside the rig's limits. Nothing is moved."""
@@ -37,7 +38,7 @@ def excite(
         )
     save_motion(machine, trajectory, output, force)
     q, qd, _ = trajectory.sample(trajectory.turning_times())
-    print(f"Wrote {output}. Make sure that nothing is in the way of this:")
+    print(f"Wrote {output}. Make sure that nothing is in the way. The drives will move as follows:")
     for i, joint in enumerate(machine.mechanism.inputs):
         low, high, speed = q[:, i].min(), q[:, i].max(), np.abs(qd[:, i]).max()
         scale, unit = joint.units.factor, joint.units.symbol

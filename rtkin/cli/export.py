@@ -19,7 +19,7 @@ def export(
     width: Annotated[str | None, typer.Option(metavar="LENGTH", help="The links' width.")] = None,
     force: ForceOption = False,
 ) -> None:
-    """Write a MuJoCo model of any rig, or a planar one's links as a drawing at true scale."""
+    """Write a MuJoCo model of any rig, or a full-scale drawing of a planar linkage's links."""
     from rtkin import Rig
     from rtkin.export import export as write
 

@@ -1,4 +1,4 @@
-"""`rtkin firmware`: the sources for a drive board of one's own."""
+"""`rtkin firmware`: the sources for a custom drive board."""
 
 import shlex
 import shutil
@@ -26,7 +26,7 @@ def firmware(
         ),
     ] = False,
 ) -> None:
-    """Copy out the C library for a drive board, with a port to a Cortex-M or as an Arduino library."""
+    """Write the C library for a drive board, with a Cortex-M example or as an Arduino library."""
     try:
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise FileError(f"{folder} exists and is not an empty folder; name a new one")
@@ -42,7 +42,7 @@ def firmware(
         )
     else:
         command = shlex.join(["make", "-C", str(folder / "reference"), "run"])
-        print(f"Copied the sources. To build and emulate the port: {command}")
+        print(f"Copied the sources. To build and emulate the Cortex-M example: {command}")
 
 
 def _copy(source: Path, target: Path) -> None:

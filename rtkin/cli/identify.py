@@ -34,9 +34,11 @@ def identify(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="RIG", help="Write a copy of the rig with the results.")
     ] = None,
-    link: Annotated[str | None, typer.Option(metavar="NAME", help="The link to fit, if not the rig's payload.")] = None,
+    link: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The link to fit. Default: the rig's payload.")
+    ] = None,
     shafts: Annotated[
-        bool, typer.Option("--shafts", help="The CSV log is at the devices: apply each ratio, direction and zero.")
+        bool, typer.Option("--shafts", help="The CSV log has motor shaft values; convert them to the joints.")
     ] = False,
     force: ForceOption = False,
     as_json: JsonOption = False,
@@ -70,7 +72,7 @@ def identify(
 def _show(found: "Identification", fitted: Path | None) -> None:
     out = console()
     rows = [
-        [name, f"{value:.4g}", f"± {sigma:.2g}" if math.isfinite(sigma) else "not revealed", unit]
+        [name, f"{value:.4g}", f"± {sigma:.2g}" if math.isfinite(sigma) else "not identifiable", unit]
         for name, (value, sigma, unit) in found.parameters.items()
     ]
     out.print(f"Link {found.link}, in its own axes and about its origin", soft_wrap=True)
@@ -80,9 +82,9 @@ def _show(found: "Identification", fitted: Path | None) -> None:
     moments = ", ".join(f"{moment:.4g}" for moment in found.principal_moments)
     out.print(f"\nPrincipal moments about the centre of mass: {moments} kg*m^2\n", soft_wrap=True)
     fits = [[name, f"{fit.seconds:.1f} s", *(f"{rms:.3g}" for rms in fit[1:])] for name, fit in found.fits.items()]
-    out.print(table(["drive", "moving", "torque RMS", "unexplained by the rig", "by the fit"], fits))
-    hidden = "a parameter that is not revealed cannot be identified from this motion; do not use its value on its own"
+    out.print(table(["drive", "moving", "torque RMS", "residual before", "residual after"], fits))
+    hidden = "some parameters are not identifiable from this motion; do not use their values on their own"
     for note in (*found.notes, *([hidden] if found.unrevealed else [])):
         out.print(f"note: {note}", soft_wrap=True)
     if found.is_good:
-        out.print(f"Wrote {fitted}" if fitted else "Add -o FILE for a copy of the rig with these.", soft_wrap=True)
+        out.print(f"Wrote {fitted}" if fitted else "Add -o FILE to write a rig with these values.", soft_wrap=True)

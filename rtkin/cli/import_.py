@@ -14,7 +14,7 @@ def import_(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="RIG", help="The rig file to write.")],
     drive: Annotated[
         list[str] | None,
-        typer.Option(metavar="JOINT", help="A joint to drive, if not those with actuators. Repeat it."),
+        typer.Option(metavar="JOINT", help="A joint to drive; can be repeated. Default: those with actuators."),
     ] = None,
     pose: Annotated[str | None, typer.Option(metavar="LINK", help="Make this link's pose the output.")] = None,
     orientation: Annotated[
@@ -24,7 +24,7 @@ def import_(
     as_json: JsonOption = False,
     force: ForceOption = False,
 ) -> None:
-    """Make a rig from a MuJoCo model, closed loops included, or from a URDF. What is left out is named."""
+    """Make a rig from a MuJoCo model, closed loops included, or from a URDF. Lists what it cannot import."""
     from rtkin.importing import import_rig
 
     check_output(output, force, model)

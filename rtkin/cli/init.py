@@ -14,7 +14,7 @@ from .output import ForceOption
 
 
 def init(
-    folder: Annotated[Path, typer.Argument(help="Where to write them; it is made if need be.")] = Path(),
+    folder: Annotated[Path, typer.Argument(help="The folder for the files. It is created if needed.")] = Path(),
     machine: Annotated[
         str, typer.Option("--machine", "-m", metavar="NAME", help=f"One of {', '.join(starters.MACHINES)}.")
     ] = "gimbal",
@@ -29,11 +29,11 @@ def init(
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise FileError(f"{folder}: {error.strerror}; name a folder that can be made") from None
+        raise FileError(f"{folder}: {error.strerror}; name a folder that can be created") from None
     check_free(motion, force)
     write_text(rig, sources[0].read_text("utf-8"), force)
     write_text(motion, sources[1].read_text("utf-8"), force)
     command = shlex.join(["rtkin", "run", str(rig), "--port", "sim", "--motion", str(motion)])
     print(f"Wrote {rig} and {motion}. Try them with: {command}")
     if name == "gimbal" and folder.name in starters.MACHINES[1:]:
-        print(f"That is the gimbal's starter. For the one named like the folder, add --machine {folder.name}.")
+        print(f"This is the gimbal starter. For the {folder.name} starter, add --machine {folder.name}.")

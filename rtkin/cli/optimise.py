@@ -36,23 +36,27 @@ def _option(metavar: str, help: str, *names: str) -> Any:
 
 def optimise(
     rig: RigArgument,
-    motion: Annotated[Path, typer.Argument(metavar="MOTION", help="The rows to pass.", show_default=False)],
+    motion: Annotated[
+        Path, typer.Argument(metavar="MOTION", help="A motion CSV with the waypoints.", show_default=False)
+    ],
     output: Annotated[Path | None, _option("FILE", "The motion CSV to write.", "--output", "-o")] = None,
     minimise: Annotated[str, _option("WHAT", "rms (the default) or peak torque, energy, or time.")] = "rms",
     counterweight: Annotated[str | None, _option("LINK", "Also choose a counterweight on this link.")] = None,
-    max_mass: Annotated[str | None, _option("MASS", "Of the counterweight, such as '0.5 kg'.")] = None,
-    max_radius: Annotated[str | None, _option("LENGTH", "Of the counterweight, from the link's origin.")] = None,
+    max_mass: Annotated[str | None, _option("MASS", "The counterweight's largest mass, such as '0.5 kg'.")] = None,
+    max_radius: Annotated[str | None, _option("LENGTH", "Its largest distance from the link's origin.")] = None,
     spring: Annotated[str | None, _option("LINK", "Also choose a spring from this link to the base.")] = None,
-    max_stiffness: Annotated[str | None, _option("RATE", "Such as '2 N*m/rad', or with --anchor '5 N/mm'.")] = None,
+    max_stiffness: Annotated[
+        str | None, _option("RATE", "The stiffest spring: '2 N*m/rad', or with --anchor '5 N/mm'.")
+    ] = None,
     anchor: Annotated[str | None, _option("X,Y,Z", "A linear spring's end on the base: '0mm,80mm,0mm'.")] = None,
     point: Annotated[str | None, _option("X,Y,Z", "Its end on the link; by default the link's origin.")] = None,
     rig_output: Annotated[Path | None, _option("FILE", "The rig to write, with the counterweight or spring.")] = None,
     catalogue: Annotated[str, _option("FILE", "Motors to choose the smallest from; by default 'builtin'.")] = "builtin",
-    ratios: Annotated[str | None, _option("LIST", "The gear ratios that can be had, such as 1,3,10.")] = None,
+    ratios: Annotated[str | None, _option("LIST", "The available gear ratios, such as 1,3,10.")] = None,
     force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Find the motion through the same rows that needs the least torque, energy or time. Nothing is moved."""
+    """Find the motion through the same waypoints that needs the least torque, energy or time. Nothing is moved."""
     from rtkin import Rig, optimisation
     from rtkin.sizing import load_catalogue
 
@@ -65,7 +69,9 @@ def optimise(
         *_spring(spring, max_stiffness, anchor, point),
     ]
     if balance and output and not rig_output:
-        raise InputError("the motion will suit the rig with its new parts; add --rig-output FILE to write that too")
+        raise InputError(
+            "the motion is for the rig with the counterweight or spring; add --rig-output FILE to write that too"
+        )
     if rig_output and not balance:
         raise InputError("the rig does not change without --counterweight or --spring; leave out --rig-output")
     machine, motors = Rig.load(rig), load_catalogue(None if catalogue == "builtin" else catalogue)
@@ -122,7 +128,7 @@ def _print(result: "Optimum", more_notes: tuple[str, ...]) -> None:
         return f"{choice.motor} at {choice.ratio:.3g}:1" if choice else "none passes"
 
     out, both = console(), (result.before, result.after)
-    change = f"{abs(result.saving):.1%} {'less' if result.saving >= 0 else 'more, to keep the limits'}"
+    change = f"{abs(result.saving):.1%} {'less' if result.saving >= 0 else 'more, to stay within the limits'}"
     out.print(f"The {_WORDS[result.objective]} is {change}.", soft_wrap=True)
     rows = [figures("time", "s", *(each.sizing.duration for each in both))]
     rows.append(figures("energy", "J", *(each.energy for each in both)))
@@ -135,7 +141,7 @@ def _print(result: "Optimum", more_notes: tuple[str, ...]) -> None:
     out.print("", table(["", "before", "after", ""], rows), "", sep="\n")
     lines = [f"Add {part['description']}." for part in result.parts]
     if result.objective == "time":
-        lines.append("The rows are now at " + ", ".join(f"{time:.4g}" for time in result.row_times) + " s.")
+        lines.append("The waypoints are now at " + ", ".join(f"{time:.4g}" for time in result.row_times) + " s.")
     if result.after.sizing.unchecked:
         lines.append(f"note: the verdicts do not cover {', '.join(result.after.sizing.unchecked)}")
     for line in (*lines, *(f"note: {note}" for note in (*result.notes, *more_notes))):

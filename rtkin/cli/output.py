@@ -26,7 +26,7 @@ ForceOption = Annotated[bool, typer.Option("--force", help="Overwrite output fil
 
 
 def same_file(path: Path, other: Path | str) -> bool:
-    """Under any name, and whether or not it exists yet."""
+    """Whether two paths lead to the same file, which need not exist yet."""
     try:
         return os.path.samefile(path, other)
     except OSError:
@@ -97,7 +97,7 @@ def json_on_fault(as_json: bool, **others: Any) -> Iterator[None]:
 
 @contextlib.contextmanager
 def compile_progress() -> Iterator[None]:
-    """Say on standard error what is being compiled. With a warm cache nothing is said."""
+    """Print to standard error what is being compiled. Nothing is printed if all of it is cached."""
     from rtkin.compiling.cache import on_compile
 
     errors = console(stderr=True)

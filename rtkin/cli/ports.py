@@ -14,12 +14,12 @@ PortOption = Annotated[
     typer.Option(
         "--port",
         metavar="sim|DEVICE",
-        help="In place of the rig's port. 'sim' starts the simulator, and 'lockstep' runs it on a virtual clock. "
+        help="Overrides the rig's port. 'sim' starts the simulator, and 'lockstep' runs it on a virtual clock. "
         "With several buses, repeat it as BUS=DEVICE.",
     ),
 ]
 SIMULATORS = ("sim", "lockstep")
-_HISTORY = 8.0
+_HISTORY = 8.0  # s of true motion to keep, as long as the controller's own history
 
 
 @contextlib.contextmanager
@@ -33,13 +33,11 @@ def open_ports(rig: Path, ports: Sequence[str] | None) -> Iterator[Any]:
         with contextlib.closing(kind(rig, history=_HISTORY)) as simulator:
             yield simulator
         return
-    from firmware_bridge import PortError
+    from firmware_bridge.errors import MissingPortError, PortError
 
     try:
         yield _devices(ports)
-    except PortError as error:
-        if "does not exist" not in str(error):
-            raise
+    except MissingPortError as error:
         raise PortError(f"{error}, or use the simulator with --port sim") from None
 
 
@@ -53,7 +51,7 @@ def _devices(ports: list[str]) -> dict[str, str] | str:
         if not device:  # as from a variable that is not set, which must not select the real machine
             raise InputError("--port is empty; give a device or sim, or leave it out to use the rig's port")
         if device in SIMULATORS:
-            raise InputError(f"the simulator stands in for all the buses or none; give only --port {device}")
+            raise InputError(f"the simulator replaces all the buses, not one of them; give only --port {device}")
         if bus in devices:
             raise InputError(f"--port names the bus {bus!r} twice; give each bus one device")
         devices[bus] = device

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 AtOption = Annotated[
     list[str] | None,
     typer.Option(
-        "--at", metavar="POSITION", help="Where each drive stands, such as '0 deg', if its encoder cannot tell."
+        "--at", metavar="POSITION", help="Each drive's position, such as '0 deg', if its encoder is not absolute."
     ),
 ]
 
@@ -36,12 +36,12 @@ def seconds(option: str, text: str) -> float:
 
 
 def share(option: str, text: str, *, bare: bool = False) -> float:
-    """From a percentage. `bare` allows a plain fraction too, for options whose range keeps the two apart."""
+    """A percentage as a fraction. `bare` also accepts a plain fraction, for options where that is unambiguous."""
     if bare:
         with contextlib.suppress(ValueError):
             return float(text)
     if "%" not in text and "percent" not in text:
-        raise InputError(f"{option}: {text!r:.60} has no per cent sign; write a share such as 20%")
+        raise InputError(f"{option}: {text!r:.60} has no per cent sign; write it as in 20%")
     return quantity(option, text, Unit("percent", "%")) / 100
 
 

@@ -7,7 +7,7 @@ from .ports import PortOption, open_ports
 
 
 def release(rig: RigArgument, port: PortOption = None) -> None:
-    """Switch off drives that an earlier program has left holding. Support the load first: it may fall."""
+    """Switch off drives that an earlier program has left holding position. Support the load first: it may fall."""
     with open_ports(rig, port) as ports:
         from rtkin import Rig
         from rtkin.control.connecting.wiring import Wiring

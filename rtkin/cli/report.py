@@ -17,7 +17,9 @@ ReportOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a
 
 
 def report(
-    recording: Annotated[Path, typer.Argument(metavar="RECORDING", help="The run.", show_default=False)],
+    recording: Annotated[
+        Path, typer.Argument(metavar="RECORDING", help="An MCAP file from a run.", show_default=False)
+    ],
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FILE", help="The page; by default beside the recording.")
     ] = None,
@@ -54,7 +56,7 @@ def recording_for(page: Path | None, record: Path | None) -> Path | None:
 
 
 def report_run(recording: Path | None, page: Path | None, force: bool) -> Path | None:
-    """The page, if it was written. A failure is only told, so that the result of the run is not lost with it."""
+    """The page, if it was written. A failure is printed, not raised, so that the run's result is still shown."""
     if not (recording and page):
         return None
     from rtkin.reports import write_run_report

@@ -47,7 +47,7 @@ class Destination:
 
     def _replace(self, old: "Rig", new: "Rig") -> None:
         if type(old).load(self._rig).text != old.text:
-            raise FileError(f"{self._rig}: the file has been edited meanwhile; run the command again")
+            raise FileError(f"{self._rig}: the file was edited while this command ran; run the command again")
         backup = _backup_name(self._rig)
         with new_file(backup) as file:
             file.write(self._rig.read_bytes())
@@ -62,4 +62,4 @@ class Destination:
         elif new.text != old.text:
             lines = difflib.unified_diff(old.text.splitlines(), new.text.splitlines(), lineterm="", n=3)
             print("", *(line for line in list(lines)[2:] if not line.startswith("@@")), "", sep="\n")
-            print("Nothing was written. Add --write to change the rig so, or -o FILE for a copy.")
+            print("Nothing was written. Add --write to apply these changes to the rig, or -o FILE to write a copy.")

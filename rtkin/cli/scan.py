@@ -17,7 +17,7 @@ def scan(
     device: Annotated[str, typer.Argument(metavar="DEVICE", help="Such as /dev/ttyUSB0.", show_default=False)],
     protocol: Annotated[str | None, typer.Option(help="Try only native, dynamixel, feetech or moteus.")] = None,
     baud: Annotated[int | None, typer.Option(min=1200, max=100_000_000, help="Try only this baud rate.")] = None,
-    everything: Annotated[bool, typer.Option("--all", help="Go on after the first find.")] = False,
+    everything: Annotated[bool, typer.Option("--all", help="Keep searching after the first match.")] = False,
     as_json: JsonOption = False,
 ) -> None:
     """Find the protocol, baud rate, ids and models on a port, and print a drive section. Moves nothing."""
@@ -35,7 +35,7 @@ def scan(
         console(stderr=True).print(f"Nothing answers on {device}; {advice}.", soft_wrap=True)
         raise typer.Exit(FAILED)
     if len(findings) > 1:
-        console(stderr=True).print("One bus has one protocol and baud rate: set all the devices to the same.")
+        console(stderr=True).print("All devices on one bus must use the same protocol and baud rate.")
 
 
 def _search(device: str, protocol: str | None, baud: int | None, everything: bool) -> list["Finding"]:

@@ -13,9 +13,9 @@ from .output import RigArgument, compile_progress, console
 def sim(
     rig: RigArgument,
     scenario: Annotated[Path | None, typer.Option(metavar="FILE", help="Faults and disturbances to play.")] = None,
-    seed: Annotated[int | None, typer.Option(help="For noise and random faults, in place of the scenario's.")] = None,
+    seed: Annotated[int | None, typer.Option(help="The random seed. Overrides the scenario's.")] = None,
 ) -> None:
-    """Simulate a rig in real time. Prints each bus's port, then serves until stopped."""
+    """Simulate a rig in real time. Prints each bus's port, then runs until Ctrl-C."""
     from hil.server import Server
     from hil.shared import Shared
     from rtkin.rig import Rig

@@ -44,25 +44,25 @@ def size(
         bool, typer.Option("--measured", help="Use the torque in a recording or a CSV log, not the rig's model.")
     ] = False,
     shafts: Annotated[
-        bool, typer.Option("--shafts", help="The CSV log is at the devices: apply each ratio, direction and zero.")
+        bool, typer.Option("--shafts", help="The CSV log has motor shaft values; convert them to the joints.")
     ] = False,
-    start: Annotated[str | None, _option("TIME", "Leave out what comes before this time, such as '0.5 s'.")] = None,
-    end: Annotated[str | None, _option("TIME", "Leave out what comes after this time.")] = None,
-    once: Annotated[bool, typer.Option("--once", help="The cycle runs once from cold, rather than for ever.")] = False,
-    margin: Annotated[str, _option("PERCENT", "The share of every rating that must be left, such as 20%.")] = "0%",
+    start: Annotated[str | None, _option("TIME", "Ignore the motion before this time, such as '0.5 s'.")] = None,
+    end: Annotated[str | None, _option("TIME", "Ignore the motion after this time.")] = None,
+    once: Annotated[bool, typer.Option("--once", help="The cycle runs once from cold, and is not repeated.")] = False,
+    margin: Annotated[str, _option("PERCENT", "The required margin on every rating, such as 20%.")] = "0%",
     catalogue: Annotated[str | None, _option("FILE", f"Rank the motors in this CSV, or '{_BUILT_IN}'.")] = None,
     gears: Annotated[Path | None, _option("FILE", "Pair each motor with a gear from this CSV.")] = None,
-    ratios: Annotated[str | None, _option("LIST", "The gear ratios that can be had, such as 1,3,10.")] = None,
+    ratios: Annotated[str | None, _option("LIST", "The available gear ratios, such as 1,3,10.")] = None,
     tilt: Annotated[str | None, _option("ANGLE", "Without a motion: size a gimbal within this tilt.")] = None,
-    twist: Annotated[str | None, _option("ANGLE", "With --tilt: the turn either way about the platform's z.")] = None,
+    twist: Annotated[str | None, _option("ANGLE", "With --tilt: the rotation each way about the platform's z.")] = None,
     speed: Annotated[str | None, _option("RATE", "With --tilt: the platform's speed, such as '180 deg/s'.")] = None,
     acceleration: Annotated[str | None, _option("RATE", "With --tilt: its acceleration.")] = None,
-    duty: Annotated[str | None, _option("PERCENT", "With --tilt: the time at the worst torque; 100%.")] = None,
+    duty: Annotated[str | None, _option("PERCENT", "With --tilt: time at the worst torque. Default: 100%.")] = None,
     report: ReportOption = None,
     force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Tell whether the rig's motors and gears will do for a motion, a recording or a workspace, and by what margin."""
+    """Check the rig's motors and gears against a motion, a recording or a workspace, and give the margins."""
     from rtkin import Rig, sizing
     from rtkin.sizing.sizing import is_csv_log, open_source
 

@@ -53,8 +53,8 @@ def synth(
             raise FileError(f"{spec}: {error}") from None
         if designs.failure:
             paths = {}
-        elif design > (sound := sum(not found.defects for found in designs)):
-            raise InputError(f"--design is {design}; the sound designs are 1 to {sound}")
+        elif design > (valid := sum(not found.defects for found in designs)):
+            raise InputError(f"--design is {design}; the valid designs are 1 to {valid}")
         else:
             _write(wanted, designs[design - 1], paths, force)
         if report:

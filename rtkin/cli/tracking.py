@@ -22,12 +22,12 @@ class Tracking:
         self.source = "true" if self._simulator else "encoder"
         drives = len(controller.rig.drives)
         self.error, self.drive_error, self.torque = RmsAndPeak(2), RmsAndPeak(drives), RmsAndPeak(drives)
-        self._tick = self._truth = -math.inf
+        self._last_tick_time = self._last_true_time = -math.inf
 
     def update(self) -> None:
         mechanism, history = self._controller.rig.mechanism, self._controller.history(_LOOK_BACK)
-        new = (history["time"] > self._tick) & np.isfinite(history["motion_time"])
-        self._tick = history["time"][-1]
+        new = (history["time"] > self._last_tick_time) & np.isfinite(history["motion_time"])
+        self._last_tick_time = history["time"][-1]
         if not new.any():
             return
         self.torque.add(history["torque"][new])
@@ -38,9 +38,9 @@ class Tracking:
             return
         times, truth = history["time"][new] + self._controller.epoch, self._simulator.history
         began = times[0] - history["motion_time"][new][0]
-        span = (truth.time > max(self._truth, began + self._trajectory.start)) & (truth.time <= times[-1])
+        span = (truth.time > max(self._last_true_time, began + self._trajectory.start)) & (truth.time <= times[-1])
         if span.any():
-            self._truth = truth.time[span][-1]
+            self._last_true_time = truth.time[span][-1]
             self.error.add(
                 tracking_errors(mechanism, truth.q[span], self._trajectory.sample(truth.time[span] - began).position)
             )

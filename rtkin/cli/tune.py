@@ -36,12 +36,14 @@ def tune(
     port: PortOption = None,
     output: OutputOption = None,
     write: WriteOption = False,
-    gain_margin: Annotated[str, typer.Option(metavar="DB", help="From 3 to 20 dB.")] = "6 dB",
-    phase_margin: Annotated[str, typer.Option(metavar="ANGLE", help="From 20 to 70 deg.")] = "45 deg",
-    poses: Annotated[int, typer.Option(metavar="N", help="At how many poses each drive is measured.")] = 3,
-    travel: Annotated[str, typer.Option(metavar="PERCENT", help="Of the way to each position limit.")] = "80%",
+    gain_margin: Annotated[str, typer.Option(metavar="DB", help="The target, from 3 to 20 dB.")] = "6 dB",
+    phase_margin: Annotated[str, typer.Option(metavar="ANGLE", help="The target, from 20 to 70 deg.")] = "45 deg",
+    poses: Annotated[int, typer.Option(metavar="N", help="The number of poses to measure each drive at.")] = 3,
+    travel: Annotated[
+        str, typer.Option(metavar="PERCENT", help="How far to move towards each position limit.")
+    ] = "80%",
     filters: Annotated[bool, typer.Option(help="Whether notch and low-pass filters may be used.")] = True,
-    twin: Annotated[bool, typer.Option("--twin", help="Also write the measured machine into [simulation].")] = False,
+    twin: Annotated[bool, typer.Option("--twin", help="Also write the measured model into [simulation].")] = False,
     report: Annotated[Path | None, typer.Option(metavar="HTML", help="Write Bode plots and step responses.")] = None,
     data: Annotated[Path | None, typer.Option(metavar="NPZ", help="Write the responses as arrays.")] = None,
     at: AtOption = None,
@@ -54,7 +56,7 @@ def tune(
     The machine moves through most of its range, and vibrates. Make sure that nothing is in its way.
     """
     if home and at:
-        raise InputError("--home finds the position and --at states it; give only one of them")
+        raise InputError("--home measures the position and --at states it; give only one of them")
     check_output(output, force, rig, report, data)
     check_output(report, force, rig, data)
     check_output(data, force, rig)

@@ -25,12 +25,12 @@ def workspace(
         Path | None, typer.Option("--output", "-o", metavar="FILE", help="The map to draw: .png, .svg or .pdf.")
     ] = None,
     counts: Annotated[
-        int | None, typer.Option(metavar="N", help="The encoders' counts in a turn, if not the rig's simulated ones.")
+        int | None, typer.Option(metavar="N", help="Encoder counts per turn. Default: as in [simulation].")
     ] = None,
     as_json: JsonOption = False,
     force: ForceOption = False,
 ) -> None:
-    """Map where a gimbal can look, with its conditioning and pointing resolution there."""
+    """Map the directions that a gimbal can point in, with the conditioning and the resolution in each."""
     import numpy as np
 
     from rtkin.pointing import azimuth_elevation, map_workspace
@@ -59,9 +59,9 @@ def workspace(
         named = {name: dict(zip(("min", "median", "max"), each, strict=True)) for name, each in spreads.items()}
         print_json(summary | named | {"files": written(picture=output)})
         return
-    print(f"At home the instrument looks at azimuth {azimuth:.1f}°, elevation {elevation:.1f}°.")
+    print(f"At home the instrument points at azimuth {azimuth:.1f}°, elevation {elevation:.1f}°.")
     print(f"It reaches {found.solid_angle:.2f} sr, and everything within {math.degrees(found.cone):.0f}° of home.")
     print(f"The resolution is for encoders of {', '.join(map(str, found.counts))} counts.\n")
     rows = [[name, *(f"{value:.3g}" for value in each)] for name, each in spreads.items()]
-    console().print(table(["", "least", "median", "most"], rows))
+    console().print(table(["", "min", "median", "max"], rows))
     print(f"\nWrote {output}" if output else "\nAdd -o map.png to draw it.")

@@ -16,14 +16,14 @@ def zero(
     port: PortOption = None,
     at: Annotated[
         list[str] | None,
-        typer.Option(metavar="POSITION", help="Where each drive stands, such as '0 deg'. By default, at home."),
+        typer.Option(metavar="POSITION", help="Each drive's position, such as '0 deg'. Default: home."),
     ] = None,
     output: OutputOption = None,
     write: WriteOption = False,
     force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Read the encoders' offsets with the machine fixed at a known pose. Switches nothing on."""
+    """Read the encoders' offsets with the machine fixed at a known pose. No drive is switched on."""
     destination = Destination(rig, output, write, force)
     with open_ports(rig, port) as ports, json_on_fault(as_json, zeros=None), compile_progress():
         from rtkin import Rig
@@ -47,5 +47,5 @@ def zero(
         ]
         for z in zeros
     ]
-    console().print(table(["key", "was", "is", "the joint's reading changes by"], rows))
+    console().print(table(["key", "old", "new", "change in the joint's reading"], rows))
     destination.explain(old, new)

@@ -246,7 +246,7 @@ class Jog:
                     FaultCode.FOLLOWING_ERROR,
                     i,
                     f"does not follow with {self.torques[i]:.3g} N m; look for a collision, more load or friction "
-                    "than the rig states, or a motor and an encoder that count opposite ways",
+                    "than the rig states, or a motor and an encoder that count in opposite directions",
                 )
 
     def _switch_off(self) -> None:

@@ -110,7 +110,7 @@ def test_a_servo_is_switched_on_where_the_host_says_that_it_stands():
     commands[0] = (Mode.POSITION, bench.now, -0.5, 0, 0, 0)
     assert (link.read()["position"][0], bench.enabled[0]) == (pytest.approx(-0.5, abs=COUNT), False)
     for id, position in [(1, 1.0), (1, math.nan), (1, 1e300), (2, 0.1)]:
-        with pytest.raises(DeviceError, match="cannot be taken to stand"):
+        with pytest.raises(DeviceError, match="cannot be assumed to be"):
             link.assume_position(id, position)
     commands["valid_at"] = bench.now
     link.send(commands)

@@ -150,7 +150,7 @@ def test_csv_takes_a_field_once_and_says_if_the_recording_is_cut_short(shell):
     whole = write_recording(Path("a.mcap"), Rig.load("gimbal.toml"), 2, sway)
     whole.write_bytes(whole.read_bytes()[: whole.stat().st_size // 2])
     code, out, error = shell("csv a.mcap -o a.csv --fields time,q,q")
-    assert (code, out, "cut short" in error) == (0, "Wrote a.csv\n", True)
+    assert (code, out, "incomplete" in error) == (0, "Wrote a.csv\n", True)
     assert np.loadtxt("a.csv", delimiter=",", skiprows=1).shape == (len(Recording(whole)), 4)
 
 

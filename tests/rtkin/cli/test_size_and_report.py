@@ -32,7 +32,7 @@ def test_only_a_pass_exits_with_zero(shell, arguments, code, verdict):
         ("size gimbal.toml", "--tilt, --speed, --acceleration"),
         ("size gimbal.toml scan.csv --tilt 3deg", "either that or a motion"),
         ("size gimbal.toml --tilt 3 --speed 1rpm --acceleration 1rad/s^2", "--tilt: 3 has no unit"),
-        ("size gimbal.toml scan.csv --margin 0.2", "write a share such as 20%"),
+        ("size gimbal.toml scan.csv --margin 0.2", "write it as in 20%"),
         ("size gimbal.toml scan.csv --ratios 1:3", "not a list of numbers"),
         ("size gimbal.toml scan.csv --report press.csv", "the file exists"),
         ("size gimbal.toml scan.csv --report scan.csv --force", "would replace"),

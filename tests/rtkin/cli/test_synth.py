@@ -78,7 +78,7 @@ def test_no_file_is_replaced_unasked_and_the_spec_never(rtkin):
     assert "--force" in errors
     assert "would replace the spec" in rtkin("synth", spec, "-o", "./spec.toml", "--force")[2]
     assert "not a kind of picture" in rtkin("synth", spec, "--picture", "a.doc")[2]
-    assert "the sound designs are 1 to 1" in rtkin("synth", spec, "--design", 2)[2]
+    assert "the valid designs are 1 to 1" in rtkin("synth", spec, "--design", 2)[2]
 
 
 @pytest.mark.parametrize(

@@ -142,7 +142,7 @@ def test_the_search_for_a_missing_stop_ends():
         (events.Drop(at=0.6), "sends no feedback"),
         (events.Trip("crank", "overload", at=0.6), "overloaded"),
         (events.Push("crank", effort=1.0, at=0.6), "does not follow"),
-        (events.ReverseEncoder("crank"), "count opposite ways"),
+        (events.ReverseEncoder("crank"), "count in opposite directions"),
     ],
 )
 def test_trouble_on_the_way_ends_homing_with_the_drives_off(event, message):

@@ -111,7 +111,7 @@ def test_the_command_writes_a_corrected_copy_with_its_comments(tmp_path):
 def test_the_command_writes_nothing_if_the_azimuth_runs_the_wrong_way(tmp_path):
     taken = write(tmp_path / "seen.csv", sightings(GIMBAL, GIMBAL, np.random.default_rng(0)), sense=-1)
     result = run("calibrate", EXAMPLES / "gimbal.toml", taken, "-o", tmp_path / "new.toml")
-    assert "azimuth's sense" in result.stderr
+    assert "sign of the azimuth" in result.stderr
     assert not (tmp_path / "new.toml").exists()
 
 
