@@ -24,6 +24,7 @@ nav:
       - simulator.md
   - Serving:
       - serve.md
+      - page.md
       - http-api.md
   - Design:
       - joints.md

@@ -2,7 +2,7 @@
 
     python -m benchmarks.serving [SECONDS]
 
-Quiet and loaded periods take turns, each for SECONDS (10) in each of four rounds. The load is ten pages, each a
+Quiet and loaded periods take turns, each for SECONDS (10) in each of six rounds. The load is ten pages, each a
 WebSocket that reads every state, a client that floods a WebSocket and reconnects when it is cut off, and one that
 floods HTTP. The clients run on the same computer. No browser draws, since that would measure the browser.
 """
@@ -12,9 +12,10 @@ import contextlib
 import sys
 import tempfile
 import time
+from asyncio.subprocess import PIPE
 from collections.abc import AsyncIterator
 from pathlib import Path
-from urllib.parse import urlsplit
+from urllib.parse import SplitResult, urlsplit
 
 import aiohttp
 import numpy as np
@@ -23,14 +24,14 @@ import rtkin
 
 from .timing import EXAMPLES, compare, show
 
-PAGES, ROUNDS = 10, 4
+PAGES, ROUNDS = 10, 6
 STOP_INTERVAL = 0.25
 
 
 class Client:
-    def __init__(self, session: aiohttp.ClientSession, pid: int) -> None:
-        self.session, self._pid = session, pid
-        self.states = self.flooded = 0
+    def __init__(self, session: aiohttp.ClientSession, address: str, pid: int) -> None:
+        self.session, self._address, self._pid = session, address, pid
+        self.rates: list[tuple[float, float]] = []
 
     async def post(self, command: str, **arguments: object) -> dict:
         async with self.session.post(f"/api/{command}", json=arguments) as response:
@@ -40,36 +41,18 @@ class Client:
         async with self.session.get(f"/api/{name}") as response:
             return await response.json()
 
-    async def page(self) -> None:
-        async with self.session.ws_connect("/api/ws") as socket:
-            async for _ in socket:
-                self.states += 1
-
-    async def flood_socket(self) -> None:
-        while True:
-            with contextlib.suppress(aiohttp.ClientError, ConnectionError):
-                async with self.session.ws_connect("/api/ws?client=flood") as socket:
-                    while True:
-                        for _ in range(100):
-                            await socket.send_str('{"command": "move", "drives": [9, 0, 0]}')
-                            self.flooded += 1
-                        await asyncio.sleep(0)
-
-    async def flood_http(self) -> None:
-        while True:
-            async with self.session.get("/api/state?client=flood") as response:
-                await response.read()
-            self.flooded += 1
-
     @contextlib.asynccontextmanager
     async def load(self) -> AsyncIterator[None]:
-        work = [*(self.page() for _ in range(PAGES)), self.flood_socket(), self.flood_http()]
-        tasks = [asyncio.create_task(each) for each in work]
+        """In a process of its own, so that it does not hold up the client that times the stops."""
+        command = [sys.executable, "-m", "benchmarks.serving", "load"]
+        load = await asyncio.create_subprocess_exec(*command, stdin=PIPE, stdout=PIPE)
+        load.stdin.write(f"{self._address}\n".encode())
+        await load.stdout.readline()
         yield
-        assert not any(task.done() for task in tasks), "a client of the load has ended"
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        load.stdin.close()
+        states, flooded = map(float, (await load.stdout.readline()).split())
+        self.rates.append((states, flooded))
+        await load.wait()
 
     async def stop_times(self, seconds: float) -> list[float]:
         """From sending each stop to its reply, which the server sends after the loop has been told."""
@@ -136,7 +119,8 @@ async def measure(client: Client, folder: Path, seconds: float) -> None:
         memory.append(client.megabytes())
 
     total, p99 = ROUNDS * seconds, {}
-    print(f"load: {client.states / total / PAGES:.0f} states a second to each page; {client.flooded / total:,.0f} sent")
+    states, flooded = np.mean(client.rates, axis=0)
+    print(f"load: {states:.0f} states a second to each page; {flooded:,.0f} messages a second from the floods")
     for kind, files in names.items():
         runs = [rtkin.Recording(folder / name).arrays(["lateness", "missed"]) for name in files]
         late, missed = (np.concatenate([run[key] for run in runs]) for key in ("lateness", "missed"))
@@ -153,19 +137,58 @@ async def measure(client: Client, folder: Path, seconds: float) -> None:
         print(f"note: {note}")
 
 
+async def make_load() -> None:
+    """Read the server's address, and load the server until standard input closes."""
+    address, counts = urlsplit(sys.stdin.readline().strip()), {"states": 0, "flood": 0}
+
+    async def page() -> None:
+        async with session.ws_connect("/api/ws") as socket:
+            async for _ in socket:
+                counts["states"] += 1
+
+    async def flood_socket() -> None:
+        while True:
+            with contextlib.suppress(aiohttp.ClientError, ConnectionError):
+                async with session.ws_connect("/api/ws?client=flood") as socket:
+                    while True:
+                        for _ in range(100):
+                            await socket.send_str('{"command": "move", "drives": [9, 0, 0]}')
+                        counts["flood"] += 100
+                        await asyncio.sleep(0)
+
+    async def flood_http() -> None:
+        while True:
+            async with session.get("/api/state?client=flood") as response:
+                await response.read()
+            counts["flood"] += 1
+
+    async with session_for(address) as session, asyncio.TaskGroup() as group:
+        tasks = [group.create_task(work()) for work in [page] * PAGES + [flood_socket, flood_http]]
+        print("started", flush=True)
+        began = time.monotonic()
+        await asyncio.to_thread(sys.stdin.read)
+        print(*np.divide([counts["states"] / PAGES, counts["flood"]], time.monotonic() - began), flush=True)
+        for task in tasks:
+            task.cancel()
+
+
+def session_for(address: SplitResult) -> aiohttp.ClientSession:
+    headers = {"Authorization": f"Bearer {address.query.removeprefix('token=')}"}
+    return aiohttp.ClientSession(f"http://{address.netloc}", headers=headers)
+
+
 async def main(seconds: float) -> None:
     with tempfile.TemporaryDirectory() as folder:
         command = ["-m", "rtkin", "serve", EXAMPLES / "gimbal.toml", "--port", "sim", "--recordings", folder]
-        server = await asyncio.create_subprocess_exec(sys.executable, *command, stdout=asyncio.subprocess.PIPE)
+        server = await asyncio.create_subprocess_exec(sys.executable, *command, stdout=PIPE)
         try:
             address = urlsplit((await server.stdout.readline()).decode().strip())
-            headers = {"Authorization": f"Bearer {address.query.removeprefix('token=')}"}
-            async with aiohttp.ClientSession(f"http://{address.netloc}", headers=headers) as session:
-                await measure(Client(session, server.pid), Path(folder), seconds)
+            async with session_for(address) as session:
+                await measure(Client(session, address.geturl(), server.pid), Path(folder), seconds)
         finally:
             server.terminate()
             await server.wait()
 
 
 if __name__ == "__main__":
-    asyncio.run(main(float(sys.argv[1]) if sys.argv[1:] else 10.0))
+    asyncio.run(make_load() if sys.argv[1:] == ["load"] else main(float(sys.argv[1]) if sys.argv[1:] else 10.0))

@@ -109,10 +109,10 @@ def read_upload(rig: Rig, data: bytes, name: str, slow: float) -> Trajectory:
 
 def _child() -> None:
     """Serve tasks until the parent closes the pipe."""
-    with open(os.dup(1), "wb") as results:
+    with open(0, "rb") as tasks, open(os.dup(1), "wb") as results:
         os.dup2(2, 1)
-        while sys.stdin.buffer.peek():
-            with open(pickle.load(sys.stdin.buffer), "rb") as task:
+        while tasks.peek():
+            with open(pickle.load(tasks), "rb") as task:
                 rig, build, arguments = pickle.load(task)
             result: Trajectory | Exception
             try:

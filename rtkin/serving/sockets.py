@@ -21,6 +21,8 @@ MESSAGE_RATE = 100
 """A second. A gamepad that is read at each frame of a 60 Hz display stays under it."""
 MOST_EXCESS = 1000
 """Messages over the limit after which the socket is closed, so that a flood does not keep a processor busy."""
+_CUT_OFF_TIME, _SEARCH_BATCH, _SEARCH_PAUSE = 1.0, 200, 0.005
+"""For one second before that, up to 40,000 messages are searched for a stop, in batches of under a millisecond."""
 _MOST_REPLIES = 256
 """That wait for a client which does not read. The oldest are dropped."""
 _SEND_BUFFER = 32 * 2**10
@@ -80,11 +82,22 @@ class Socket:
                 self._outbox.append((WSMsgType.PONG, bytes(message.data)))
                 self._has_mail.set()
             if self._excess >= MOST_EXCESS:
-                if self._station.holder is self.client:  # its stop may be among the messages that are not read
-                    self._station.stop()
-                await self.close(WSCloseCode.POLICY_VIOLATION, f"over {MESSAGE_RATE} messages a second")
-                return
+                return await self._cut_off()
             await asyncio.sleep(0)  # reading what has already arrived would not let other clients in
+
+    async def _cut_off(self) -> None:
+        """Close a flooding client's socket. For a moment before that, only look for a stop among its messages."""
+        if self._station.holder is self.client:  # its stop may be too far back to be found
+            self._station.stop()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_CUT_OFF_TIME):
+                count = 0
+                async for message in self.response:
+                    if message.type == WSMsgType.TEXT and 'stop"' in message.data:
+                        self._take(message.data, allowed=False)
+                    if (count := count + 1) % _SEARCH_BATCH == 0:
+                        await asyncio.sleep(_SEARCH_PAUSE)
+        await self.close(WSCloseCode.POLICY_VIOLATION, f"over {MESSAGE_RATE} messages a second")
 
     def _take(self, data: str | bytes, allowed: bool) -> None:
         heading: dict[str, Any] = {"type": "reply", "id": None, "command": None}

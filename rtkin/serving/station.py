@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from rtkin.control import targets
 from rtkin.control.connecting.locating import Search
+from rtkin.control.connecting.precompiling import start_compiling
 from rtkin.control.connecting.wiring import Ports
 from rtkin.control.controller import channel_of
 from rtkin.control.faults import Fault, FaultCode, StateError
@@ -107,6 +108,7 @@ class Station:
 
     def __enter__(self) -> Self:
         """Compile and connect. Drives that are off stay off until `machine.enable()` or `enable`."""
+        start_compiling(self.rig)
         if points := can_aim(self.rig):
             compile_aiming(self.rig)
         self.machine.connect()

@@ -327,9 +327,9 @@ def test_a_flood_is_refused_but_its_stop_is_not_and_then_it_is_cut_off(server):
 
         until(lambda: client.ask("take")["ok"])
         stops = server.get("state")["stops"]
-        client.raw.sock.sendall(ping * 2 * sockets.MOST_EXCESS)
+        client.raw.sock.sendall(ping * 2 * sockets.MOST_EXCESS + stop)
         assert close_code(client) == 1008
-        assert server.get("state")["stops"] == stops + 1
+        assert server.get("state")["stops"] == stops + 2  # one because it had control, and its own
 
 
 def test_an_http_flood_is_refused_but_leaves_room_for_stops_and_for_others(server):
