@@ -6,7 +6,7 @@ import { UNITS, known, significant } from "./units.js";
 
 const SPANS = [10, 60];
 // A plot is drawn again when it has moved by about this share of its width.
-const REDRAW_SHARE = 1 / 120;
+const REDRAW_SHARE = 1 / 90;
 // Lines are not joined across a longer gap between states, in seconds.
 const GAP = 0.5;
 const CAUSES = { inertia: "c0", velocity: "c3", gravity: "c2", external: "c5", friction: "c1", unexplained: "c4" };

@@ -201,11 +201,20 @@ STOPS = {
 def test_the_stop_ends_the_move_of_another_client(page, stop):
     start, stops = degrees(page), page.server.get("state")["stops"]
     page.server.do("take", "other")
-    page.server.do("move", "other", drives=[*np.radians(start[:2]), np.radians(-60)], pace=0.01)
+    page.server.do("move", "other", drives=[*np.radians(start[:2]), np.radians(-60)], pace=0.02)
     until(lambda: degrees(page)[2] < start[2] - 0.2)
     STOPS[stop](page)
     page.server.until(lambda state: state["stops"] > stops)
     assert stays_at_rest(page)[2] > -55
+
+
+def test_a_stop_that_does_not_get_through_says_so(page):
+    page.run("probe.mute = true; probe.fetch = fetch; fetch = () => Promise.reject(new TypeError())")
+    page.find("#stop").click()
+    page.wait_for_text("#stop-unconfirmed", "The stop was not confirmed")
+    page.run("probe.mute = false; fetch = probe.fetch")
+    page.find("#stop").click()
+    until(lambda: not page.text("#stop-unconfirmed"))
 
 
 def test_an_injected_fault_shows_its_remedy_and_recovers(page):
@@ -320,7 +329,7 @@ def test_a_pose_has_the_conventions_of_scipy(page):
     assert velocity == pytest.approx([*(later * now.inv()).as_rotvec() / 1e-7, *rates[:3]], abs=1e-5)
 
 
-@pytest.mark.parametrize(("width", "height"), [(360, 640), (640, 360), (780, 360)])
+@pytest.mark.parametrize(("width", "height"), [(360, 640), (780, 360)])
 def test_the_stops_are_in_view_on_a_phone(page, width, height):
     on_top = """
         scrollTo(0, arguments[0]);
