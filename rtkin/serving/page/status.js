@@ -46,14 +46,14 @@ export class Status {
     setText(byId("name"), name);
     Object.assign(byId("port"), { textContent: can.simulate ? "Simulator" : "Real machine", className: can.simulate ? "c0" : "real" });
     setText(byId("stop-action"), `${STOP_ACTIONS[machine.stop_action]} and latches`);
-    const inputs = drives.map(drive => element("input", { placeholder: UNITS[drive.unit].name, ariaLabel: `The position of ${drive.name}` }));
-    byId("true-positions").replaceChildren(...drives.map((drive, i) => element("label", {}, drive.name, inputs[i])));
+    const inputs = drives.map(drive => element("input", { autocomplete: "off", ariaLabel: `The position of ${drive.name}` }));
+    byId("true-positions").replaceChildren(...drives.map((drive, i) => element("label", {}, `${drive.name}, ${UNITS[drive.unit].name}`, inputs[i])));
     onSubmit(byId("fault"), async () => {
       const given = byId("lost-position").open && inputs.some(input => input.value.trim());
       const args = given ? { at: inputs.map((input, i) => numberIn(input) / UNITS[drives[i].unit].factor) } : {};
-      if (!(await this.operator.command("recover", args))) return;
-      byId("fault").reset();  // these positions must not be used for a later fault
-      byId("lost-position").open = false;
+      const code = this.operator.connection.state?.fault?.code, recovered = await this.operator.command("recover", args);
+      if (recovered) byId("fault").reset();  // these positions must not be used for a later fault
+      byId("lost-position").open = !recovered && (given || code === "FEEDBACK_IMPLAUSIBLE");
     });
   }
 
