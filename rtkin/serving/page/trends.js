@@ -37,9 +37,10 @@ export class Trends {
     if (time === last) return;
     this.#states.push({ time, error, error_peak, torque, torque_by_cause, heat, temperature, afterGap: time - last > GAP });
     while (this.#states[0].time < time - SPANS.at(-1)) this.#states.shift();
-    if (this.#paused || document.hidden || Math.abs(time - this.#drawnAt) < REDRAW_SHARE * this.seconds) return;
-    this.#drawnAt = time;
+    // By this computer's clock, from the end of the last drawing, so that a slow one draws less and does not fall behind.
+    if (this.#paused || document.hidden || performance.now() - this.#drawnAt < 1000 * REDRAW_SHARE * this.seconds) return;
     this.#draw();
+    this.#drawnAt = performance.now();
   }
 
   #errorPlot(unit) {

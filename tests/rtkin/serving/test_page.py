@@ -5,6 +5,7 @@ these tests repeat an action, as a user would, until the machine has taken it.
 """
 
 import json
+import threading
 import time
 
 import numpy as np
@@ -198,14 +199,22 @@ STOPS = {
 
 
 @pytest.mark.parametrize("stop", STOPS)
-def test_the_stop_ends_the_move_of_another_client(page, stop):
-    start, stops = degrees(page), page.server.get("state")["stops"]
+def test_the_stop_ends_the_jog_of_another_client(page, stop):
+    def keep_jogging():
+        while not done.wait(0.05):
+            page.server.post("jog", "other", drives=[0, 0, np.radians(-1)])
+
+    start, stops, done = degrees(page), page.server.get("state")["stops"], threading.Event()
     page.server.do("take", "other")
-    page.server.do("move", "other", drives=[*np.radians(start[:2]), np.radians(-60)], pace=0.02)
-    until(lambda: degrees(page)[2] < start[2] - 0.2)
-    STOPS[stop](page)
-    page.server.until(lambda state: state["stops"] > stops)
-    assert stays_at_rest(page)[2] > -55
+    (other := threading.Thread(target=keep_jogging)).start()
+    try:
+        until(lambda: degrees(page)[2] < start[2] - 0.2)
+        STOPS[stop](page)
+        page.server.until(lambda state: state["stops"] > stops)
+        assert stays_at_rest(page)[2] > -70
+    finally:
+        done.set()
+        other.join()
 
 
 def test_a_stop_that_does_not_get_through_says_so(page):
