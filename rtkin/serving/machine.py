@@ -5,14 +5,17 @@ import threading
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from rtkin.control.connecting.locating import Search
 from rtkin.control.connecting.recorder import Recorder
+from rtkin.control.connecting.runners import paused
 from rtkin.control.connecting.wiring import Ports
 from rtkin.control.controller import Controller
 from rtkin.control.faults import FaultCode, Phase
 from rtkin.rig import Rig
+from rtkin.rig.thermal import Rise
 
 
 class _Checks(threading.local):
@@ -107,5 +110,11 @@ class ServedController(Controller):
             self.close()
             self._start = self._position(start)
             self._emergency.clear()
-            self.open()
+            before = self._channel.opened().loop
+            self.connect()
+            connection = self._channel.opened()
+            with paused(connection.runner):  # a new loop assumes cold motors, unless they report their temperature
+                rises = connection.loop.monitor.rises
+                for part in Rise._fields:
+                    rises[part] = np.maximum(rises[part], before.monitor.rises[part])
             self.enable()

@@ -70,7 +70,8 @@ def _require_known_positions(loop: Loop, wiring: Wiring) -> None:
         if state.encoder.jump:
             raise StateError(
                 f"the encoder of drive {joint.name} has jumped by {joint.brief(state.encoder.jump)}, so its position "
-                "is unknown; say where the machine stands with recover(start), or home it with recover(Homing())"
+                "is unknown; give the drives' positions when you recover "
+                "(in Python, recover(start), or recover(Homing()) to home)"
             )
 
 

@@ -164,3 +164,16 @@ def test_jogs_that_piled_up_while_the_server_hung_are_refused(station):
 
     with pytest.raises(Cancelled, match="held up"):
         asyncio.run(hang_and_jog())
+
+
+def test_the_motors_are_still_warm_after_the_port_has_been_opened_again(station):
+    station.simulator.inject(hil.events.Push("x", effort=0.4))
+    station.machine.sleep(1.0)
+    station.simulator.clear()
+    station.simulator.inject(hil.events.Unplug(duration=0.01))
+    for _ in range(50):
+        heat = station.machine.step().heat[0]
+    assert station.machine.fault.code == rtkin.FaultCode.LINK_LOST
+    station.recover(station.join("pilot")).result(60)
+    assert heat > 0.005
+    assert station.machine.sleep(0.01).heat[0] > 0.95 * heat
