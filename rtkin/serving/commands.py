@@ -1,6 +1,7 @@
 """The commands of the JSON API, whether they come by HTTP or on a WebSocket."""
 
 import asyncio
+import functools
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -132,8 +133,8 @@ class Commands:
                 raise InputError("output: the rows of the matrix differ in length") from None
             target = output if output.ndim > 1 else squeezed(output)
             return station.submit(client, lambda: station.machine.move(target, pace=pace))
-        pointer = self._pointer()
-        return station.submit(client, lambda: pointer.look(azimuth=given.azimuth, elevation=given.elevation, pace=pace))
+        look = functools.partial(self._pointer().look, azimuth=given.azimuth, elevation=given.elevation)
+        return station.submit(client, lambda: look(nearest=given.nearest, pace=pace))
 
     def _record(self, _: Client, given: messages.Record) -> "asyncio.Future[Reply]":
         return self.chore(lambda: {"name": self._recordings.start() if given.on else self._recordings.finish()})

@@ -48,6 +48,7 @@ class Move(Jog):
     output: _Numbers | Annotated[list[_Numbers], Field(max_length=4)] | None = None  # type: ignore[assignment]
     pace: Annotated[float, Field(gt=0, le=1)] = 0.5
     """By default half of what the limits allow, as for `Pointer.look`: a person is watching."""
+    nearest: bool = False
 
 
 class Recover(Arguments):

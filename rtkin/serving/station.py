@@ -67,6 +67,9 @@ class _Job:
     cancelled: str = ""
     """The reason."""
 
+    def cancel(self, reason: str) -> None:
+        self.cancelled = self.cancelled or reason
+
     def raise_if_cancelled(self) -> None:
         if self.cancelled:
             raise Cancelled(f"the command was cancelled: {self.cancelled}")
@@ -162,8 +165,9 @@ class Station:
         with self._lock:
             if (holder := self.holder) not in (None, client):
                 raise NotInControl(f"{holder and holder.name!r} has control; wait, or stop the machine to free it")
-            if self._holder is not client:
-                self._cancel(f"{client.name!r} has taken control")
+            for job in self._jobs:
+                if job.client is not client:
+                    job.cancel(f"{client.name!r} has taken control")
             client.heard()
             self._holder, client.stops_seen = client, self.stops
 
@@ -174,7 +178,7 @@ class Station:
                 self._holder = None
                 for job in self._jobs:
                     if job.slow:  # it could start long after its client has gone
-                        job.cancelled = job.cancelled or "its client has given up control"
+                        job.cancel("its client has given up control")
 
     # Stops, which need no control and are never refused
 
@@ -313,7 +317,7 @@ class Station:
             for other in self._jobs:
                 # A quick command that has started may finish, or a fast stream would never get a command through.
                 if other.moves and (other.slow or job.slow or (job.moves and not other.started)):
-                    other.cancelled = other.cancelled or "a later command has replaced it"
+                    other.cancel("a later command has replaced it")
             self._jobs.add(job)
             future = (self._slow if job.slow else self._quick).submit(self._run, job, command)
             future.add_done_callback(lambda _: self._forget(job))
@@ -335,7 +339,7 @@ class Station:
 
     def _cancel(self, reason: str) -> None:
         for job in self._jobs:
-            job.cancelled = job.cancelled or reason
+            job.cancel(reason)
 
     def _revoke_control(self) -> None:
         self._holder = None
