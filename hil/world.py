@@ -8,6 +8,7 @@ import numpy as np
 from rtkin.errors import FileError, KinematicError, suggest
 from rtkin.mechanisms.contract import empty_memory
 from rtkin.mechanisms.mechanism import pack_output
+from rtkin.pointing.vehicle import sensor_alignment
 from rtkin.rig import Drive, Motor, Rig
 from rtkin.rig.drive_train import reverse_efficiency, shaft_inertia, supply_level, torque_curve
 from rtkin.rig.drives import ScrewDrive
@@ -129,11 +130,12 @@ class World:
 
     def _build_imu(self) -> None:
         if imu := self.rig.simulation.imu:
-            sensor = self.rig.base.attitude
+            ned = bool(self.rig.base.attitude and self.rig.base.attitude.convention == "ned")
             self.c.imu = {
                 "period": round(1e9 / imu.rate),
                 "delay": round(imu.delay * 1e9),
-                "alignment": as_wxyz(from_angles(*sensor.alignment) if sensor else np.eye(3)),
+                "alignment": as_wxyz(sensor_alignment(self.rig) @ from_angles(math.pi * ned, 0.0, 0.0)),
+                "north_east_down": ned,
                 "honest_timestamps": imu.timestamps,
                 **{name: getattr(imu, name) for name in ("noise", "bias", "rate_noise", "rate_bias")},
             }

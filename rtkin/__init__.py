@@ -35,7 +35,7 @@ _MODULES = {
     "RtkinError": "errors",
     "SerialGimbal": "mechanisms.general.machines",
     "SafetyWarning": "errors",
-    "Sightline": "control.pointer",
+    "Sightline": "control.sightline",
     "SingularityError": "errors",
     "SliderCrank": "mechanisms.planar.four_link",
     "SpatialFourBar": "mechanisms.spatial.four_bar",
@@ -65,7 +65,7 @@ if TYPE_CHECKING:
     from .control.laws import ControlLaw as ControlLaw
     from .control.loop.sample import State as State
     from .control.pointer import Pointer as Pointer
-    from .control.pointer import Sightline as Sightline
+    from .control.sightline import Sightline as Sightline
     from .control.status import Status as Status
     from .errors import FileError as FileError
     from .errors import InputError as InputError

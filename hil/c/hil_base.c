@@ -125,6 +125,12 @@ void hil_sample_imu(hil_world *world)
         sample.rate[i] = rate.v[i] + imu->rate_bias[i] + hil_gaussian(&world->sensor_random, imu->rate_noise);
     }
     mount(world, product(rotation, from_angles(error)), sample.wxyz);
+    if (imu->north_east_down) { /* half a turn about north-east swaps north with east, and up with down */
+        const double *q = sample.wxyz;
+        rotation = product((quaternion){0, {sqrt(0.5), sqrt(0.5), 0}}, (quaternion){q[0], {q[1], q[2], q[3]}});
+        sample.wxyz[0] = rotation.w;
+        memcpy(sample.wxyz + 1, rotation.v, sizeof rotation.v);
+    }
     for (int i = 0; i < world->bus_count; i++) {
         hil_device *device = world->buses[i].device;
         if (device->imu && !world->buses[i].unpowered)

@@ -109,6 +109,7 @@ typedef struct hil_imu {
     bool honest_timestamps, lost;
     double noise, rate_noise, bias[3], rate_bias[3];
     double alignment[4]; /* the sensor's axes in the base's: w, x, y, z */
+    bool north_east_down; /* the axes of the world that it reports in, if they are not east, north and up */
 } hil_imu;
 
 struct hil_world {

@@ -8,7 +8,7 @@ import numpy as np
 
 from rtkin.motion.reference import Activity, Request
 from rtkin.motion.trajectory import Trajectory
-from rtkin.pointing.aims import Aim
+from rtkin.pointing.aims import Aim, Turn, turn_from
 
 from .connecting.connection import Connection
 from .faults import Fault, Phase, StateError
@@ -85,7 +85,7 @@ class CommandChannel:
 
     def aim_in_force(self) -> Aim | None:
         """The last aim, unless another command, a fault or disabling has ended it."""
-        connection = self.running()
+        connection = self.opened()
         if not (connection.aimer and self._aim_serial == connection.requests.count):
             return None
         sample = connection.ring.latest()
@@ -108,12 +108,15 @@ class CommandChannel:
             self.enabled().overrides.post(override)
             self._aim_serial = -1
 
-    def stop(self) -> None:
-        """End whatever is in force. This works in every state of a running loop, and cannot be cancelled."""
+    def stop(self, keep_aiming: bool = False) -> None:
+        """End whatever is in force, or bring an aim to rest. This works after a fault, and cannot be cancelled."""
         with self.lock:
             connection = self.running()
             connection.overrides.post(Override())
-            self._send(connection, Request())
+            if keep_aiming and (aim := self.aim_in_force()):
+                self._send_aim(connection, turn_from(aim, Turn()))
+            else:
+                self._send(connection, Request())
 
     def _send_aim(self, connection: Connection, aim: Aim, trajectory: Trajectory | None = None) -> None:
         self.aimer().post(aim, trajectory)

@@ -17,6 +17,7 @@ from rtkin.mechanisms.vectors import pad
 from rtkin.motion.reference import Activity, Request
 from rtkin.motion.timing import affordable_pace, checked_pace
 from rtkin.motion.trajectory import Trajectory
+from rtkin.pointing.aims import Turn, turn_from
 from rtkin.rig import Rig
 from rtkin.rig.per_drive import squeezed
 
@@ -221,7 +222,13 @@ class Controller:
         """
         lifetime = self.rig.control.stream_timeout if duration is None else targets.duration(duration, "duration")
         speeds = pad(targets.velocity(self.rig, velocity, drives))
-        self._channel.send(Request(activity=Activity.RATE, velocity=speeds, of_output=not drives, lifetime=lifetime))
+        with self._channel.lock:
+            aim = self._channel.aim_in_force()
+            if aim and self.rig.base.attitude and not drives and not any(speeds[3:]):
+                self._channel.send_aim(turn_from(aim, Turn(speeds[:3], lifetime=lifetime, in_base_axes=1)))
+            else:
+                request = Request(activity=Activity.RATE, velocity=speeds, of_output=not drives, lifetime=lifetime)
+                self._channel.send(request)
 
     def play(self, motion: Trajectory | PathLike, *, pace: float = 0.25) -> None:
         """Check a trajectory or a motion file, move to its start at `pace`, and play it.

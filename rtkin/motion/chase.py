@@ -97,7 +97,7 @@ def _clip(value: float, bound: float) -> float:
 
 
 @kernel
-def _usable_share(governor: Governor) -> float:
+def usable_share(governor: Governor) -> float:
     """The share of its acceleration that a drive can afford, as its inertia grows with the inverse margin squared."""
     return min(max(3.0 * governor.margin * governor.margin, 0.15), 1.0)
 
@@ -140,7 +140,7 @@ def _propose_locked(chase: Chase, governor: Governor, model: Model, dt: float) -
         step = advance(state, _clip(jerk, 0.9 * own.jerk), dt)
         near = abs(goal.position - step.position) < (20.0 * _CAUGHT if chase.locked else _CAUGHT)
         smooth = abs(jerk) < (2.0 if chase.locked else 0.3) * own.jerk
-        hardest = own.acceleration * min(_STAND_IN_ACCELERATION if chase.stands_in else 1.0, _usable_share(governor))
+        hardest = own.acceleration * min(_STAND_IN_ACCELERATION if chase.stands_in else 1.0, usable_share(governor))
         if not (near and smooth and abs(step.acceleration) <= hardest):
             return False
         propose_pursuit(governor, i, step, goal.position, dt)
@@ -175,13 +175,13 @@ def _slew_target(chase: Chase, governor: Governor, i: int, goal: AxisState) -> A
     own, pace, lead = (
         governor.limits[i].bounds,
         chase.pace,
-        _STAND_IN_LEAD if chase.stands_in else _ENDLESS_LEAD if chase.endless else _LEAD,
+        _ENDLESS_LEAD if chase.endless else _STAND_IN_LEAD if chase.stands_in else _LEAD,
     )
     v = _clip(goal.velocity, lead * own.speed)
     a = _clip(goal.acceleration, 0.5 * lead * own.acceleration) if v == goal.velocity else 0.0
     share = min(abs(goal.position - governor.now[i].position) / chase.distance + 0.02, 1.0) * pace
     motion = abs(v) / own.speed + abs(a) / own.acceleration
-    acceleration = min(_SLEW.acceleration * share * pace + motion, _usable_share(governor))
+    acceleration = min(_SLEW.acceleration * share * pace + motion, usable_share(governor))
     jerk = max(_SLEW.jerk * share * pace * pace, math.sqrt(motion))
     _raise_shares(chase, i, _SLEW.speed * share + motion, acceleration, jerk)
     return AxisState(goal.position, v, a)

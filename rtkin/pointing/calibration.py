@@ -20,6 +20,7 @@ from .directions import angle_between, direction, level_axes, rotation_matrices,
 from .geometry import rotations
 from .rotations import roll_pitch_yaw
 from .solver import Solver
+from .vehicle import sensor_alignment
 
 MIN_SIGHTINGS, MAX_SIGHTINGS = 6, 10_000
 _PRIOR = math.radians(3)
@@ -125,7 +126,7 @@ class _Model:
         for key, axis in zip(("boresight", "up"), rig.instrument.axes, strict=True):
             changes[f"instrument.{key}"] = ((sight_turn @ axis).round(9) + 0.0).tolist()
         if rig.base.attitude:
-            changes["base.attitude.alignment"] = _angles(base_turn @ from_angles(*rig.base.attitude.alignment))
+            changes["base.attitude.alignment"] = _angles(base_turn @ sensor_alignment(rig))
         else:
             mounting, weight = rig.mounting @ base_turn, math.hypot(*rig.mechanism.gravity)
             changes["base.mounting"] = _angles(mounting)

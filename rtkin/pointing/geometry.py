@@ -12,9 +12,8 @@ from rtkin.mechanisms.mechanism import Mechanism
 from rtkin.mechanisms.vectors import as_vec3, pad
 from rtkin.rig import Rig
 from rtkin.rig.per_drive import finite_limits, home
-from rtkin.rig.placement import from_angles
 
-from .reach import Gimbal, PanTilt
+from .gimbal import Gimbal, PanTilt
 
 _SPARE_MARGIN = 0.02
 """Kept above the rig's, so that the drives can move along the workspace's edge and still have room to stop."""
@@ -22,18 +21,19 @@ _UNLIMITED_REACH = math.pi / 2
 """For a drive that has no limits but is not endless. Farther out, a singularity may bar the straight way home."""
 _TRIAL_OFFSETS = np.array([[0.0, 0.0, 0.0], [0.21, -0.13, 0.08], [-0.11, 0.17, -0.23]])
 """From home. They are arbitrary, and small enough to be within reach of any usable gimbal."""
+_WANTED_CLEARANCE, _WANTED_SHARE = 0.25, 0.4
+"""A free twist keeps this many radians from the workspace's edge, or this share of a small workspace's radius.
+
+That gives it time to turn away before a moving target brings a drive to its limit.
+"""
 _SAME = 1e-6
+"""Above the tolerance of the iterative solvers, and far below any real difference."""
 _SQUARE = 0.05
 """The cosine up to which a pan-tilt's axes, and its tilt axis and boresight, count as perpendicular."""
 
 
 def as_mat3(matrix: np.ndarray) -> Mat3:
     return as_vec3(matrix[0]), as_vec3(matrix[1]), as_vec3(matrix[2])
-
-
-def tilt_of(rig: Rig) -> np.ndarray:
-    """The mounting without its yaw."""
-    return from_angles(*rig.base.mounting[:2], 0.0) if rig.base.mounting else rig.mounting
 
 
 def rotations(mechanism: Mechanism, q: np.ndarray) -> np.ndarray:
@@ -124,6 +124,9 @@ def gimbal_of(rig: Rig) -> Gimbal:
         pivot=pivot_at(rig, centre) if count == 6 else 0.0,
         memory=empty_memory(),
     )
+    radians, speeds = np.array(gimbal.radians[:count]), [drive.max_speed for drive in rig.drives]
+    largest = min(mechanism.margin(centre) - gimbal.min_margin, (radians * (highest - lowest)).min() / 2)
+    gimbal.wanted_clearance, gimbal.speed = min(_WANTED_CLEARANCE, _WANTED_SHARE * largest), (radians * speeds).min()
     gimbal.data["turns"][: len(turns)] = np.reshape([pad(turn) for turn in turns], (-1, 6))
     sight = rotation @ boresight
     if count == 2 or gimbal.serial:

@@ -46,18 +46,8 @@ class Instrument:
         near: ArrayLike | None = None,
     ) -> np.ndarray:
         """The drive positions that look along one direction, or along each row of several."""
-        sights, mounting, q = unit_vectors(direction), self._one_base(base), [self._near(near)]
-        solver = self._solver.about(q[0])
-        if sights.ndim > 2 or sights.size > 3 * timing.MAX_WAYPOINTS:
-            raise InputError(
-                f"the directions have the shape {sights.shape}; give at most {timing.MAX_WAYPOINTS:,} rows"
-            )
-        for row, sight in enumerate(sights.reshape(-1, 3)):
-            _, found = solver.aim(sight, 0.0, twist, mounting, q[-1], thorough=True)
-            if not nearest:
-                refuse_misses(found, sight[None], f"direction {row}" if sights.ndim > 1 else "the direction")
-            q.append(found.q[0])
-        return np.reshape(q[1:], (*sights.shape[:-1], self._solver.drives))
+        sights, start = unit_vectors(direction), self._near(near)
+        return self._solver.about(start).in_turn(sights, twist, self._one_base(base), start, nearest, calm=False)
 
     def plan(
         self,
@@ -79,9 +69,9 @@ class Instrument:
         times, offsets = pattern._path()
         sights = around(middle, offsets)
         free = solver.rule(twist)[0] == Rule.FREE and solver.chooses_twist
-        twist = solver.roomiest_twist(sights, mounting) if free else twist
+        twist = solver.scan_twist(sights, mounting, start) if free else twist
         rule, first = solver.aim(sights[0], 0.0, twist, mounting, start, thorough=True)
-        found = solver.descend(solver.wishes(rule, mounting, sights), first.q, first.q)
+        found = solver.descend(solver.demands(rule, mounting, sights), first.q, first.q)
         refuse_misses(found._replace(twist_miss=found.twist_miss * (not free)), sights, "the scan", remedy="")
         if (
             leaps := np.abs(np.diff(found.q, axis=0) * solver.gimbal.radians[: solver.drives]).max(axis=1) > _LEAP

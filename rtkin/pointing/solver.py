@@ -13,26 +13,25 @@ from rtkin.errors import InputError, LimitError
 from rtkin.mechanisms.algebra import Mat3
 from rtkin.mechanisms.contract import Model
 from rtkin.mechanisms.vectors import Vec6, as_vec3, head, pad, padded
+from rtkin.motion.timing import MAX_WAYPOINTS
 from rtkin.rig import Rig
 
 from .directions import angle_between, level_axes, show, unit_vectors
 from .geometry import as_mat3, gimbal_of, pivot_at, rotations
-from .reach import (
+from .gimbal import (
+    BARRIER_CLEARANCE,
     MISSED,
     TWIST_MISSED,
-    WALL_CLEARANCE,
+    Demand,
     Gimbal,
-    Wish,
-    cost,
-    improve,
     miss,
     nearest_turns,
-    polished,
-    stance_at,
+    posture_at,
     start_at,
     twist_miss,
 )
-from .twist import Rule, Twist, remember, wish_for
+from .search import cost, minimise, refined
+from .twist import Rule, TwistState, demand_for, step_twist
 
 TwistChoice = Literal["free", "level"] | float
 _ITERATIONS = 300
@@ -43,12 +42,14 @@ _POSE_CLOUD, _POSE_CLOUD_TURN = 300, 0.25
 _SERIAL_SEEDS = 16
 """A serial gimbal has two solutions for each aim, and the nearest few samples may all belong to one."""
 _AT_THE_TOP = math.radians(0.5)
+_TWIST_STEP = math.radians(5)
+"""Between the twists that are tried on the way from the clearest to the present one."""
 _ALREADY_THERE = math.radians(10)
 """Within this of a solution, a serial gimbal stays on it even if it is upside down."""
 
 
 class Found(NamedTuple):
-    """One row for each wish."""
+    """One row for each demand."""
 
     q: np.ndarray
     miss: np.ndarray
@@ -61,27 +62,29 @@ class Found(NamedTuple):
 
 
 @compiled
-def _descend(gimbal: Gimbal, model: Model, wishes: np.ndarray, seeds: np.ndarray, near: Vec6, out: np.ndarray) -> None:
+def _descend(gimbal: Gimbal, model: Model, demands: np.ndarray, seeds: np.ndarray, near: Vec6, out: np.ndarray) -> None:
     """Each row starts from its own seed, or from the row before once there are no more seeds.
 
     A row with a seed ends on the turn of any endless axis that is nearest to `near`.
     """
-    stance = stance_at(gimbal, model, gimbal.home)
-    for i in range(len(wishes)):
-        wish = Wish(head(padded(wishes[i])), wishes[i, 3], head(padded(wishes[i, 4:])))
-        start = start_at(gimbal, model, wish, padded(seeds[i])) if i < len(seeds) else stance
-        stance, _ = improve(gimbal, model, wish, start, _ITERATIONS)
+    posture = posture_at(gimbal, model, gimbal.home)
+    for i in range(len(demands)):
+        demand = Demand(head(padded(demands[i])), demands[i, 3], head(padded(demands[i, 4:])))
+        start = start_at(gimbal, model, demand, padded(seeds[i])) if i < len(seeds) else posture
+        posture, _ = minimise(gimbal, model, demand, start, _ITERATIONS)
         if i < len(seeds) and gimbal.turn_count:
-            stance = stance_at(gimbal, model, nearest_turns(gimbal, model, stance.q, near))
-        misses = miss(gimbal, wish, stance), twist_miss(gimbal, wish, stance)
-        put(out, i, (polished(gimbal, model, wish, stance).q, misses, cost(gimbal, model, wish, stance)))
+            posture = posture_at(gimbal, model, nearest_turns(gimbal, model, posture.q, near))
+        misses = miss(gimbal, demand, posture), twist_miss(gimbal, demand, posture)
+        put(out, i, (refined(gimbal, model, demand, posture).q, misses, cost(gimbal, model, demand, posture)))
 
 
 @compiled
-def _wishes(gimbal: Gimbal, twist: Twist, base: Mat3, targets: np.ndarray, parallax: float, out: np.ndarray) -> None:
+def _demands(
+    gimbal: Gimbal, twist: TwistState, base: Mat3, targets: np.ndarray, parallax: float, out: np.ndarray
+) -> None:
     for i in range(len(targets)):
-        remember(twist, head(padded(targets[i])))
-        put(out, i, wish_for(gimbal, twist, base, head(padded(targets[i])), parallax))
+        step_twist(twist, head(padded(targets[i])))
+        put(out, i, demand_for(gimbal, twist, base, head(padded(targets[i])), parallax))
 
 
 class Solver:
@@ -107,18 +110,25 @@ class Solver:
         moved.gimbal.pivot = as_vec3(pivot_at(self.rig, q))
         return moved
 
-    def descend(self, wishes: np.ndarray, seeds: np.ndarray, near: np.ndarray) -> Found:
-        out, seeds = np.empty((len(wishes), 9)), np.array(seeds, order="C", ndmin=2)
-        _descend(self.gimbal.copy(), self.rig.model, np.array(wishes, order="C"), seeds, pad(near), out)
+    def for_orientations(self) -> Self:
+        """A solver for demands of a whole orientation, as the tick solves them."""
+        twin = copy.copy(self)
+        twin.gimbal = self.gimbal.copy()
+        twin.gimbal.whole_orientation = self.gimbal.serial
+        return twin
+
+    def descend(self, demands: np.ndarray, seeds: np.ndarray, near: np.ndarray) -> Found:
+        out, seeds = np.empty((len(demands), 9)), np.array(seeds, order="C", ndmin=2)
+        _descend(self.gimbal.copy(), self.rig.model, np.array(demands, order="C"), seeds, pad(near), out)
         return Found(out[:, : self.drives], out[:, 6], out[:, 7], np.nan_to_num(out[:, 8], nan=math.inf))
 
     def rotations(self, q: np.ndarray) -> np.ndarray:
         return rotations(self.rig.mechanism, q)
 
-    def wishes(self, twist: Twist, base: np.ndarray, targets: np.ndarray, parallax: float = 0.0) -> np.ndarray:
+    def demands(self, twist: TwistState, base: np.ndarray, targets: np.ndarray, parallax: float = 0.0) -> np.ndarray:
         """Along a path of targets in the world's axes."""
         out = np.empty((len(targets), 7))
-        _wishes(self.gimbal, twist.copy(), as_mat3(base), np.array(targets, order="C"), parallax, out)
+        _demands(self.gimbal, twist.copy(), as_mat3(base), np.array(targets, order="C"), parallax, out)
         return out
 
     def allowed(self, q: np.ndarray) -> np.ndarray:
@@ -163,29 +173,54 @@ class Solver:
             outputs[..., :3, 3] = self.gimbal.pivot - orientations @ self.gimbal.position
         return self.rig.mechanism.inverse(outputs, self.home if near is None else near, errors="nan")
 
-    def roomiest_twist(self, sights: np.ndarray, base: np.ndarray) -> float:
-        """The one twist that keeps a path of unit vectors farthest from the limits and the margin."""
-        angles = np.radians(np.arange(-180, 180, 2 if self.is_quick else 10))
-        wishes = self.wishes(
-            Twist(rule=Rule.GIVEN), base, sights[:: len(sights) // (300 if self.is_quick else 12) + 1]
-        )[:, None]
-        local, up = wishes[..., :3], wishes[..., 4:]
-        q = self._inverse(local, np.cos(angles)[:, None] * up + np.sin(angles)[:, None] * np.cross(local, up))
-        room = (np.minimum(q - self._lowest, self._highest - q) * self.gimbal.radians[: self.drives]).min(axis=-1)
-        room = np.nan_to_num(np.minimum(room, self.rig.mechanism.margin(q) - self.gimbal.min_margin), nan=-1)
-        return float(angles[(room.min(axis=0) - 1e-3 * np.abs(angles)).argmax()])
+    def clearance(self, q: np.ndarray) -> np.ndarray:
+        """The distance of positions from the workspace's edge; -1 where they are NaN."""
+        drives = (np.minimum(q - self._lowest, self._highest - q) * self.gimbal.radians[: self.drives]).min(axis=-1)
+        return np.nan_to_num(np.minimum(drives, self.rig.mechanism.margin(q) - self.gimbal.min_margin), nan=-1)
 
-    def best(self, wish: np.ndarray, near: np.ndarray, thorough: bool = True) -> Found:
-        """One wish, from the present position, and from seeds all round if that fails or the search is thorough."""
+    def _tops(self, sights: np.ndarray, angles: np.ndarray) -> np.ndarray:
+        """For each unit vector in the base's axes, the instrument's top at each angle of twist."""
+        up = self.demands(TwistState(rule=Rule.GIVEN), np.eye(3), sights)[:, None, 4:]
+        return np.cos(angles)[:, None] * up + np.sin(angles)[:, None] * np.cross(sights[:, None], up)
+
+    def twist_at(self, q: np.ndarray) -> float:
+        sight, top = self._axes[:2] @ self.rotations(q).T
+        along, across = self._tops(sight[None], np.array([0, math.pi / 2]))[0] @ top
+        return float(np.nan_to_num(np.arctan2(across, along)))
+
+    def scan_twist(self, sights: np.ndarray, base: np.ndarray, near: np.ndarray) -> float:
+        """One twist for a whole path: the nearest to that at `near` that has enough clearance, or the clearest."""
+        turns, present = np.radians(np.arange(-180, 180, 2 if self.is_quick else 10)), self.twist_at(near)
+        local = sights[:: len(sights) // (300 if self.is_quick else 12) + 1] @ base
+        least = self.clearance(self._inverse(local[:, None], self._tops(local, present + turns))).min(axis=0)
+        best = (np.minimum(least, self.gimbal.wanted_clearance) - 1e-3 * np.abs(turns)).argmax()
+        return math.remainder(present + turns[best], math.tau)
+
+    def with_least_twisting(self, demand: np.ndarray, found: Found, near: np.ndarray) -> Found:
+        """Turn the clearest twist back toward that at `near`, as far as enough clearance is left."""
+        clearest, present = self.twist_at(found.q[0]), self.twist_at(near)
+        gap = math.remainder(present - clearest, math.tau)
+        angles = clearest + np.linspace(0, gap, 2 + int(abs(gap) / _TWIST_STEP))
+        demands = np.tile(demand, (len(angles), 1))
+        demands[:, 4:] = self._tops(unit_vectors(demand[None, :3]), angles)[0]
+        needed = min(self.gimbal.wanted_clearance, self.clearance(found.q[0]) - 0.01)
+        for rows, seed in ((demands[-1:], near), (demands, found.q)):
+            path = self.descend(rows, seed, near)
+            if count := (path.reached & (self.clearance(path.q) >= needed)).cumprod().sum():
+                return Found(*(column[count - 1 : count] for column in path))
+        return found
+
+    def best(self, demand: np.ndarray, near: np.ndarray, thorough: bool = True) -> Found:
+        """One demand, from the present position, and from seeds all round if that fails or the search is thorough."""
         seeds = np.array([near if self.allowed(near) else self.home])
-        if not thorough and (found := self._at_the_top(wish, self.descend(wish[None], seeds, near))).reached[0]:
+        if not thorough and (found := self._at_the_top(demand, self.descend(demand[None], seeds, near))).reached[0]:
             return found
-        twists = self.chooses_twist or bool(wish[4:].any())
-        others = self.with_twists(unit_vectors(wish[:3]), _SEED_TWISTS) if twists else seeds[:0]
+        twists = self.chooses_twist or bool(demand[4:].any())
+        others = self.with_twists(unit_vectors(demand[:3]), _SEED_TWISTS) if twists else seeds[:0]
         (q, sights), serial = self.cloud, self.gimbal.serial or self.gimbal.pan_tilt.exists
-        closest = q[np.argsort(sights @ wish[:3])[-(_SERIAL_SEEDS if serial else _CLOUD_SEEDS) :]]
+        closest = q[np.argsort(sights @ demand[:3])[-(_SERIAL_SEEDS if serial else _CLOUD_SEEDS) :]]
         seeds = np.vstack([seeds, self.home, others[self.allowed(others)], closest])
-        found = self._at_the_top(wish, self.descend(np.tile(wish, (len(seeds), 1)), seeds, near))
+        found = self._at_the_top(demand, self.descend(np.tile(demand, (len(seeds), 1)), seeds, near))
         rows = np.flatnonzero(found.cost <= found.cost.min() * (1 + 1e-6) + 1e-12)
         if serial:
             rows = np.flatnonzero(found.reached) if found.reached.any() else rows
@@ -194,12 +229,12 @@ class Solver:
             rows = np.flatnonzero(found.reached)  # a roomier twist far away may be in another working mode of the legs
         return Found(*(column[rows[:1]] for column in found))
 
-    def _at_the_top(self, wish: np.ndarray, found: Found) -> Found:
+    def _at_the_top(self, demand: np.ndarray, found: Found) -> Found:
         """A tilt limit of 90° keeps the sight a little short of the pan axis. That must not end a track through it."""
         mount = self.gimbal.pan_tilt
-        if not mount.exists or math.sin(angle_between(wish[:3], np.array(mount.pan_axis))) > _AT_THE_TOP:
+        if not mount.exists or math.sin(angle_between(demand[:3], np.array(mount.pan_axis))) > _AT_THE_TOP:
             return found
-        return found._replace(miss=np.where(found.miss < 2 * WALL_CLEARANCE, 0.0, found.miss))
+        return found._replace(miss=np.where(found.miss < 2 * BARRIER_CLEARANCE, 0.0, found.miss))
 
     def _preference(self, q: np.ndarray, near: np.ndarray, twists: bool) -> np.ndarray:
         """The order of a serial gimbal's solutions: those that are the same way up as home, and the quickest first."""
@@ -223,6 +258,20 @@ class Solver:
             raise InputError('two drives leave no choice of twist; use twist="free"')
         return rule, angle
 
+    def in_turn(
+        self, sights: np.ndarray, choice: TwistChoice, base: np.ndarray, near: np.ndarray, nearest: bool, calm: bool
+    ) -> np.ndarray:
+        """The drives for one unit vector or for each row of several, each found from the one before."""
+        if sights.ndim > 2 or sights.size > 3 * MAX_WAYPOINTS:
+            raise InputError(f"the directions have the shape {sights.shape}; give at most {MAX_WAYPOINTS:,} rows")
+        q = [near]
+        for row, sight in enumerate(sights.reshape(-1, 3)):
+            _, found = self.aim(sight, 0.0, choice, base, q[-1], thorough=True, calm=calm)
+            if not nearest:
+                refuse_misses(found, sight[None], f"direction {row}" if sights.ndim > 1 else "the direction")
+            q.append(found.q[0])
+        return np.reshape(q[1:], (*sights.shape[:-1], self.drives))
+
     def aim(
         self,
         target: np.ndarray,
@@ -231,8 +280,12 @@ class Solver:
         base: np.ndarray,
         near: np.ndarray,
         thorough: bool,
-    ) -> tuple[Twist, Found]:
-        """The twist with which to start on a target, and the drives for it."""
+        calm: bool = False,
+    ) -> tuple[TwistState, Found]:
+        """The twist with which to start on a target, and the drives for it.
+
+        A free twist is the one farthest from the workspace's edge or, with `calm`, changes as little as it can.
+        """
         (rule, angle), sight, keyhole = self.rule(choice), unit_vectors(target), self.rig.instrument.keyhole
         tops = [level_axes(sight)[1]]
         if rule == Rule.LEVEL:
@@ -243,10 +296,12 @@ class Solver:
                 tops.insert(0, top_now)
         tried = []
         for top in tops:
-            twist = Twist(rule=rule, angle=angle, keyhole=keyhole, sight=sight, up=top)
-            found = self.best(self.wishes(twist, base, target[None], parallax)[0], near, thorough)
+            twist = TwistState(rule=rule, angle=angle, keyhole=keyhole, sight=sight, up=top)
+            demand = self.demands(twist, base, target[None], parallax)[0]
+            found = self.best(demand, near, thorough)
             if found.reached[0]:
-                return twist, found
+                free = calm and rule == Rule.FREE and self.chooses_twist
+                return twist, self.with_least_twisting(demand, found, near) if free else found
             tried.append((twist, found))
         return min(tried, key=lambda pair: pair[1].cost[0])
 

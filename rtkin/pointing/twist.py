@@ -1,4 +1,4 @@
-"""The rules for the twist about a line of sight, which turn a target in the world into a `Wish`."""
+"""The rules for the twist about a line of sight, which turn a target in the world into a `Demand`."""
 
 import enum
 import math
@@ -6,8 +6,8 @@ import math
 from rtkin.compiling import Struct, routine
 from rtkin.mechanisms.algebra import ZERO, Mat3, Vec3, apply, cross, dot, transpose_multiply
 
-from .reach import Gimbal, Wish
-from .rotations import across, carried, rotated, twisted, unit
+from .gimbal import Demand, Gimbal
+from .rotations import across, rotated, transported, twisted, unit
 
 
 class Rule(enum.IntEnum):
@@ -16,7 +16,7 @@ class Rule(enum.IntEnum):
     GIVEN = 2
 
 
-class Twist(Struct):
+class TwistState(Struct):
     """Level has no meaning at the vertical, and would spin near it. So in the inner half of the keyhole the top
     is carried along as it was on the way in, and in the outer half it is eased back to level, either way up."""
 
@@ -32,9 +32,9 @@ class Twist(Struct):
 
 
 @routine
-def _levelled(twist: Twist, sight: Vec3) -> tuple[Vec3, float, float]:
+def _levelled(twist: TwistState, sight: Vec3) -> tuple[Vec3, float, float]:
     """The top in the world, the turn to level, and the share of that turn which the top has taken."""
-    top = carried(twist.up, twist.sight, sight)
+    top = transported(twist.up, twist.sight, sight)
     to_level = math.atan2(cross(sight, top)[2], top[2])
     to_level += math.pi * math.floor((twist.to_level - to_level) / math.pi + 0.5)
     s = min(max(2.0 * math.acos(min(abs(sight[2]), 1.0)) / twist.keyhole - 1.0, 0.0), 1.0)
@@ -43,7 +43,7 @@ def _levelled(twist: Twist, sight: Vec3) -> tuple[Vec3, float, float]:
 
 
 @routine
-def remember(twist: Twist, target: Vec3) -> None:
+def step_twist(twist: TwistState, target: Vec3) -> None:
     """Call this at each step along a path."""
     if twist.rule == Rule.LEVEL:
         top, to_level, share = _levelled(twist, unit(target))
@@ -63,7 +63,7 @@ def top_at(gimbal: Gimbal, sight: Vec3, angle: float) -> Vec3:
     if axis != ZERO:  # the shortest turn is undefined for looking backwards, so the machine first turns round
         heading = math.atan2(dot(cross(start, sight), axis), dot(across(start, axis), sight))
         top, start = rotated(top, axis, heading), rotated(start, axis, heading)
-    return twisted(carried(top, start, sight), sight, angle)
+    return twisted(transported(top, start, sight), sight, angle)
 
 
 @routine
@@ -74,11 +74,11 @@ def twist_of(gimbal: Gimbal, rotation: Mat3) -> float:
 
 
 @routine
-def wish_for(gimbal: Gimbal, twist: Twist, base: Mat3, target: Vec3, parallax: float) -> Wish:
+def demand_for(gimbal: Gimbal, twist: TwistState, base: Mat3, target: Vec3, parallax: float) -> Demand:
     """`target` is in the world's axes, from the gimbal's centre."""
     up, local = ZERO, transpose_multiply(base, target)
     if twist.rule == Rule.LEVEL:
         up = transpose_multiply(base, _levelled(twist, unit(target))[0])
     elif twist.rule == Rule.GIVEN:
         up = top_at(gimbal, unit(local), twist.angle)
-    return Wish(local, parallax, up)
+    return Demand(local, parallax, up)

@@ -11,7 +11,7 @@ from rtkin.rig import Rig
 
 from .directions import angle_between, around
 from .solver import Solver
-from .twist import Twist
+from .twist import TwistState
 
 _TWISTS = np.linspace(-math.pi, math.pi, 120, endpoint=False)
 _SURVEY_CELLS = 25
@@ -82,18 +82,21 @@ def _survey(solver: Solver, centre: np.ndarray, offsets: np.ndarray) -> tuple[np
     directions, on_map = around(centre, grid), np.linalg.norm(grid, axis=-1) <= math.pi
     q, twists = np.full((*on_map.shape, solver.drives), np.nan), np.zeros(on_map.shape)
     for row, sights in enumerate(directions):
-        wishes, seeds = solver.wishes(Twist(), solver.rig.mounting, sights), np.tile(solver.home, (len(sights), 1))
+        demands, seeds = (
+            solver.demands(TwistState(), solver.rig.mounting, sights),
+            np.tile(solver.home, (len(sights), 1)),
+        )
         hopeful = on_map[row]
         by_every_twist = solver.chooses_twist and solver.is_quick
         if not solver.is_quick or solver.gimbal.turn_count:
-            seeds = solver.cloud[0][(wishes[:, :3] @ solver.cloud[1].T).argmax(axis=1)]
+            seeds = solver.cloud[0][(demands[:, :3] @ solver.cloud[1].T).argmax(axis=1)]
         if by_every_twist:
-            around_sight = solver.with_twists(wishes[:, :3], _TWISTS)
+            around_sight = solver.with_twists(demands[:, :3], _TWISTS)
             allowed = solver.allowed(around_sight)
             best = np.where(allowed, solver.rig.mechanism.margin(around_sight), -np.inf).argmax(axis=1)
             seeds, twists[row] = around_sight[np.arange(len(sights)), best], math.tau * allowed.mean(axis=1)
             hopeful = hopeful & allowed.any(axis=1)
-        found = solver.descend(wishes[hopeful], seeds[hopeful], solver.home)
+        found = solver.descend(demands[hopeful], seeds[hopeful], solver.home)
         q[row, hopeful] = np.where(found.reached[:, None], found.q, np.nan)
         if solver.gimbal.freedoms == 3 and not by_every_twist and (reached := np.isfinite(q[row, :, 0])).any():
             twists[row, reached] = _twist_range(solver, q[row, reached])

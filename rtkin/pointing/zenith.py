@@ -15,7 +15,7 @@ from rtkin.mechanisms.trig import nearest_turn
 from rtkin.mechanisms.vectors import Vec6, with_item
 from rtkin.motion.profile import Bounds
 
-from .reach import WALL_CLEARANCE, Gimbal
+from .gimbal import BARRIER_CLEARANCE, Gimbal
 from .rotations import across, rotated, unit
 
 _REACH = 3.0
@@ -145,5 +145,5 @@ def _clamped(gimbal: Gimbal, drive: int, position: float) -> float:
 
 @kernel
 def _push(clearance: float) -> float:
-    """`WALL_CLEARANCE` on the limit, fading to nothing far inside it."""
-    return 2.0 * WALL_CLEARANCE * WALL_CLEARANCE / (math.hypot(clearance, 2.0 * WALL_CLEARANCE) + clearance)
+    """`BARRIER_CLEARANCE` on the limit, fading to nothing far inside it."""
+    return 2.0 * BARRIER_CLEARANCE * BARRIER_CLEARANCE / (math.hypot(clearance, 2.0 * BARRIER_CLEARANCE) + clearance)

@@ -39,8 +39,10 @@ class AttitudeSection(Section):
 
     source: Literal["imu", "program"] = "imu"
     bus: str = ""
+    convention: Literal["enu", "ned"] = "enu"
+    """The sensor reports forward-left-up axes in east-north-up, or forward-right-down axes in north-east-down."""
     alignment: Angles = _ORIGIN
-    """The sensor's axes in the base's."""
+    """The sensor's forward-left-up axes in the base's."""
     delay: Annotated[Time, Field(ge=0, le=1)] = 0.0
     """By how much a sample is older than its timestamp says."""
     timeout: Annotated[Time, Field(gt=0, le=1)] = 0.1

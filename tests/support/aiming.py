@@ -6,6 +6,7 @@ import numpy as np
 
 import hil
 import rtkin
+from rtkin import Body, Rig, SerialGimbal, Stewart
 from tests.support.paths import EXAMPLES
 
 GIMBAL = rtkin.Rig.load(EXAMPLES / "gimbal.toml")
@@ -24,6 +25,41 @@ IMU = {
         "rate_bias": ["0.3 deg/s", "-0.2 deg/s", "0.1 deg/s"],
     },
 }
+BODIES = {"platform": Body(0.5, inertia=(2e-3, 2e-3, 2e-3))}
+TURNING = {"ratio": 20, "max_speed": "90 deg/s", "max_acceleration": "900 deg/s^2"}
+SLIDING = {"lead": "5 mm", "max_speed": "150 mm/s", "max_acceleration": "2 m/s^2"}
+NORTH = {"boresight": [0, 1, 0]}
+
+
+def rig_of(mechanism, instrument=None, drive=TURNING, **drives):
+    return Rig.from_mechanism(
+        mechanism,
+        motors={"m": {"peak_torque": "1 N*m", "rotor_inertia": "100 g*cm^2"}},
+        drives={"all": drive, **drives},
+        instrument=instrument or {},
+        buses={"main": {"baud": 2_000_000}},
+        simulation={"drives": {"all": {"encoder": "multi_turn"}}},
+    )
+
+
+def between(low, high):
+    return {"min_position": f"{low} deg", "max_position": f"{high} deg"}
+
+
+def pan_tilt(**drives):
+    """At home it looks north. A positive pan turns it left, and a positive tilt up."""
+    return rig_of(SerialGimbal("zx", bodies=BODIES), NORTH, **drives)
+
+
+def hexapod(**more):
+    plates = {"base_spacing": 0.4, "platform_spacing": 0.3, "bodies": BODIES}
+    mechanism = Stewart(base_radius=0.2, platform_radius=0.15, height=0.22, **plates, **more)
+    drive = TURNING if more else SLIDING | {"min_position": "-60 mm", "max_position": "60 mm"}
+    return rig_of(mechanism, {"position": ["0 mm", "0 mm", "20 mm"]}, drive)
+
+
+def camera_gimbal(**drives):
+    return rig_of(SerialGimbal("zyx", bodies=BODIES), NORTH, y=between(-45, 45), **drives)
 
 
 @contextlib.contextmanager

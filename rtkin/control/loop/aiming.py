@@ -1,6 +1,6 @@
-"""The part of a tick that follows the base's attitude and works out an aim.
+"""The part of a tick that estimates the base's attitude and turns an aim into a goal for the drives.
 
-The loop reaches it through a pointer, so it is compiled only for rigs and programs that use it.
+The loop calls it through a pointer, so it is compiled only for rigs and programs that use it.
 """
 
 import math
@@ -9,7 +9,7 @@ from collections import deque
 from typing import Annotated, NamedTuple
 
 from firmware_bridge import ATTITUDE
-from firmware_bridge.compiled import link_attitude
+from firmware_bridge.compiled import link_attitude, load_acquire
 from rtkin.compiling import Struct, address_of, at, callback, kernel, routine
 from rtkin.control.connecting.exchange import Mailbox, store
 from rtkin.control.connecting.wiring import Wiring
@@ -21,6 +21,7 @@ from rtkin.mechanisms.algebra import (
     Vec3,
     add,
     apply,
+    finite,
     matmul,
     norm,
     scale,
@@ -31,18 +32,21 @@ from rtkin.mechanisms.dynamics import Base
 from rtkin.motion.governor import Limiting
 from rtkin.motion.reference import Activity
 from rtkin.motion.trajectory import Trajectory
-from rtkin.pointing.aims import Aim, Aiming, Kind, begin, set_goal
-from rtkin.pointing.attitude import Attitude, Reading, predict, take_reading
-from rtkin.pointing.geometry import as_mat3, can_aim, gimbal_of, tilt_of
+from rtkin.pointing.aiming import Aiming, begin_aim, step_aim, take_reset
+from rtkin.pointing.aims import Aim, Kind
+from rtkin.pointing.attitude import FULL_GYRO, NO_GYRO, Attitude, AttitudeFilter, Reading, predict, take_reading
+from rtkin.pointing.geometry import as_mat3, can_aim, gimbal_of
+from rtkin.pointing.goals import set_goal
 from rtkin.pointing.instrument import Instrument
+from rtkin.pointing.resets import blended
 from rtkin.pointing.rotations import turned
+from rtkin.pointing.vehicle import CONVENTIONS, sensor_alignment, vehicle_mounting
 from rtkin.rig import Rig
-from rtkin.rig.placement import from_angles
 
 from .layout import SLOTS, Loop, Word, collect, seconds
 
 _RETURN_PACE = 0.25
-"""The most with which an aim is taken up again when the attitude comes back."""
+"""The highest pace of the slew back to an aim when the attitude returns, which nobody may be expecting."""
 
 
 class ImuSample(Struct):
@@ -56,43 +60,47 @@ class ImuSample(Struct):
 assert ImuSample.dtype.itemsize == ATTITUDE.itemsize, "fb_link.h has changed"
 
 
-class Fed(NamedTuple):
+class FedAttitude(NamedTuple):
     reading: Reading
-    """Of the sensor's axes."""
+    """Of the sensor's forward-left-up axes, in east-north-up."""
     acceleration: Vec3
     """Of the gimbal's centre, in the world."""
 
 
-class Aims(Struct):
+class AimMailbox(Struct):
     count: Word
     taken: int
     slots: Annotated[list[Aim], SLOTS]
 
 
-class Feeds(Struct):
+class AttitudeMailbox(Struct):
     count: Word
     taken: int
-    slots: Annotated[list[Fed], SLOTS]
+    slots: Annotated[list[FedAttitude], SLOTS]
 
 
 class AimingMemory(Struct):
-    aims: Aims
-    feeds: Feeds
-    moving: int
+    aims: AimMailbox
+    attitudes: AttitudeMailbox
+    base_moves: int
     imu_link: int
+    imu_world: Mat3
+    """The axes of the IMU's world in ours."""
     alignment: Mat3
+    """The axes that the sensor's readings are in, in the base's."""
     delay: float
     imu: ImuSample
+    filter: AttitudeFilter
     acceleration: Vec3
     stale: int
     aiming: Aiming
 
 
 @routine
-def _take(memory: AimingMemory, reading: Reading) -> None:
-    rotation = matmul(reading.rotation, transpose(memory.alignment))
-    base = Reading(reading.time - memory.delay, rotation, apply(memory.alignment, reading.rate))
-    take_reading(memory.aiming.attitude, base)
+def _take_reading(memory: AimingMemory, reading: Reading) -> None:
+    rotation, rate = matmul(reading.rotation, transpose(memory.alignment)), apply(memory.alignment, reading.rate)
+    if take_reading(memory.filter, Reading(reading.time - memory.delay, rotation, rate, reading.gyro)):
+        take_reset(memory.aiming, memory.filter.step)
 
 
 @kernel
@@ -101,47 +109,56 @@ def _read_imu(loop: Loop, memory: AimingMemory) -> None:
     link_attitude(memory.imu_link, address_of(imu))
     if imu.samples != seen:
         sine = max(norm(imu.xyz), 1e-30)
-        rotation = turned(IDENTITY, scale(2.0 * math.atan2(sine, imu.w) / sine, imu.xyz))
-        _take(memory, Reading(seconds(loop, imu.sampled_at), rotation, imu.rate))
+        rotation = turned(memory.imu_world, scale(2.0 * math.atan2(sine, imu.w) / sine, imu.xyz))
+        gyro = FULL_GYRO if finite(imu.rate) else NO_GYRO
+        _take_reading(memory, Reading(seconds(loop, imu.sampled_at), rotation, imu.rate if gyro else ZERO, gyro))
 
 
-@routine
-def _follow_base(loop: Loop, memory: AimingMemory) -> None:
-    sample, state, chase = loop.sample, memory.aiming.attitude, loop.reference.chase
-    heard_at = state.time
-    is_new, fed = collect(memory.feeds)
-    if is_new:
-        memory.acceleration = fed.acceleration
-        _take(memory, fed.reading)
+@kernel
+def _estimate_base(loop: Loop, memory: AimingMemory) -> Attitude:
+    sample, state, chase = loop.sample, memory.filter, loop.reference.chase
+    received_at = state.received_at
     if memory.imu_link:
         _read_imu(loop, memory)
-    sample.attitude_age = sample.time - state.time
+    else:
+        is_new, fed = collect(memory.attitudes)
+        if is_new:
+            memory.acceleration = fed.acceleration
+            _take_reading(memory, fed.reading)
+    sample.attitude_age = sample.time - state.received_at
     was_stale, memory.stale = memory.stale, sample.attitude_age > state.timeout
-    if was_stale and state.time != heard_at:
+    if was_stale and state.received_at != received_at:
         chase.joined, chase.pace = 0, min(chase.pace, _RETURN_PACE)
     now = predict(state, sample.time)
     felt = add((0.0, 0.0, norm(loop.model.gravity)), ZERO if memory.stale else memory.acceleration)
     loop.base = Base(transpose_multiply(now.rotation, scale(-1.0, felt)), now.rate, now.acceleration)
     sample.base_attitude = now.rotation
+    return now
 
 
 def aim_and_stabilise(loop: Loop, dt: float) -> None:
     memory, reference, sample = at(AimingMemory, loop.aiming_memory), loop.reference, loop.sample
-    aiming, running = memory.aiming, reference.activity == Activity.AIM
-    if memory.moving:
-        _follow_base(loop, memory)
-    is_new, aim = collect(memory.aims)
-    if is_new:
-        aiming.aim = aim
-        begin(aiming, loop.model, reference.chase, running, sample.time - dt)
+    aiming, chase, governor, running = (
+        memory.aiming,
+        reference.chase,
+        reference.governor,
+        reference.activity == Activity.AIM,
+    )
+    base = _estimate_base(loop, memory) if memory.base_moves else memory.filter.estimate
     sample.miss = 0.0
-    if aiming.aim.kind != Kind.NONE and (
-        running or (reference.is_waiting and reference.waiting.activity == Activity.AIM)
-    ):
-        set_goal(aiming, loop.model, reference.chase, reference.governor, sample.time, dt)
+    if not (running or (reference.is_waiting and reference.waiting.activity == Activity.AIM)):
+        return  # an aim is left in its mailbox until its request has come, so that it starts from the right state
+    aiming.base = blended(aiming.correction, base, dt)
+    if load_acquire(address_of(memory.aims.count)) != memory.aims.taken:
+        is_new, aim = collect(memory.aims)
+        if is_new:
+            begin_aim(aiming, aim, loop.model, chase, governor, base, running, sample.time, dt)
+    if aiming.aim.kind != Kind.NONE:
+        step_aim(aiming, loop.model, chase, governor, sample.time, dt)
+        set_goal(aiming, loop.model, chase, governor, sample.time, dt)
         sample.miss = aiming.miss
         if memory.stale:
-            reference.chase.limiting = Limiting.STALE_ATTITUDE.value
+            chase.limiting = Limiting.STALE_ATTITUDE.value
 
 
 AIM_AND_STABILISE = callback(aim_and_stabilise)
@@ -159,31 +176,39 @@ class Aimer:
 
     def __init__(self, rig: Rig, loop: Loop, wiring: Wiring) -> None:
         self.memory = memory = AimingMemory()
-        aiming, sensor = memory.aiming, rig.base.attitude
-        aiming.tilt, aiming.twist.keyhole = as_mat3(tilt_of(rig)), rig.instrument.keyhole
+        aiming, sensor, estimator = memory.aiming, rig.base.attitude, memory.filter
+        aiming.holding.mounting, aiming.twist.keyhole = as_mat3(vehicle_mounting(rig)), rig.instrument.keyhole
         if can_aim(rig):
             aiming.gimbal = gimbal_of(rig)
-        aiming.attitude.time = -math.inf
-        aiming.attitude.estimate = Attitude(as_mat3(rig.mounting), ZERO, ZERO)
+        estimator.received_at, estimator.last = -math.inf, Reading(-1e9, IDENTITY, ZERO, NO_GYRO)
+        estimator.estimate = Attitude(as_mat3(rig.mounting), ZERO, ZERO)
         if sensor:
-            memory.moving, memory.stale, memory.delay = True, True, sensor.delay
-            memory.alignment = as_mat3(from_angles(*sensor.alignment))
+            world, axes = CONVENTIONS[sensor.convention if sensor.source == "imu" else "enu"]
+            memory.base_moves, memory.stale, memory.delay = True, True, sensor.delay
+            memory.imu_world, memory.alignment = as_mat3(world), as_mat3(sensor_alignment(rig) @ axes)
             memory.imu_link = _imu_link(rig, sensor.bus, wiring) if sensor.source == "imu" else 0
-            aiming.attitude.pole, aiming.attitude.timeout = math.tau * sensor.bandwidth, sensor.timeout
-        self._aims, self.feeds, self.feeding = Mailbox(memory.aims), Mailbox(memory.feeds), threading.Lock()
+            estimator.pole, estimator.timeout = math.tau * sensor.bandwidth, sensor.timeout
         self.last = Aim()
-        self._in_use: deque[tuple[int, Trajectory]] = deque()
+        """The last aim that was posted."""
+        self._aims, self._attitudes, self._feeding = Mailbox(memory.aims), Mailbox(memory.attitudes), threading.Lock()
+        self._trajectories: deque[tuple[int, Trajectory]] = deque()
         loop.aiming_memory = memory.address
         store(loop.aiming_function, compile_aiming(rig))
 
     def post(self, aim: Aim, trajectory: Trajectory | None) -> None:
-        """The loop reads the trajectory's memory until it takes a later aim."""
-        while self._in_use and self._in_use[0][0] < self.memory.aims.taken:
-            self._in_use.popleft()
+        """An aim without a series starts a new one. Its trajectory is kept until the loop has taken a later aim."""
+        number = self._aims.count + 1
+        while self._trajectories and self._trajectories[0][0] < self.memory.aims.taken:
+            self._trajectories.popleft()
         if trajectory:
-            self._in_use.append((self._aims.count + 1, trajectory))
-        self._aims.post(aim)
-        self.last = aim
+            self._trajectories.append((number, trajectory))
+        self.last = aim._replace(series=aim.series or number)
+        self._aims.post(self.last)
+
+    def feed(self, attitude: FedAttitude) -> None:
+        """Any thread may call this."""
+        with self._feeding:
+            self._attitudes.post(attitude)
 
 
 def _imu_link(rig: Rig, bus: str, wiring: Wiring) -> int:

@@ -8,46 +8,26 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from hil.events import Sway
-from rtkin import Body, InputError, Limiting, Rig, SerialGimbal, SphericalWrist, Stewart
+from rtkin import InputError, Limiting, SerialGimbal, SphericalWrist
 from rtkin.pointing import Cone, Instrument, direction, map_workspace
-from tests.support.aiming import IMU, aiming, degrees_between, recent, rms
-
-BODIES = {"platform": Body(0.5, inertia=(2e-3, 2e-3, 2e-3))}
-TURNING = {"ratio": 20, "max_speed": "90 deg/s", "max_acceleration": "900 deg/s^2"}
-SLIDING = {"lead": "5 mm", "max_speed": "150 mm/s", "max_acceleration": "2 m/s^2"}
-NORTH = {"boresight": [0, 1, 0]}
-
-
-def rig_of(mechanism, instrument=None, drive=TURNING, **drives):
-    return Rig.from_mechanism(
-        mechanism,
-        motors={"m": {"peak_torque": "1 N*m", "rotor_inertia": "100 g*cm^2"}},
-        drives={"all": drive, **drives},
-        instrument=instrument or {},
-        buses={"main": {"baud": 2_000_000}},
-        simulation={"drives": {"all": {"encoder": "multi_turn"}}},
-    )
-
-
-def between(low, high):
-    return {"min_position": f"{low} deg", "max_position": f"{high} deg"}
-
-
-def pan_tilt(**drives):
-    """At home it looks north. A positive pan turns it left, and a positive tilt up."""
-    return rig_of(SerialGimbal("zx", bodies=BODIES), NORTH, **drives)
-
-
-def hexapod(**more):
-    plates = {"base_spacing": 0.4, "platform_spacing": 0.3, "bodies": BODIES}
-    mechanism = Stewart(base_radius=0.2, platform_radius=0.15, height=0.22, **plates, **more)
-    drive = TURNING if more else SLIDING | {"min_position": "-60 mm", "max_position": "60 mm"}
-    return rig_of(mechanism, {"position": ["0 mm", "0 mm", "20 mm"]}, drive)
-
+from tests.support.aiming import (
+    BODIES,
+    IMU,
+    NORTH,
+    aiming,
+    between,
+    camera_gimbal,
+    degrees_between,
+    hexapod,
+    pan_tilt,
+    recent,
+    rig_of,
+    rms,
+)
 
 RIGS = {
     "x-y mount": lambda: rig_of(SerialGimbal("xy", bodies=BODIES)),
-    "camera gimbal": lambda: rig_of(SerialGimbal("zyx", bodies=BODIES), NORTH, y=between(-45, 45)),
+    "camera gimbal": camera_gimbal,
     "agile eye": lambda: rig_of(SphericalWrist(bodies=BODIES)),
     "coaxial wrist": lambda: rig_of(SphericalWrist(0.0, math.pi / 3, math.pi / 2, math.pi / 2, 0.0, bodies=BODIES)),
     "hexapod": hexapod,
