@@ -10,9 +10,9 @@ from rtkin.motion.reference import Activity, Request
 from rtkin.motion.trajectory import Trajectory
 from rtkin.pointing.aims import Aim, Turn, turn_from
 
+from .connecting.aimer import Aimer
 from .connecting.connection import Connection
 from .faults import Fault, Phase, StateError
-from .loop.aiming import Aimer
 from .loop.layout import Override
 
 

@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtkin.control import targets
+from rtkin.control.connecting.aimer import compile_aiming
 from rtkin.control.connecting.locating import Search
 from rtkin.control.connecting.precompiling import start_compiling
 from rtkin.control.connecting.wiring import Ports
 from rtkin.control.controller import channel_of
 from rtkin.control.faults import Fault, FaultCode, StateError
-from rtkin.control.loop.aiming import compile_aiming
 from rtkin.control.pointer import Pointer
 from rtkin.motion.reference import Activity
 from rtkin.motion.trajectory import Trajectory

@@ -13,8 +13,6 @@ import numpy as np
 from firmware_bridge import BridgeError, DeviceError, DriveFault, Mode
 from rtkin.control.ending import fall_warning
 from rtkin.control.faults import EXPLANATIONS, RUNAWAY, Fault, FaultCode, Phase, StateError
-from rtkin.control.loop.aiming import Aimer
-from rtkin.control.loop.compensation.compensator import Compensator
 from rtkin.control.loop.layout import Order, Trip
 from rtkin.control.loop.monitor import shortcomings
 from rtkin.control.loop.sample import trim
@@ -28,6 +26,8 @@ from rtkin.mechanisms.contract import (
 from rtkin.rig import Rig
 
 from . import preparation
+from .aimer import Aimer
+from .compensator import Compensator
 from .emergency import EmergencyStop
 from .encoder_settings import start_checks
 from .exchange import Mailbox, Ring, store

@@ -5,13 +5,14 @@ from typing import Any
 from rtkin.compiling.background import help_worker, start_worker, stop_worker
 from rtkin.compiling.cache import without_collection
 from rtkin.control.ending import fall_warning
-from rtkin.control.loop.aiming import AIM_AND_STABILISE, compile_aiming
-from rtkin.control.loop.compensation.compensator import COMPENSATE
+from rtkin.control.loop.aiming import AIM_AND_STABILISE
+from rtkin.control.loop.compensation.stages import COMPENSATE
 from rtkin.control.loop.tick import control_loop, take_over
 from rtkin.motion.timing import affordable_pace
 from rtkin.rig import Rig
 from rtkin.rig.per_drive import home
 
+from .aimer import compile_aiming
 from .gains import servo_gains
 from .preparation import new_loop
 

@@ -1,45 +1,17 @@
-"""The function that the tick calls through a pointer at each `Stage`, and its memory."""
-
-from typing import Annotated
+"""Python's side of compensation: it checks the devices, and prepares the memory of the tick's compensation code."""
 
 import numpy as np
 
-from rtkin.compiling import Struct, at, callback
-from rtkin.control.connecting.gains import tuning_inertias
-from rtkin.control.connecting.wiring import Wiring
-from rtkin.control.loop.layout import Loop, Stage
+from rtkin.control.loop.compensation.corrections import assume_offset, prepare_corrections
+from rtkin.control.loop.compensation.learning import prepare_learner
+from rtkin.control.loop.compensation.shaping import prepare_shaper
+from rtkin.control.loop.compensation.stages import COMPENSATE, CompensationMemory
+from rtkin.control.loop.layout import Loop
 from rtkin.errors import FileError
-from rtkin.mechanisms.contract import MAX_DRIVES
-from rtkin.mechanisms.vectors import with_item
 from rtkin.rig.efforts import static_loads
 
-from .corrections import Corrections, assume_offset, correct_command, correct_reading, prepare_corrections
-from .learning import prepare_learner
-from .shaping import Shaper, prepare_shaper, restore_plan, shape
-
-
-class CompensationMemory(Struct):
-    shaper: Shaper
-    corrected: Annotated[list[int], MAX_DRIVES]
-    drives: Annotated[list[Corrections], MAX_DRIVES]
-
-
-def compensate(loop: Loop, stage: int, dt: float) -> None:
-    memory = at(CompensationMemory, loop.compensation_memory)
-    if stage == Stage.BEFORE_PLANNING:
-        restore_plan(memory.shaper, loop, dt)
-    elif stage == Stage.AFTER_PLANNING:
-        shape(memory.shaper, loop, dt)
-    else:
-        for i in range(loop.model.drives):
-            if memory.corrected[i] and stage == Stage.BEFORE_MEASURING:
-                correct_reading(memory.drives[i], loop, i)
-            elif memory.corrected[i]:
-                effort = correct_command(memory.drives[i], loop, i, dt)
-                loop.sample.feedforward = with_item(loop.sample.feedforward, i, effort)
-
-
-COMPENSATE = callback(compensate)
+from .gains import tuning_inertias
+from .wiring import Wiring
 
 
 def _check_devices(wiring: Wiring) -> None:
