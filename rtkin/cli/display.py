@@ -39,7 +39,7 @@ def _printed(unit: str) -> str:
     return " " + unit.replace("*", " ").replace("^2", "²")
 
 
-def _effort_form(peaks: Any) -> str:
+def _effort_format(peaks: Any) -> str:
     """Three decimals, or as many as a light machine needs for two digits of its largest torque."""
     largest = max((peak for peak in np.atleast_1d(peaks) if peak > 0), default=1.0)
     return f"7.{min(max(3, 1 - math.floor(math.log10(largest))), 6)}f"
@@ -55,7 +55,7 @@ def _headline(state: State, status: Status, trajectory: Trajectory) -> str:
 def _load_tables(rig: Rig, state: State, recent: dict[str, np.ndarray]) -> list[Table]:
     split = np.column_stack([np.atleast_1d(recent[f"{cause}_torque"].mean(axis=0)) for cause in _CAUSES])
     totals = np.column_stack([state.torque_rms, state.torque_peak, state.reflected_inertia, 100 * np.sqrt(state.heat)])
-    causes, figures, form = [], [], _effort_form(state.torque_peak)
+    causes, figures, form = [], [], _effort_format(state.torque_peak)
     for joint, parts, (rms, peak, inertia, heat) in zip(rig.mechanism.inputs, split, totals, strict=True):
         effort, mass = _printed(joint.units.effort), _printed(joint.units.inertia)
         causes.append([f"{joint.name},{effort}", *(number(part, form) for part in parts)])
@@ -113,7 +113,7 @@ def _view(controller: Controller, trajectory: Trajectory) -> Group:
             number(error * scale, "7.3f", unit),
         ]
         name = f"{joint.name} (assumed)" if joint.name in status.assumed else joint.name
-        rows.append([name, *moving, number(torque, _effort_form(state.torque_peak), effort)])
+        rows.append([name, *moving, number(torque, _effort_format(state.torque_peak), effort)])
     return Group(
         Text(_headline(state, status, trajectory)),
         table(["drive", "position", "speed", "error", "torque"], rows),
@@ -182,7 +182,7 @@ def summary(controller: Controller, tracking: Tracking) -> dict[str, Any]:
     }
 
 
-def summary_of_nothing(rig: Rig) -> dict[str, Any]:
+def empty_summary(rig: Rig) -> dict[str, Any]:
     """The same keys, for a run that ended before its first tick."""
     unknown = ["tracking_source", "tracking_rms_deg", "tracking_max_deg", "tracking_rms_mm", "tracking_max_mm"]
     unknown += ["lateness_median_us", "lateness_p99_us", "lateness_max_us", "computation_mean_us"]
@@ -206,8 +206,8 @@ def print_summary(rig: Rig, result: dict[str, Any]) -> None:
         for key, unit in (("deg", "°"), ("mm", " mm"))
         if math.isfinite(result[f"tracking_rms_{key}"])
     ]
-    source = "the simulator's truth" if result["tracking_source"] == "true" else "the encoders"
-    no_figure = "not measured, for lack of an encoder" if result["tracking_source"] == "none" else "nothing was played"
+    source = "the simulator's true position" if result["tracking_source"] == "true" else "the encoders"
+    no_figure = "not measured (no encoder)" if result["tracking_source"] == "none" else "nothing was played"
     late = (
         f"{result[f'lateness_{key}_us']:.0f} µs {name}"
         for key, name in (("median", "median"), ("p99", "p99"), ("max", "at most"))
@@ -220,7 +220,7 @@ def print_summary(rig: Rig, result: dict[str, Any]) -> None:
         "Scheduling": _scheduling(result["scheduling"]),
         "Recording": recording and f"{recording}, {result['dropped_samples']} samples dropped",
     }
-    rows, form = [], _effort_form([drive["torque_peak"] for drive in result["drives"].values()])
+    rows, form = [], _effort_format([drive["torque_peak"] for drive in result["drives"].values()])
     for joint, drive in zip(rig.mechanism.inputs, result["drives"].values(), strict=True):
         scale, unit, effort = joint.units.factor, joint.units.symbol, _printed(joint.units.effort)
         efforts = (number(drive[f"torque_{key}"], form, effort) for key in ("rms", "peak", "limit"))

@@ -32,9 +32,9 @@ if TYPE_CHECKING:
 
 RecordOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Record every tick to this MCAP file.")]
 FeedforwardOption = Annotated[bool, typer.Option("--no-feedforward", help="Send no model torque to the drives.")]
-_LEAST_SLOW = 0.001
-_REFRESH = 0.1
-_INTERRUPTED = 130
+_MIN_SLOW_FACTOR = 0.001  # no machine runs a motion 1000 times faster, and smaller factors overflow
+_REFRESH = 0.1  # s between updates of the live view, which is as fast as it can be read
+_INTERRUPTED = 130  # the shell's exit code for Ctrl-C
 _DELAY_FAULTS = ("FEEDBACK_STALE", "WATCHDOG", "OVERRUN")
 
 
@@ -43,7 +43,7 @@ def run(
     motion: Annotated[Path, typer.Option(metavar="FILE", help="A motion CSV, or a recording to replay.")],
     port: PortOption = None,
     record: RecordOption = None,
-    slow: Annotated[float, typer.Option(metavar="FACTOR", help="Take this many times as long.")] = 1.0,
+    slow: Annotated[float, typer.Option(metavar="FACTOR", help="Slow the motion down: 2 is half the speed.")] = 1.0,
     at: AtOption = None,
     home: Annotated[bool, typer.Option("--home", help="First home the drives that have a homing table.")] = False,
     no_feedforward: FeedforwardOption = False,
@@ -51,9 +51,11 @@ def run(
     force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Check a motion, play it on a machine or the simulator, and report how well it was followed."""
-    if not _LEAST_SLOW <= slow < math.inf:
-        raise InputError(f"--slow is {slow:g}; give a factor from {_LEAST_SLOW:g} up, such as 2 for half the speed")
+    """Check a motion, play it on a machine or the simulator, and report the tracking error."""
+    if not _MIN_SLOW_FACTOR <= slow < math.inf:
+        raise InputError(
+            f"--slow is {slow:g}; give a factor from {_MIN_SLOW_FACTOR:g} up, such as 2 for half the speed"
+        )
     with open_ports(rig, port) as ports:
         from rtkin import Controller, Homing, Recording, Rig, Trajectory
         from rtkin.control.connecting.precompiling import compile_loop, start_compiling
@@ -61,14 +63,14 @@ def run(
         from rtkin.control.faults import fault_figures
         from rtkin.recording.reader import is_recording
 
-        from .display import print_summary, summary, summary_of_nothing
+        from .display import empty_summary, print_summary, summary
         from .tracking import Tracking
 
         machine = Rig.load(rig)
         machine = machine.edited({"control.feedforward": False}) if no_feedforward else machine
         position = positions(machine, at)
         if home and position:
-            raise InputError("--home finds what --at states; give only one of them")
+            raise InputError("--home measures the position and --at states it; give only one of them")
         check_output(record, force, rig, motion)
         check_output(report, force, rig, motion, record)
         recording = recording_for(report, record)
@@ -86,7 +88,7 @@ def run(
         tracking = Tracking(controller, trajectory, ports)
         if home:
             print("Homing. Ctrl-C switches the drives off.", file=sys.stderr)
-        with json_on_fault(as_json, **summary_of_nothing(machine) | {"notes": trajectory.notes}, interrupted=False):
+        with json_on_fault(as_json, **empty_summary(machine) | {"notes": trajectory.notes}, interrupted=False):
             interrupted = _play(controller, trajectory, tracking, quiet=as_json)
 
     fault = controller.fault
@@ -96,11 +98,11 @@ def run(
         print_summary(machine, result)
     result["notes"] = [*trajectory.notes, *result["notes"]]
     if machine.control.on_exit == "hold" and controller.state.powered and not isinstance(ports, PortSource):
-        print(f"note: the drives go on holding; `rtkin release {rig}` switches them off", file=sys.stderr)
+        print(f"note: the drives are still holding position; `rtkin release {rig}` switches them off", file=sys.stderr)
     if fault or interrupted:
-        print(f"fault: {fault}" if fault else "interrupted: the machine was stopped in order", file=sys.stderr)
+        print(f"fault: {fault}" if fault else "interrupted: the machine made a controlled stop", file=sys.stderr)
     if fault and port == ["sim"] and fault.code.name in _DELAY_FAULTS:
-        print("note: a busy computer can hold up the simulator's port; --port lockstep is immune", file=sys.stderr)
+        print("note: a busy computer can delay the simulator's port; --port lockstep avoids that", file=sys.stderr)
     page = report_run(recording, report, force)
     if as_json:
         print_json(result | {"files": written(recording=record, report=page)})

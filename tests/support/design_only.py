@@ -25,6 +25,7 @@ RUNTIME_COMMANDS = [
     "demo --port lockstep --json",
     "run press.toml --motion press.csv --port lockstep",
     "sim press.toml",
+    "serve press.toml --port lockstep",
     "scan ./no-device",
     *(f"{name} press.toml --port lockstep" for name in ("check", "zero", "directions", "tune", "release")),
 ]

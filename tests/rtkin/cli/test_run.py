@@ -33,7 +33,7 @@ def test_a_run_is_recorded_replayed_and_exported(tmp_path):
     assert json.loads(first.stdout)["drives"]["x"]["torque_peak"] == pytest.approx(recorded, rel=0.01)
     again = rtkin("run", RIG, "--port", "lockstep", "--motion", "a.mcap", "--slow", 2, cwd=tmp_path)
     assert again.returncode == 0
-    assert "by the simulator's truth" in again.stdout
+    assert "by the simulator's true position" in again.stdout
     assert rtkin("csv", "a.mcap", "-o", "a.csv", "--fields", "time,q", cwd=tmp_path).returncode == 0
     assert (tmp_path / "a.csv").read_text().startswith("time [s],q_x [rad],q_y [rad],q_z [rad]\n0,")
 
