@@ -76,9 +76,14 @@ def stop_worker() -> None:
 
 
 def _can_start() -> bool:
-    """NUMBA_NUM_THREADS is the number of cores that this process may use, unless the user has lowered it."""
     is_python = not getattr(sys, "frozen", False) and os.path.basename(sys.executable or "").startswith("python")
-    return CAN_USE_PIPELINE and cache.HAS_LOCKS and numba.config.NUMBA_NUM_THREADS > 1 and is_python
+    return CAN_USE_PIPELINE and cache.HAS_LOCKS and _cores() > 1 and is_python
+
+
+def _cores() -> int:
+    """How many this process may use. The variable NUMBA_NUM_THREADS can lower that."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(allowed, numba.config.NUMBA_NUM_THREADS)
 
 
 def _name(entry_point: Any) -> str:

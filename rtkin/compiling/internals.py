@@ -49,6 +49,7 @@ FOR_PIPELINE = (
     "numba.core.typed_passes:NativeLowering.lowering_class",
     "numba.core.typing.context:BaseContext._get_global_type",
 )
+_LIBRARY_ATTRIBUTES = ("_codegen", "_dynamic_globals", "_final_module", "_linking_libraries")
 
 
 def _exists(name: str) -> bool:
@@ -59,9 +60,15 @@ def _exists(name: str) -> bool:
     return True
 
 
-MISSING = sorted({name for name in FOR_CACHE + FOR_PIPELINE if not _exists(name)})
+def _missing_from_a_library() -> list[str]:
+    """These are set on each library, so its class does not show them."""
+    library = pkgutil.resolve_name("numba.core.registry:cpu_target").target_context.codegen().create_library("probe")
+    return [f"CodeLibrary.{name}" for name in _LIBRARY_ATTRIBUTES if not hasattr(library, name)]
+
+
+MISSING = sorted({name for name in FOR_CACHE + FOR_PIPELINE if not _exists(name)}) or _missing_from_a_library()
 CAN_CACHE = not set(MISSING) & set(FOR_CACHE)
-CAN_USE_PIPELINE = CAN_CACHE and not MISSING
+CAN_USE_PIPELINE = not MISSING
 
 if MISSING:
     warnings.warn(
