@@ -3,7 +3,7 @@ BIN := .venv/bin
 export RTKIN_BUILD_C := 1
 BUILD_INPUTS := pyproject.toml setup.py native_build.py $(shell find firmware_bridge hil -name '*.[ch]')
 
-.PHONY: demo test lint docs bench soak fuzz wheel arm clean
+.PHONY: demo test lint docs bench soak fuzz numba wheel arm clean
 
 demo: .venv/installed-core
 	$(BIN)/rtkin demo
@@ -23,11 +23,15 @@ docs: .venv/installed-docs
 bench: .venv/installed-test .venv/installed-bench
 	$(BIN)/python -m benchmarks
 
-soak: .venv/installed-core
-	status=0; for part in commands soak fault_campaign; do $(BIN)/python -m benchmarks.$$part || status=1; done; exit $$status
+soak: .venv/installed-test
+	status=0; for part in commands soak fault_campaign; do $(BIN)/python -m benchmarks.$$part || status=1; done; \
+	$(BIN)/pytest -q -m soak || status=1; exit $$status
 
 fuzz:
 	$(PYTHON) tests/fuzz/run.py
+
+numba: .venv/installed-core
+	$(BIN)/python scripts/check_numba.py
 
 wheel: .venv/installed-wheel
 	$(BIN)/python scripts/build_wheels.py

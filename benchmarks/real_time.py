@@ -1,17 +1,10 @@
-"""The loop over a pseudo-terminal: lateness, tracking, the highest rate, and how long it takes to start."""
+"""The loop over a pseudo-terminal: lateness, tracking and the highest rate."""
 
 import contextlib
 import gc
-import os
-import signal
-import subprocess
-import sys
-import tempfile
 import threading
-import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 
@@ -113,31 +106,9 @@ def rates() -> None:
         print(f"{rate:6} Hz: {ours:.2f}% of ticks missed (a bare C loop: {bare:.2f}%), true error {error:.4f}° RMS")
 
 
-def start_and_kill(folder: Path, name: str) -> None:
-    """The recording's first sample tells when the first tick was."""
-    from mcap.reader import NonSeekingReader
-
-    path, environment = folder / f"{name}.mcap", {**os.environ, "NUMBA_CACHE_DIR": str(folder)}
-    command = ["run", EXAMPLES / "gimbal.toml", "--port", "sim", "--motion", EXAMPLES / "scan.csv", "--record", path]
-    began = time.time()
-    with subprocess.Popen([sys.executable, "-m", "rtkin", *command], env=environment, stderr=subprocess.DEVNULL) as run:
-        while not path.exists() and run.poll() is None:
-            time.sleep(0.01)
-        time.sleep(2.45)
-        killed = time.time()
-        run.send_signal(signal.SIGKILL)
-    with path.open("rb") as file:
-        first = next(NonSeekingReader(file).iter_messages(log_time_order=False))[2].log_time * 1e-9
-    lost = killed - first - rtkin.Recording(path)["time"][-1]
-    print(f"{name} start: first tick after {first - began:.2f} s; SIGKILL lost the last {lost:.2f} s of the recording")
-
-
 def main() -> None:
     lateness()
     rates()
-    with tempfile.TemporaryDirectory() as folder:
-        for name in ("cold", "warm"):
-            start_and_kill(Path(folder), name)
 
 
 if __name__ == "__main__":
