@@ -109,7 +109,7 @@ callback = Callback
 
 
 def indirect(prototype: Function) -> Function:
-    """Turn `def f(address: int, ...) -> T` into a call of the `callback` that lies at that address.
+    """Turn `def f(address: int, ...) -> T` into a call of the `callback` at that address.
 
     The caller is compiled once, whichever function the address belongs to.
     """

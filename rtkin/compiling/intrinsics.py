@@ -12,11 +12,12 @@ from .structs import BYTE_POINTER, StructType
 
 _INT = ir.IntType(64)
 _CACHE_LINE = 64
+"""Bytes, on x86-64 and on most Arm processors."""
 
 
 @intrinsic
 def at(typing: Any, struct_class: Any, address: Any) -> Any:
-    """`at(Class, address)`: the struct that lies at an integer address."""
+    """`at(Class, address)`: the struct that is stored at an integer address."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.inttoptr(arguments[1], BYTE_POINTER)
@@ -150,7 +151,18 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def select(typing: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
-    """`chosen if condition else otherwise` without a branch, which would keep a loop from vectorising."""
+    """`select(condition, chosen, otherwise)` is `chosen if condition else otherwise`, in compiled code only.
+
+    It has no branch, so a loop that uses it can be vectorised. Both values are always computed.
+
+    Args:
+        condition: A bool.
+        chosen: A number, or a tuple of numbers, which may be nested.
+        otherwise: The same kind of value.
+
+    Returns:
+        One of the two values.
+    """
     kind = typing.unify_types(types.unliteral(chosen), types.unliteral(otherwise))
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -92,15 +92,23 @@ class _Library(JITCodeLibrary):
 class PartLibrary(_Library):
     """Receives the code of one part."""
 
-    def to_part(self, name: str, symbol: str, result: Any, inlined: bool, is_portable: bool) -> Part:
+    def __init__(self, codegen: Any, name: str, inlined: bool) -> None:
+        super().__init__(codegen, name)
+        self._inlined = inlined
+
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if self._inlined and not function.is_declaration:
+                function.attributes.add("alwaysinline")
+        super().add_ir_module(module)
+
+    def to_part(self, name: str, symbol: str, result: Any, is_portable: bool) -> Part:
         """Simplify the function that Numba has called `name`, and give it its lasting symbol."""
         module = self._final_module
         for library in dict.fromkeys(self._linking_libraries):
             module.link_in(library._get_module_for_linking(), preserve=True)
         function = module.get_function(name)
         function.name = symbol
-        if inlined:
-            function.add_function_attribute("alwaysinline")
         _make_private(module, {symbol})
         passes, builder = self._codegen._function_pass_manager()
         passes.run(function, builder)

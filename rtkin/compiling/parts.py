@@ -35,7 +35,10 @@ _stored: dict[str, Part] = {}
 
 
 def register(function: Any, inlined: bool, options: dict[str, Any]) -> None:
-    """Let compiled code call a function that has only plain parameters, without defaults."""
+    """Let compiled code call a function that has only plain parameters, without defaults.
+
+    The function gets the attribute `inlined`, by which other modules recognise a part.
+    """
     function.inlined, function.options = inlined, options
     parameters = inspect.signature(function)
 
@@ -120,12 +123,12 @@ def _translate(function: Any, arguments: tuple[Any, ...], symbol: str, is_portab
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     compiled = compile_function(
         function,
-        lambda: PartLibrary(target.codegen(), symbol),
+        lambda: PartLibrary(target.codegen(), symbol, function.inlined),
         *(cpu_target.typing_context, target, arguments, None, flags, {}),
     )
     result = compiled.signature.return_type
     is_portable &= _is_portable(result)
-    return compiled.library.to_part(compiled.fndesc.mangled_name, symbol, result, function.inlined, is_portable)
+    return compiled.library.to_part(compiled.fndesc.mangled_name, symbol, result, is_portable)
 
 
 @functools.cache

@@ -77,6 +77,7 @@ def _members(annotation: Any) -> dict[str, Any]:
 
 @functools.cache
 def numpy_dtype(annotation: Any) -> np.dtype[Any]:
+    """The memory layout of an annotated type. Raises `TypeError` if compiled code cannot share it."""
     if annotation in (int, float):
         return np.dtype(np.int64 if annotation is int else np.float64)
     members = {} if _array(annotation) else _members(annotation)
@@ -89,6 +90,7 @@ def numpy_dtype(annotation: Any) -> np.dtype[Any]:
 
 @functools.cache
 def numba_type(annotation: Any) -> types.Type:
+    """Numba's type for an annotated type. Raises `TypeError` if compiled code cannot share it."""
     if annotation in (int, float, None):
         return {int: types.int64, float: types.float64, None: types.void}[annotation]
     if array := _array(annotation):
@@ -159,7 +161,7 @@ class Struct(metaclass=_StructClass):
 
     @classmethod
     def view(cls, data: np.ndarray) -> Self:
-        """The struct that lies in a zero-dimensional array of its dtype."""
+        """The struct that shares the memory of a zero-dimensional array of its dtype."""
         self = cls.__new__(cls)
         self.data, self.address = data, data.ctypes.data
         return self

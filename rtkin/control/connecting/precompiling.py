@@ -41,6 +41,7 @@ def compile_loop(rig: Rig) -> None:
             _ = COMPENSATE.address
         mechanism.inverse(mechanism.forward(mechanism.home, errors="nan"), errors="nan")
         mechanism.inverse_motion(mechanism.forward(mechanism.home, errors="nan"), 0, errors="nan")
+        mechanism.forward([mechanism.home], errors="nan")  # a list or tuple takes another path than an array
         mechanism.margin(mechanism.home)
         servo_gains(rig)
         affordable_pace(rig, home(rig), home(rig), 1.0)

@@ -126,6 +126,14 @@ def test_a_users_function_can_call_a_routine_that_an_entry_point_has_already_opt
     assert numba.njit(lambda x: long(0, long(0, x)))(0.3) == expected
 
 
+@pytest.mark.parametrize(("decorator", "is_called"), [("kernel", False), ("routine", True)])
+def test_a_long_kernel_is_inlined_and_a_long_routine_is_called(load, decorator, is_called):
+    body = "".join(f"\n    x = math.sin(x + {i})" for i in range(60))
+    sample = load(f"@{decorator}\ndef long(x):{body}\n    return x\nentry = compiled(lambda x: long(long(x)))")
+    sample.entry(0.3)
+    assert ("@long-" in sample.entry.inspect_llvm((numba.float64,))) == is_called
+
+
 def test_a_kernel_can_call_a_users_njit_function_and_take_arrays(cache):
     square = numba.njit(lambda x: x * x)
     last = kernel(lambda values: square(values[len(values) - 1]))
