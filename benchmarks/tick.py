@@ -15,6 +15,7 @@ import rtkin
 from firmware_bridge import Clock
 from rtkin import starters
 from rtkin.control.controller import channel_of
+from rtkin.control.loop.tick import control_loop
 from tests.support.linkages import MuJoCoLinkage, as_list
 
 from .gimbal import mujoco_state
@@ -24,11 +25,11 @@ RIG = rtkin.Rig.load(EXAMPLES / "gimbal.toml")
 STOPWATCH = """
 typedef struct clock { int64_t (*now)(struct clock *); void (*sleep_until)(struct clock *, int64_t); } any_clock;
 any_clock *inner;
-int64_t awake, woke;
+int64_t awake, woke, count, lengths[4096];
 static int64_t now(any_clock *self) { return inner->now(inner); }
 static void sleep_until(any_clock *self, int64_t time)
 {
-    if (woke) awake += wall() - woke;
+    if (woke) awake += lengths[count++ % 4096] = wall() - woke;
     inner->sleep_until(inner, time);
     woke = wall();
 }
@@ -52,8 +53,14 @@ class TimedSimulator:
         self._simulator, self._c = hil.Simulator(rig), load_c(WALL_CLOCK + STOPWATCH)
         ctypes.c_int64.in_dll(self._c, "inner").value = self._simulator.clock.address
         self.clock = Clock(ctypes.addressof(ctypes.c_int64.in_dll(self._c, "stopwatch")))
-        self.clock.virtual, self.open_port = True, self._simulator.open_port
+        self.clock.virtual, self.open_port, self.inject = True, self._simulator.open_port, self._simulator.inject
         self.awake, self.woke = (ctypes.c_int64.in_dll(self._c, name) for name in ("awake", "woke"))
+
+    def tick_times(self, machine: rtkin.Controller, ticks: int) -> np.ndarray:
+        """Run up to 4096 ticks without Python in between, and return the seconds that each took."""
+        self.woke.value = ctypes.c_int64.in_dll(self._c, "count").value = 0
+        control_loop(channel_of(machine).opened().loop, ticks + 1)
+        return 1e-9 * np.array((ctypes.c_int64 * ticks).in_dll(self._c, "lengths"))
 
 
 def tick_cost() -> None:
@@ -125,8 +132,6 @@ def stewart_tick_cost() -> None:
 
 
 def count_allocations() -> None:
-    from rtkin.control.loop.tick import control_loop
-
     allocations, counts = ctypes.CDLL(None).allocations, []
     with rtkin.Controller(RIG, hil.Simulator(RIG)) as machine:
         for ticks in (1, 1, 50_000):
