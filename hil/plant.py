@@ -45,6 +45,8 @@ _LINK_SHARE = 1e-3  # of the rotor's inertia, counted with the link so that a ma
 _PROBE = 1e-9  # rad or m; the margin can fall to zero within 1e-6 of where the linkage binds
 _CLEARANCE = 0.01  # of the speed: a sliding linkage leaves the singularity this much, to allow for its curvature
 _SLIDE_ATTEMPTS = 24
+_WATCHED_MARGIN = 0.1  # below this the mass matrix can change too fast for the step, so the energy is checked
+_ENERGY_SLACK = 1.5  # speeds and positions are half a step apart, so the energy of a sound step varies too
 _MAX_SWEEPS = 200
 _TOLERANCE = 1e-9  # of the change in speed
 
@@ -102,6 +104,8 @@ class Plant(Struct):
     solution: Solution
     """Of the present position."""
     solved: int
+    energy_budget: float
+    """The kinetic energy that the forces can account for, near a singularity. Elsewhere it is 0."""
     speeds: PerDrive
     rotor_speeds: PerDrive
     """These two are the next step's, while they are being found."""
@@ -269,6 +273,33 @@ def _slide(plant: Plant, model: Model, q: Vec6, mass: Columns, momentum: Vec6) -
     _find_speeds(plant, model.drives, mass, add6(momentum, scale6(high if high < math.inf else 0.0, normal)))
 
 
+@routine
+def _limit_energy(plant: Plant, model: Model, q: Vec6, mass: Columns) -> float:
+    """Near a singularity, a step can give the linkage many times its energy. Returns the factor that undoes that."""
+    joints, dt = plant.mechanics.joints, plant.mechanics.dt
+    qd, energy, work = ZERO6, 0.0, 0.0
+    for i in range(model.drives):
+        joint = joints[i]
+        if joint.held and joint.held_speed:  # a hand supplies any energy
+            plant.energy_budget = 0.0
+            return 1.0
+        qd, energy = with_item(qd, i, joint.qd), energy + joint.rotor_inertia * joint.rotor_speed**2 / 2.0
+        effort = abs(joint.drive) + abs(joint.push) + abs(joint.transmitted)
+        work += effort * max(abs(joint.qd), abs(joint.rotor_speed)) * dt
+    energy += dot6(qd, combine(mass, model.drives, qd)) / 2.0
+    solve(model, q, ZERO6, ZERO6, plant.solution)
+    weight = add6(body_loads(model, plant.solution, plant.mechanics.base), external_loads(model, plant.solution))
+    budget = plant.energy_budget + 2.0 * (work + abs(dot6(weight, qd)) * dt) if plant.energy_budget else math.inf
+    plant.energy_budget = min(budget, _ENERGY_SLACK * energy)
+    if energy <= budget:
+        return 1.0
+    factor = math.sqrt(budget / energy)
+    for i in range(model.drives):
+        joints[i].qd *= factor
+        joints[i].rotor_speed *= factor
+    return factor
+
+
 def step_mechanics(plant: Plant) -> None:
     model, mechanics, solution = at(Model, plant.model), plant.mechanics, plant.solution
     q, qd, push, dt = ZERO6, ZERO6, ZERO6, mechanics.dt
@@ -280,6 +311,14 @@ def step_mechanics(plant: Plant) -> None:
 
     mass = mass_matrix(model, solution)
     load = add6(body_loads(model, solution, mechanics.base), external_loads(model, solution))
+    if model.drives == 1 or solution.margin > _WATCHED_MARGIN:
+        plant.energy_budget = 0.0
+    else:
+        factor = _limit_energy(plant, model, q, mass)
+        if factor < 1.0:
+            qd = scale6(factor, qd)
+            solve(model, q, qd, ZERO6, solution)
+            load = add6(body_loads(model, solution, mechanics.base), external_loads(model, solution))
     load = sub6(load, push)
     momentum = sub6(combine(mass, model.drives, qd), scale6(dt, load))
     _find_speeds(plant, model.drives, mass, momentum)

@@ -9,9 +9,10 @@ import hil
 from firmware_bridge import Mode
 from hil import events, plant
 from hil._native import ffi, lib
-from rtkin import FileError
+from rtkin import Controller, FileError, Rig
 from rtkin.mechanisms import contract
 from tests.support.mechanics import energy
+from tests.support.paths import EXAMPLES
 from tests.support.sim_bench import INERTIA, Driver, flywheel, gimbal
 
 WEIGHTLESS = {
@@ -138,6 +139,22 @@ def test_a_falling_gimbal_binds_short_of_its_singularity():
     assert 0 < rig.mechanism.margin(sim.history.q).min() < 0.05
     sim.move_by_hand([0.1, 0.2, 0.3])
     assert sim.truth.q == pytest.approx([0.1, 0.2, 0.3], abs=1e-3)
+
+
+def test_a_joint_that_swings_into_a_corner_of_the_workspace_gains_no_speed():
+    rig = Rig.load(EXAMPLES / "moteus.toml").edited({"simulation.brakes": "until_enabled"})
+    sim = hil.Simulator(rig, history=2)
+    with Controller(rig, sim) as machine:
+        machine.move(np.radians([-3, 18, 0]), drives=True)
+        machine.wait()
+        sim.inject(events.Trip("z"), events.Push("z", effort=-1.0, duration=0.02))
+        for _ in range(500):
+            machine.step()
+        assert machine.fault.drive == "z"
+    z, speed = sim.history.q[:, 2], np.abs(sim.history.qd[:, 2])
+    hit = np.argmax(z < np.radians(-85))
+    assert hit > 0
+    assert speed[hit:].max() < 1.3 * speed[:hit].max()
 
 
 @pytest.mark.parametrize(("brakes", "falls"), [("until_enabled", True), ("when_off", False)])
