@@ -6,7 +6,7 @@
  * answers with a size and what its UART has sent. When the host has gone, the board runs for another half second.
  *
  * Each line of LOG is a time in seconds, a name and a value: an output pin's new level, such as "PH6 1"; "motor" and
- * its angle; "host_gone"; and at last "stack" and the most bytes that the stack has held.
+ * its angle; "reset"; "host_gone"; and at last "stack" and the most bytes that the stack has held.
  */
 #include <avr_ioport.h>
 #include <avr_uart.h>
@@ -22,7 +22,7 @@
 #include <unistd.h>
 
 enum { CLOCK = 16000000, BYTE_CYCLES = 1389 /* 115200 baud */, QUEUE = 1 << 16, MOTOR_CYCLES = 320 };
-enum { PORTE = 0x2E, TCCR3A = 0x90, OCR3AL = 0x98, PORTH = 0x102 }; /* from the datasheet's register summary */
+enum { PORTE = 0x2E, TCCR3A = 0x90, OCR3AL = 0x98, DDRH = 0x101, PORTH = 0x102 }; /* from the datasheet's register summary */
 
 static avr_t *avr;
 static avr_uart_t *uart;
@@ -30,6 +30,7 @@ static FILE *events;
 static uint8_t to_board[QUEUE], to_host[QUEUE];
 static int64_t queued, delivered, replied;
 static unsigned lowest_stack = 0xFFFF, before[2];
+static int has_motor;
 
 static void note(const char *name, double value)
 {
@@ -64,8 +65,9 @@ static avr_cycle_count_t turn_motor(avr_t *avr, avr_cycle_count_t when, void *un
     static double angle, speed;
     static long count, calls;
     const double dt = (double)MOTOR_CYCLES / CLOCK;
+    /* The bridge's inputs are pulled down, so a pin that is not an output is low. */
     double duty = avr->data[TCCR3A] & 0x80 ? avr->data[OCR3AL] / 255.0 : avr->data[PORTE] >> 3 & 1;
-    int sense = (avr->data[PORTH] >> 4 & 1) - (avr->data[PORTH] >> 5 & 1);
+    int driven = avr->data[PORTH] & avr->data[DDRH], sense = (driven >> 4 & 1) - (driven >> 5 & 1);
     double torque = sense ? stall_torque * (sense * duty - speed / no_load_speed) : 0;
     speed += torque / inertia * dt;
     speed -= fmax(-friction / inertia * dt, fmin(speed, friction / inertia * dt));
@@ -83,11 +85,23 @@ static avr_cycle_count_t turn_motor(avr_t *avr, avr_cycle_count_t when, void *un
     return when + MOTOR_CYCLES;
 }
 
+/* A reset clears all of simavr's timers, including these two. */
+static void start_timers(avr_t *avr)
+{
+    avr_cycle_timer_register(avr, BYTE_CYCLES, deliver_byte, NULL);
+    if (has_motor)
+        avr_cycle_timer_register(avr, MOTOR_CYCLES, turn_motor, NULL);
+}
+
 static void run_until(int64_t nanoseconds)
 {
     avr_cycle_count_t end = (avr_cycle_count_t)(nanoseconds * (CLOCK / 1000000) / 1000);
     while (avr->cycle < end) {
         avr->run(avr);
+        if (avr->pc == 0 && !avr_cycle_timer_status(avr, deliver_byte, NULL)) {
+            note("reset", 0);
+            start_timers(avr);
+        }
         if (avr->state == cpu_Crashed || avr->state == cpu_Done)
             exit(3);
         unsigned stack = avr->data[R_SPL] | avr->data[R_SPH] << 8;
@@ -141,7 +155,6 @@ int main(int count, char **arguments)
         if (io->irq_ioctl_get == AVR_IOCTL_UART_GETIRQ('0'))
             uart = (avr_uart_t *)io;
     avr_irq_register_notify(uart->io.irq + UART_IRQ_OUTPUT, on_uart, NULL);
-    avr_cycle_timer_register(avr, BYTE_CYCLES, deliver_byte, NULL);
     for (char *port = ports; *port; port++)
         for (int bit = 0; bit < 8; bit++)
             avr_irq_register_notify(avr_io_getirq(avr, AVR_IOCTL_IOPORT_GETIRQ(*port), bit), on_pin, port);
@@ -149,8 +162,9 @@ int main(int count, char **arguments)
         if (!strcmp(arguments[i], "--bootloader") && i + 1 < count)
             load_bootloader(arguments[++i]);
         else if (!strcmp(arguments[i], "--dc-motor"))
-            avr_cycle_timer_register(avr, MOTOR_CYCLES, turn_motor, NULL);
+            has_motor = 1;
     }
+    start_timers(avr);
     serve_in_lockstep(out);
     note("host_gone", 0);
     run_until((int64_t)avr->cycle * 1000 / (CLOCK / 1000000) + 500000000);

@@ -146,6 +146,22 @@ def test_a_dc_motor_follows_by_its_encoder(workshop):
     assert math.isnan(reading["torque"])
 
 
+def test_a_sketch_that_hangs_does_not_leave_its_dc_motor_powered(workshop):
+    source = (workshop.library / "examples/DcMotor/DcMotor.ino").read_text()
+    hang = "board.poll(); if (millis() > 300 && digitalRead(8)) { cli(); for (;;) {} }"
+    with workshop.powered(workshop.build("Hung", source.replace("board.poll();", hang)), "--dc-motor") as mega:
+        connection, link = opened(mega, [1])
+        with pytest.raises(AssertionError):  # the fault that the restart causes
+            follow(connection, link, [-3.0])
+        assert (link.read()[0]["fault"], link.read()[0]["enabled"]) == (fb.DriveFault.RESET, 0)
+    (reset, _), (times, angles) = *mega.log["reset"], np.transpose(mega.log["motor"])
+    speeds = np.abs(np.gradient(angles, times))
+    assert 0.3 < reset < 0.39
+    assert speeds[times < reset][-1] > 3
+    assert (np.diff(speeds[times > reset + 0.002]) < 0.01).all()  # it coasts
+    assert speeds[-1] < speeds[times < reset][-1] - 3
+
+
 def test_a_mega_is_found_behind_its_own_bootloader(workshop, steppers):
     with workshop.powered(steppers, "--bootloader", BOOTLOADER) as mega:
         connection = mega.connect()

@@ -2,6 +2,20 @@
 
 #include <string.h>
 
+// The newer AVRs, such as the Nano Every's, have a different watchdog.
+#if defined(__AVR__) && defined(WDTCSR)
+#define RTKIN_HARDWARE_WATCHDOG
+#include <avr/wdt.h>
+
+// After a watchdog reset the watchdog stays on, with 16 ms. This runs before main(), and so ends the resets in time.
+// It leaves the other reset flags for the sketch to read.
+__attribute__((naked, used, section(".init3"))) static void stopWatchdog()
+{
+    MCUSR &= ~_BV(WDRF);
+    wdt_disable();
+}
+#endif
+
 namespace rtkin {
 
 // The protocol cannot date a sample that is more than 32 ms old.
@@ -67,7 +81,28 @@ void Board::poll()
             if (axes_[i]->working_)
                 axes_[i]->latch();
         fb_device_step(&device_, now);
+        feedWatchdog();
     }
+}
+
+// A PWM output keeps its duty cycle when the sketch hangs, and only a reset switches it off. Steps end by themselves,
+// and a hobby servo holds, so those need no reset. A watchdog that the sketch has started is left to the sketch.
+void Board::feedWatchdog()
+{
+#ifdef RTKIN_HARDWARE_WATCHDOG
+    bool powered = false;
+    for (uint8_t i = 0; i < board_.axis_count; i++)
+        powered |= device_.axes[i].servo.mode != FB_AXIS_OFF && !(descriptions_[i].features & FB_POSITION_ONLY);
+    if (ownsWatchdog_) {
+        wdt_reset();
+        if (!powered)
+            wdt_disable();
+        ownsWatchdog_ = powered;
+    } else if (powered && !(WDTCSR & (_BV(WDE) | _BV(WDIE)))) {
+        wdt_enable(WDTO_60MS); // three periods at the lowest servo rate
+        ownsWatchdog_ = true;
+    }
+#endif
 }
 
 // An AVR's serial buffers hold 64 bytes, less than a frame. So this also runs between the axes of a servo step.

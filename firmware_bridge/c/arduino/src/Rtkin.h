@@ -92,6 +92,7 @@ public:
     bool begin(const char *model, uint16_t servoRate);
 
     // Call this continuously. Nothing else in loop() may wait or take long: the watchdog for the host runs here.
+    // On an AVR, while a DC or brushless motor is on, the hardware watchdog resets the board after 60 ms without a call.
     void poll();
 
 private:
@@ -102,6 +103,7 @@ private:
     static void drive(void *context, uint8_t index, bool enabled, float torque);
     static void move(void *context, uint8_t index, bool enabled, float distance, float rate);
     static void write(void *context, const uint8_t *bytes, size_t size);
+    void feedWatchdog();
     void service();
     void readSerial();
     void writeSerial();
@@ -114,7 +116,7 @@ private:
     uint32_t period_ = 0, stepped_ = 0, arrived_ = 0;
     uint8_t input_[QUEUE] = {}, inputSize_ = 0, complete_ = 0; // `complete_` bytes are whole frames
     uint8_t output_[QUEUE] = {}, outputSize_ = 0, sent_ = 0;
-    bool running_ = false, reportsRoom_ = false;
+    bool running_ = false, reportsRoom_ = false, ownsWatchdog_ = false;
 };
 
 } // namespace rtkin
