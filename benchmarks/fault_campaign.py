@@ -134,7 +134,7 @@ def _begin(machine: rtkin.Controller, motion: str, rng: np.random.Generator) -> 
     machine.sleep(rng.uniform(0, 0.3))
 
 
-def _pushes(rig: rtkin.Rig, truth: hil.Truth) -> tuple[float, float]:
+def caused_by_drives(rig: rtkin.Rig, truth: hil.Truth) -> tuple[float, float]:
     """The highest speed, and the farthest travel past a limit, that the drives have caused.
 
     A joint that falls or is knocked does not count: its drive has to be speeding it up, from within the limits.
@@ -172,15 +172,18 @@ def run(name: str, motion: str, kind: str, seed: int) -> Outcome:
         end = machine.state.time + WATCHED * bool(machine.fault)
         while machine.step().time < end:
             pass
-        fault, truth, history = machine.fault, simulator.history, machine.history(5)
+        truth, history = simulator.history, machine.history(5)
         truth = truth[truth.time >= began]
         reference = np.interp(
             truth.time, machine.epoch + history["time"], history["q_ref"].reshape(-1, len(names))[:, struck]
         )
+        with contextlib.suppress(BridgeError):
+            machine.close()  # a jam in a slow move may show only now
+        fault = machine.fault
 
     if isinstance(event, events.MoveByHand):  # the hand moves the machine, whichever way the drives push
         truth.torque[truth.time < began + event.duration + 0.002] = 0
-    speed, overtravel = _pushes(rig, truth)
+    speed, overtravel = caused_by_drives(rig, truth)
     enabled, q = truth.enabled.reshape(-1, len(names)), truth.q.reshape(-1, len(names))
     problems = []
     if speed > 1 + TRACKING:

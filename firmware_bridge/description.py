@@ -43,6 +43,12 @@ class AxisSettings:
     """In rad/s, of a native board's velocity estimate."""
     filters: tuple[ServoFilter, ...] = ()
     """On the proportional and derivative torque. They need `Capabilities.servo_filters`."""
+    working_speed: float = math.inf
+    """The highest speed that setpoints will have, in rad/s. A bought servo that has fallen behind catches up at
+    little more than this. A native board takes two thirds of `max_speed` for it."""
+    overtravel: float = 0.0
+    """How far the position limits lie outside the range of the setpoints, in rad. A moteus that loses its host stops
+    at the end of that range."""
 
     def __post_init__(self) -> None:
         if self.encoder_only:
@@ -50,7 +56,7 @@ class AxisSettings:
         for name in ("kp", "ki", "kd"):
             if not 0 <= (value := getattr(self, name)) < math.inf:
                 raise SettingsError(f"axis {self.id}: {name} must be finite and not negative, not {value}")
-        for name in ("max_torque", "max_speed", "max_acceleration"):
+        for name in ("max_torque", "max_speed", "max_acceleration", "working_speed"):
             if not (value := getattr(self, name)) > 0:
                 raise SettingsError(f"axis {self.id}: {name} must be positive, not {value}")
         if not self.min_position < self.max_position:

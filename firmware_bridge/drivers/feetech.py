@@ -152,6 +152,7 @@ class FeetechLink(GearedLink):
         self._put(axis.id, _LOCK, 1)  # other programs leave it open, and then what follows would be stored
         acceleration = self._raise_acceleration(axis.id)
         servo.goal.stopping = 1 / (2 * acceleration)
+        servo.goal.takes_duty_limit = acceleration < math.inf  # such a servo is slow to follow a change of its goal
         self._note_tolerated(index, self._get(axis.id, _STATUS.address, 1)[0])
         self._note_limits(
             axis,
@@ -163,6 +164,7 @@ class FeetechLink(GearedLink):
         limit = max(min(int(1000 * duty), _MAX_TORQUE.of(table) - 1), 0)
         self._put(axis.id, _TORQUE_LIMIT, limit)
         servo.torque_limit, self.duty_caps[axis.id] = limit, min(duty, _MAX_TORQUE.of(table) / 1000)
+        servo.marking = servo.marked = servo.limiting = False
         # Never 0, which means "stop" or "fastest" by a setting. The goal has to outrun the shaft to get its lead.
         servo.goal_speed = max(round(min(2 * axis.max_speed / TICK, 8000) * TICK / servo.speed_unit), 1)
         gain, integrates = self.stiffness[axis.id] = _DUTY_PER_RADIAN * _P_GAIN.of(table), _I_GAIN.of(table) > 0

@@ -150,6 +150,8 @@ class GearedLink(PolledLink):
         """`gain` is the duty cycle for a radian of error, or 0 if the servo is not a proportional one."""
         share = number(settings, "lead", 2, 1.0) / gain if gain else 0.0
         goal.lag, goal.compliance = share / (axis.no_load_speed or math.inf), share / (axis.stall_torque or math.inf)
+        goal.no_load_speed, goal.stall_torque = axis.no_load_speed or 0.0, axis.stall_torque or math.inf
+        goal.working_speed, goal.gain = axis.working_speed, gain if axis.working_speed < goal.no_load_speed else 0.0
         self.lags[axis.id], self.stopping[axis.id] = goal.lag, goal.stopping
         if gain and not axis.no_load_speed:
             self._notes.append("Without the motor's no_load_speed the servos' lag is not made up for.")

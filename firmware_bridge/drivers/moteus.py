@@ -161,10 +161,10 @@ class MoteusLink(PolledLink):
         self._hold()
 
     def close(self) -> None:
-        """Close the port. Controllers that will not time out get their own current limit back."""
+        """Close the port. Controllers that will not time out get their own current and speed limits back."""
         with contextlib.suppress(BridgeError):
             for id, stored in self._stored.items():
-                found, applied = stored.current_limits(math.inf), self._applied[id]
+                found, applied = stored.current_limits(math.inf) | stored.speed_limits(math.inf), self._applied[id]
                 if any(applied.get(name, value) != value for name, value in found.items()):
                     now = self._registers(id, _MODE, _TIMEOUT)
                     if now[_MODE] <= lib.FB_MOTEUS_FAULT or math.isnan(now[_TIMEOUT]):
@@ -261,6 +261,7 @@ class MoteusLink(PolledLink):
             switch_off_shaping(self._consoles[id])
         self._apply(id, wanted_settings(axis, settings, stored, self._link.feedback[index].position))
         servo.max_torque, servo.releases = axis.max_torque, TIMEOUT_MODES[settings.stop_action] == 0
+        servo.overtravel, servo.braking = axis.overtravel, axis.max_acceleration
         self._plan_shifts(index, axis)
         self._note_limits(
             axis,

@@ -12,6 +12,10 @@ HOMED_TO_ROTOR, HOMED_TO_OUTPUT = 1, 2
 MAX_TORQUE = 327.0  # N m, the most that a command's 16 bits carry
 _KV_TO_TORQUE = 1.5 / math.sqrt(3) * 60 / math.tau  # N m/A for a Kv of 1 rpm/V
 _POSITION, _FIRST_ENCODER = 0x001, 0x050
+_FADE_START, _FADE_WIDTH = 1.01, 0.03
+"""Of the working speed: room to catch up with setpoints at full speed, and an end within 5% of it."""
+_VELOCITY_NOISE = 0.02
+"""Turns/s of the rotor. A narrower fade would switch the torque on and off with the counts of a 14-bit encoder."""
 
 
 class Stored(NamedTuple):
@@ -22,6 +26,7 @@ class Stored(NamedTuple):
     max_current: float
     derate_current: float | None
     max_velocity: float
+    velocity_derate: float | None
     calibrated: bool
     open_loop: bool
     has_thermistor: bool
@@ -35,6 +40,7 @@ class Stored(NamedTuple):
             console.get("servo.max_current_A"),
             console.find("servo.derate_current_A"),
             console.find("servo.max_velocity") or math.inf,
+            console.find("servo.max_velocity_derate"),
             console.find("motor.poles") != 0,
             bool(console.find("servo.fixed_voltage_mode")),
             bool(console.find("servo.enable_motor_temperature")),
@@ -50,6 +56,19 @@ class Stored(NamedTuple):
         share = torque / most if torque < most else 1.0
         limits = {"servo.max_current_A": self.max_current, "servo.derate_current_A": self.derate_current}
         return {name: share * value for name, value in limits.items() if value is not None}
+
+    def speed_limits(self, speed: float) -> dict[str, float]:
+        """The settings that take away torque in the direction of motion just above `speed`, in turns/s.
+
+        If the controller's own limit is lower, they are those that were found.
+        """
+        if self.velocity_derate is None:
+            return {}
+        width = max(_FADE_WIDTH * speed, _VELOCITY_NOISE * self.ratio)
+        start = speed + (_FADE_START - 1) / _FADE_WIDTH * width
+        if start >= self.max_velocity:
+            start, width = self.max_velocity, self.velocity_derate
+        return {"servo.max_velocity": start, "servo.max_velocity_derate": width}
 
 
 def wanted_settings(axis: AxisSettings, settings: LinkSettings, stored: Stored, position: float) -> dict[str, float]:
@@ -70,6 +89,7 @@ def wanted_settings(axis: AxisSettings, settings: LinkSettings, stored: Stored, 
         "servo.timeout_max_torque_Nm": torque,
         # That torque limits only braking. After a timeout, nothing but the current limits a hold.
         **stored.current_limits(torque if settings.stop_action == "hold" else math.inf),
+        **stored.speed_limits(axis.working_speed / math.tau),
     }
 
 

@@ -27,6 +27,7 @@ static const struct {
     [HIL_MOTEUS_POLES] = {"motor.poles", true},
     [HIL_MOTEUS_DERATE_CURRENT] = {"servo.derate_current_A"},
     [HIL_MOTEUS_MAX_VELOCITY] = {"servo.max_velocity"},
+    [HIL_MOTEUS_VELOCITY_DERATE] = {"servo.max_velocity_derate"},
     [HIL_MOTEUS_MAX_DESIRED_RATE] = {"servo.pid_position.max_desired_rate"},
     [HIL_MOTEUS_BEMF_FEEDFORWARD] = {"servo.bemf_feedforward"},
     [HIL_MOTEUS_FIXED_VOLTAGE] = {"servo.fixed_voltage_mode", true},

@@ -9,13 +9,13 @@
 #define COUNTS 16384.0 /* of the encoder on the board */
 #define KV_TO_TORQUE 8.26993 /* N m/A for a Kv of 1 rpm/V */
 #define POSITION_DERATE 0.02 /* turns past a bound, where the torque away from it has faded to 0 */
-#define VELOCITY_DERATE 2.0  /* turns/s past the top speed, likewise */
 #define DERATE_TEMPERATURE 50.0 /* of the board; the current limit falls from here to the fault temperature */
 #define FAULT_TEMPERATURE 75.0
 
 enum { STOPPED = 0, FAULT = 1, CALIBRATING = 3, BY_CURRENT = 9, BY_POSITION = 10, TIMEOUT = 11, ZERO_VELOCITY = 12 };
 enum { BRAKE = 15, HOMED_TO_OUTPUT = 2, NEGATIVE_LIMITS_FIRMWARE = 0x010A };
-enum { NOT_CALIBRATED = 36, OUTSIDE_BOUNDS = 39, NO_ACCEL_LIMIT = 47, TORQUE_LIMITED = 102, BOUND_LIMITED = 103 };
+enum { NOT_CALIBRATED = 36, OUTSIDE_BOUNDS = 39, STOP_WITH_LIMITS = 45, NO_ACCEL_LIMIT = 47 };
+enum { TORQUE_LIMITED = 102, BOUND_LIMITED = 103 };
 /* Without torque, while the gate driver starts and the current sensors are zeroed over 256 cycles at 30 kHz. */
 enum { START_TIME = 12500000 /* ns */ };
 
@@ -159,11 +159,16 @@ void hil_moteus_obey(hil_moteus_servo *servo, int64_t now, int mode, const hil_m
     servo->commanded_mode = mode;
     servo->command = *command;
     servo->command.velocity = given(command->velocity, 0);
+    if (isnan(command->position) && !isnan(command->stop_position))
+        servo->command.velocity = copysign(servo->command.velocity, command->stop_position - position(servo));
     servo->commanded_at = now;
     servo->goal = command->position - servo->command.velocity * (double)(now - servo->stepped_at) * 1e-9;
     if (servo->settings[HIL_MOTEUS_BEMF_FEEDFORWARD] != 0 &&
         isinf(limit(servo, command->accel_limit, HIL_MOTEUS_ACCEL_LIMIT))) {
         fail(servo, NO_ACCEL_LIMIT);
+    } else if (!isnan(command->stop_position) && !(isinf(limit(servo, command->accel_limit, HIL_MOTEUS_ACCEL_LIMIT)) &&
+                                                   isinf(limit(servo, command->velocity_limit, HIL_MOTEUS_VELOCITY_LIMIT)))) {
+        fail(servo, STOP_WITH_LIMITS);
     } else if (servo->mode == STOPPED) {
         servo->mode = CALIBRATING;
         servo->enabled_at = now + START_TIME;
@@ -203,6 +208,11 @@ static double follow(hil_moteus_servo *servo, const hil_moteus_command *command,
     double error, rate;
     advance(servo, command->velocity, limit(servo, command->velocity_limit, HIL_MOTEUS_VELOCITY_LIMIT),
             limit(servo, command->accel_limit, HIL_MOTEUS_ACCEL_LIMIT), dt);
+    if ((servo->control_position - command->stop_position) * servo->control_velocity > 0) {
+        servo->control_position = command->stop_position;
+        servo->control_velocity = servo->command.velocity = 0;
+        servo->goal = NAN;
+    }
     rate = hil_clamp(servo->control_velocity,
                      settings[HIL_MOTEUS_MAX_DESIRED_RATE] != 0 ? settings[HIL_MOTEUS_MAX_DESIRED_RATE] : INFINITY);
     error = servo->control_position - position(servo);
@@ -214,8 +224,8 @@ static double follow(hil_moteus_servo *servo, const hil_moteus_command *command,
 
 static double control(hil_moteus_servo *servo, int mode, double dt)
 {
-    static const hil_moteus_command stop = {
-        .kp_scale = 1, .kd_scale = 1, .ilimit_scale = 1, .velocity_limit = NAN, .accel_limit = NAN};
+    static const hil_moteus_command stop = {.kp_scale = 1, .kd_scale = 1, .ilimit_scale = 1, .stop_position = NAN,
+                                            .velocity_limit = NAN, .accel_limit = NAN};
     const double *settings = servo->settings;
     switch (mode) {
     case BY_CURRENT:
@@ -262,7 +272,8 @@ static double derated(const hil_moteus_servo *servo, double torque)
         torque *= fading(torque > 0 ? here - settings[HIL_MOTEUS_POSITION_MAX] : settings[HIL_MOTEUS_POSITION_MIN] - here,
                          POSITION_DERATE);
     if (torque * velocity(servo) > 0)
-        most = fmin(most, current * fading(fabs(velocity(servo)) - settings[HIL_MOTEUS_MAX_VELOCITY], VELOCITY_DERATE));
+        most = fmin(most, current * fading(fabs(velocity(servo)) - settings[HIL_MOTEUS_MAX_VELOCITY],
+                                           settings[HIL_MOTEUS_VELOCITY_DERATE]));
     return hil_clamp(torque, most * torque_constant(servo));
 }
 

@@ -36,6 +36,7 @@ _FLASH = {
     "servo.default_accel_limit": 50.0,
     "servo.derate_current_A": -20.0,
     "servo.max_velocity": 500.0,
+    "servo.max_velocity_derate": 2.0,
     "servo.pid_position.max_desired_rate": 0.0,
     "servo.bemf_feedforward": 0.0,
     "servo.fixed_voltage_mode": 0,

@@ -200,6 +200,12 @@ def test_a_feed_forward_beyond_the_torque_limit_does_not_defeat_the_hold():
     assert bench.angle[0] == pytest.approx(1 + 2.0 / 20, abs=0.01)
 
 
+def test_setpoints_without_velocities_are_followed_up_to_the_speed_limit():
+    bench = opened(max_speed=5.0)
+    angles = bench.run(0.4, Mode.POSITION, lambda t: (1 + 4.8 * max(t - 0.02, 0), 0, 0, 0))
+    assert (angles[-1] - angles[-101]) / 0.1 == pytest.approx(4.8, abs=0.2)
+
+
 def test_a_stream_of_small_steps_keeps_to_the_speed_limit():
     bench = opened(max_speed=5.0)
     angles = bench.run(0.3, Mode.POSITION, lambda t: (1 + 30 * max(t - 0.02, 0), 0, 0, 0))

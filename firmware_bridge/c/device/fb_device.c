@@ -66,6 +66,19 @@ static bool is_described_well(const fb_board *board, const fb_board_axis *info)
     return !has(info, FB_NO_ENCODER); /* a servo loop needs an encoder */
 }
 
+/* 2^63 / counts, by long division. The compiler's own 64-bit division takes 700 bytes of flash on a Cortex-M. */
+static uint64_t count_scale(uint32_t counts)
+{
+    uint64_t quotient = 0;
+    uint32_t remainder = 1;
+    for (uint8_t bit = 0; bit < 63; bit++) {
+        remainder *= 2;
+        quotient = 2 * quotient + (remainder >= counts);
+        remainder -= remainder >= counts ? counts : 0;
+    }
+    return quotient;
+}
+
 bool fb_device_init(fb_device *device, const fb_board *board, uint32_t now)
 {
     memset(device, 0, sizeof *device);
@@ -80,7 +93,7 @@ bool fb_device_init(fb_device *device, const fb_board *board, uint32_t now)
         if (!is_described_well(board, info))
             return false;
         axis->counts_per_radian = (float)info->counts_per_turn * (1 / 6.28318531f);
-        axis->count_scale = ((uint64_t)1 << 63) / info->counts_per_turn;
+        axis->count_scale = count_scale(info->counts_per_turn);
         sense(board, i, &axis->sensors);
         fb_servo_init(&axis->servo, add_counts(axis, info, (int32_t)axis->sensors.count));
         axis->servo.resolution = 1 / axis->counts_per_radian;

@@ -25,8 +25,6 @@
 
 enum runaway_stage { CALM, OPPOSED, WATCHED, INVERTED, OVERLOADED };
 
-static float sign_of(float x) { return x < 0 ? -1.0f : 1.0f; }
-
 void fb_encoder_check_init(fb_encoder_check *check, const fb_encoder_settings *settings)
 {
     float count_time, longest;
@@ -115,6 +113,13 @@ static bool is_overdue(fb_encoder_check *check, const fb_encoder_sample *sample,
            (check->sticks && check->still_time >= RESTING_TIME);
 }
 
+/* Whether a pulse in the direction of motion could take a free shaft past the speed limit. */
+static bool is_near_speed_limit(const fb_encoder_check *check, const fb_encoder_sample *sample)
+{
+    float gain = check->settings.acceleration * check->pulse_time, speed = magnitude(sample->reference_speed);
+    return speed + 2 * gain > check->settings.max_speed && speed > 0.5f * gain;
+}
+
 static void begin_pulses(fb_encoder_check *check, const fb_encoder_sample *sample, float push)
 {
     float gentle = FIRST_PULSE_SPEED * check->settings.max_speed / (check->settings.acceleration * check->pulse_time);
@@ -122,7 +127,7 @@ static void begin_pulses(fb_encoder_check *check, const fb_encoder_sample *sampl
     /* The first pulse is a little more than the push that has not been enough. */
     float size = larger(least, (check->went_back && magnitude(push) < 1 ? 0.3f : 1.3f) * magnitude(push));
     check->direction = (int8_t)sign_of(check->free_travel != 0 ? check->free_travel : sample->error);
-    check->amplitude = check->direction * size;
+    check->amplitude = (is_near_speed_limit(check, sample) ? -sign_of(sample->reference_speed) : check->direction) * size;
     check->elapsed = 0;
     check->pressing = sample->demand * check->direction >= SATURATED;
     /* The push would go on driving a free shaft during the test. But a shaft that sticks must not be walked away
@@ -133,11 +138,8 @@ static void begin_pulses(fb_encoder_check *check, const fb_encoder_sample *sampl
 /* Next to the speed limit a pulse must not add to the speed, so the braking half comes first. */
 static void begin_last_pair(fb_encoder_check *check, const fb_encoder_sample *sample, float push)
 {
-    float gain = check->settings.acceleration * check->pulse_time;
-    bool fast = magnitude(sample->reference_speed) + 2 * gain > check->settings.max_speed &&
-                magnitude(sample->reference_speed) > 0.5f * gain;
     check->direction = (int8_t)sign_of(push);
-    check->amplitude = fast ? -sign_of(sample->reference_speed) : sign_of(push);
+    check->amplitude = is_near_speed_limit(check, sample) ? -sign_of(sample->reference_speed) : sign_of(push);
     check->elapsed = 0;
 }
 
@@ -172,13 +174,13 @@ static uint8_t check_frozen(fb_encoder_check *check, const fb_encoder_sample *sa
         float size = magnitude(check->amplitude);
         check->amplitude *= size < 0.4f ? smaller(GROWTH, 0.6f / size) : GROWTH; /* no leap from weak to full */
         check->elapsed = 0;
-        if (is_last_pair(check))
-            check->amplitude = -sign_of(check->amplitude); /* undoes the travel of the pairs before */
+        if (is_last_pair(check)) /* turning it round undoes the travel of the pairs before */
+            check->amplitude = (is_near_speed_limit(check, sample) ? 1 : -1) * sign_of(check->amplitude);
     }
 
     pulse = check->elapsed + 0.5f * sample->dt < half_time(check) ? check->amplitude : -check->amplitude;
     if (!is_last_pair(check)) {
-        check->share = pulse - check->withdrawn;
+        check->share = pulse - (is_near_speed_limit(check, sample) ? push : check->withdrawn);
         return FB_ENCODER_ADD;
     }
     /* Twice the full torque saturates the drive even against an integral that has wound up at an obstacle. */
@@ -186,6 +188,12 @@ static uint8_t check_frozen(fb_encoder_check *check, const fb_encoder_sample *sa
     check->share = check->baseline + (check->elapsed + 0.5f * sample->dt < 2 * check->pulse_time ? pulse : 0);
     return sample->fresh && check->elapsed >= 2 * check->pulse_time + sample->delay ? FB_ENCODER_FROZEN
                                                                                     : FB_ENCODER_REPLACE;
+}
+
+/* How long a drive that limits its acceleration takes to turn its torque round, beyond the delay. Otherwise about 0. */
+static float turning_time(const fb_encoder_check *check, const fb_encoder_sample *sample)
+{
+    return 2 * larger(check->settings.shortest_pulse - 1.5f * sample->delay, 0);
 }
 
 /* A load that the servo can carry accelerates the shaft less and less. A reversed servo does so more and more. */
@@ -209,6 +217,9 @@ static bool is_running_away(fb_encoder_check *check, const fb_encoder_sample *sa
     check->runaway_rise = check->runaway_stage == OPPOSED ? 0 : rise; /* the first window holds the observer's lag */
     check->runaway_stage = WATCHED;
     check->runaway_time = 0;
+    /* A drive that is slow to turn is tested earlier, unless the reference explains most of the speed. */
+    if (slip > wanted)
+        slip += smaller(4 * rise * turning_time(check, sample), 2 * slip);
     return before * window > check->speed_step / 4 && rise > 0.85f * before && slip > settings->runaway_speed;
 }
 
@@ -219,12 +230,15 @@ static uint8_t check_reversed(fb_encoder_check *check, const fb_encoder_sample *
 
     check->runaway_time += sample->dt;
     if (check->runaway_stage == INVERTED) {
-        if (check->runaway_time <= sample->delay)
-            check->runaway_from = sample->speed * sign_of(check->share);
-        else if (sample->speed * sign_of(check->share) < check->runaway_from - check->speed_step)
+        float onward = sample->speed * sign_of(check->share), turning = turning_time(check, sample);
+        if (check->runaway_time <= sample->delay + turning)
+            check->runaway_from = onward;
+        else if (onward < check->runaway_from - check->speed_step)
             return FB_ENCODER_REVERSED;
+        else if (check->runaway_time <= sample->delay + 2 * turning)
+            check->runaway_from = larger(check->runaway_from, onward);
         else if (speed > check->runaway_from + check->speed_step ||
-                 check->runaway_time > sample->delay + 2 * check->pulse_time)
+                 check->runaway_time > sample->delay + turning + 2 * check->pulse_time)
             check->runaway_stage = OVERLOADED;
     } else if (push * sample->speed >= 0 || check->runaway_stage == CALM) {
         check->runaway_stage = push * sample->speed >= 0 ? CALM : OPPOSED;
@@ -236,7 +250,7 @@ static uint8_t check_reversed(fb_encoder_check *check, const fb_encoder_sample *
         check->runaway_time = 0;
         check->share = INVERTED_SHARE * sign_of(sample->speed);
     }
-    return check->runaway_stage == INVERTED ? FB_ENCODER_REPLACE : FB_ENCODER_TRUSTED;
+    return check->runaway_stage == INVERTED ? FB_ENCODER_INVERT : FB_ENCODER_TRUSTED;
 }
 
 uint8_t fb_encoder_check_step(fb_encoder_check *check, const fb_encoder_sample *sample)

@@ -44,6 +44,7 @@ enum fb_encoder_verdict {
     FB_ENCODER_TRUSTED,
     FB_ENCODER_ADD,     /* add `share` to the servo's torque, and pause its integral */
     FB_ENCODER_REPLACE, /* use `share` in place of the proportional and derivative terms, and pause the integral */
+    FB_ENCODER_INVERT,  /* the same, in the test for a reversed encoder, during which the shaft moves fast */
     FB_ENCODER_FROZEN,
     FB_ENCODER_REVERSED
 };

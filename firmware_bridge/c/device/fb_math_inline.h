@@ -8,6 +8,7 @@
 static inline float smaller(float a, float b) { return a < b ? a : b; }
 static inline float larger(float a, float b) { return a > b ? a : b; }
 static inline float magnitude(float x) { return x < 0 ? -x : x; }
+static inline float sign_of(float x) { return x < 0 ? -1.0f : 1.0f; }
 static inline float clamp(float x, float limit) { return larger(-limit, smaller(x, limit)); }
 
 /* The square root, good to 2e-6. */

@@ -13,11 +13,29 @@
 #define LOCK_SPEED 0.02f         /* rad/s */
 #define DEFAULT_BANDWIDTH 500.0f /* rad/s, of the observer before configuration */
 
+/* A host leaves this much room between the speeds that it plans and max_speed. */
+#define SPEED_HEADROOM 1.5f
+/* A shaft that is so far behind that the torque saturates catches up with this share of the speed that is left over
+ * the reference's. The rest is for a load on a flexible transmission, which full torque swings ahead of the motor. */
+#define CATCH_UP_SHARE 0.25f
+#define LOAD_SHARE 0.25f   /* of the torque, for a load step at full speed; more would overshoot that speed */
+#define MOVING_SHARE 0.2f /* of the allowed speed; a slower shaft may be stuck, and gets the full torque */
+#define SETPOINT_SPEED_RATE 25.0f /* 1/s; it smooths the steps of setpoints that come at 50 Hz */
+/* Between these multiples of the allowed speed, torque in the direction of motion fades to zero. The first leaves a
+ * shaft room to catch up with a reference at full speed. The second keeps it within 5%. */
+#define FADE_START 1.01f
+#define FADE_END 1.035f
+
 /* For the encoder checks. */
 #define TORQUE_LAG 1e-3f     /* s, of a slow current loop */
 #define SLOWEST_UPDATE 5e-3f /* s, of an encoder that is read less often than the servo runs */
 #define PATIENCE 4.0f        /* counts; fewer would test a healthy shaft at nearly every count of a slow move */
 #define JUMP_COUNTS 16.0f    /* of noise, that are never a jump */
+
+/* `feedback` is the proportional and derivative part of `torque`. */
+typedef struct servo_output {
+    float torque, feedback, error, reference_speed;
+} servo_output;
 
 static bool is_finite(float x) { return magnitude(x) <= FLT_MAX; }
 
@@ -104,7 +122,7 @@ static void follow_position(fb_servo *servo, uint32_t now, float dt)
     float travel = difference(target.position, servo->reference.position);
     float gap = travel - servo->reference.velocity * dt;
     float excess = servo->excess + magnitude(travel) - settings->max_speed * dt;
-    float distance = magnitude(gap), closing;
+    float distance = magnitude(gap), closing, fastest;
 
     if (distance < LOCK_DISTANCE && magnitude(target.velocity - servo->reference.velocity) < LOCK_SPEED)
         servo->locked = true;
@@ -118,11 +136,16 @@ static void follow_position(fb_servo *servo, uint32_t now, float dt)
     }
     servo->excess = servo->locked ? larger(excess, 0) : 0;
     if (servo->locked) {
+        if (target.velocity == 0 && distance <= settings->max_jump)
+            servo->setpoint_speed += SETPOINT_SPEED_RATE * distance;
         servo->reference = target;
         return;
     }
     closing = smaller(smaller(CATCH_UP_RATE, 0.5f / dt) * distance, root(settings->max_acceleration * distance));
-    steer(servo, target.velocity + (gap < 0 ? -closing : closing), dt);
+    fastest = larger(FADE_START * magnitude(target.velocity), settings->max_speed * (1 / SPEED_HEADROOM));
+    if (target.velocity == 0) /* a step, or a host that gives no velocities */
+        fastest = settings->max_speed;
+    steer(servo, clamp(target.velocity + (gap < 0 ? -closing : closing), fastest), dt);
 }
 
 static void follow_velocity(fb_servo *servo, uint32_t now, float dt)
@@ -142,15 +165,30 @@ static void follow_velocity(fb_servo *servo, uint32_t now, float dt)
 #define start_encoder_check(servo) ((void)0)
 #define restart_encoder_check(servo) ((void)0)
 #define check_jump(servo, dt) ((void)0)
-#define checked(servo, torque, ...) (torque)
+#define checked(servo, output, dt) ((output)->torque)
+#define speed_lead(servo, saturated, dt) ((void)(dt), 0.0f)
+#define is_small_jump(servo, before, dt) ((void)(before), false)
 #else
+/* How far the observer's velocity lags while the shaft accelerates. An error that the encoder's slow updates can
+ * explain is left out. So is one count, except at full torque, where a late answer costs more than a noisy one. */
+static float speed_lead(const fb_servo *servo, bool saturated, float dt)
+{
+    float unread = magnitude(servo->velocity) * larger(servo->encoder_check.last_interval - dt, 0);
+    float noise = unread + (saturated ? 0 : servo->resolution);
+    float bandwidth = smaller(servo->settings.observer_bandwidth, 0.5f / dt);
+    return -2 * bandwidth * (servo->observer_ahead - clamp(servo->observer_ahead, noise));
+}
+
 static void restart_encoder_check(fb_servo *servo) { fb_encoder_check_restart(&servo->encoder_check); }
+
+/* Without a torque limit, this is just a large torque. */
+static float full_torque(const fb_servo_settings *s) { return s->max_torque < FAR ? s->max_torque : 0.1f * s->kp + s->kd; }
 
 /* A servo that is tuned well has a damping ratio near 0.8, so its gains tell the inertia of the shaft. */
 static void start_encoder_check(fb_servo *servo)
 {
     const fb_servo_settings *s = &servo->settings;
-    float full = s->max_torque < FAR ? s->max_torque : 0.1f * s->kp + s->kd; /* without a limit, a large torque */
+    float full = full_torque(s);
     bool tuned = s->kp > 0 && s->kd > 0;
     fb_encoder_settings settings = {
         .resolution = full > 0 && (tuned || s->max_acceleration < FAR) ? servo->resolution : 0,
@@ -158,28 +196,27 @@ static void start_encoder_check(fb_servo *servo)
         .stiffness = full > 0 ? s->kp / full : 0,
         .damping = full > 0 ? s->kd / full : 0,
         .integral_rate = s->kp > 0 ? s->ki / s->kp : 0,
-        .max_speed = s->max_speed / 1.5f, /* a host leaves this much room over the speeds that it uses */
+        .max_speed = s->max_speed / SPEED_HEADROOM,
         .runaway_speed = 0.2f * s->max_speed,
         .shortest_pulse = 2 * TORQUE_LAG,
         .patience = PATIENCE,
         .slowest_update = SLOWEST_UPDATE,
     };
-    servo->full_torque = full;
     fb_encoder_check_init(&servo->encoder_check, &settings);
 }
 
-/* `feedback` is the proportional and derivative part of `torque`. Returns the torque with the check's pulses. */
-static float checked(fb_servo *servo, float torque, float feedback, float error, float reference_speed, float dt)
+/* Returns the torque with the check's pulses. */
+static float checked(fb_servo *servo, const servo_output *output, float dt)
 {
     const fb_servo_settings *settings = &servo->settings;
     fb_encoder_check *check = &servo->encoder_check;
-    float per_torque = check->settings.resolution > 0 ? 1 / servo->full_torque : 0;
+    float per_torque = check->settings.resolution > 0 ? 1 / full_torque(settings) : 0;
     fb_encoder_sample sample = {.dt = dt,
                                 .delay = TORQUE_LAG + 2 / settings->observer_bandwidth,
                                 .step = servo->step,
-                                .error = settings->kp * error * per_torque,
-                                .demand = torque * per_torque,
-                                .reference_speed = reference_speed,
+                                .error = settings->kp * output->error * per_torque,
+                                .demand = output->torque * per_torque,
+                                .reference_speed = output->reference_speed,
                                 .speed = servo->velocity,
                                 .fresh = true};
     uint8_t verdict = fb_encoder_check_step(check, &sample);
@@ -190,8 +227,16 @@ static float checked(fb_servo *servo, float torque, float feedback, float error,
         return 0;
     }
     if (!servo->testing)
-        return torque;
-    return torque + check->share * servo->full_torque - (verdict == FB_ENCODER_REPLACE ? feedback : 0);
+        return output->torque;
+    return output->torque + check->share * full_torque(settings) - (verdict == FB_ENCODER_ADD ? 0 : output->feedback);
+}
+
+/* A step that no change of speed explains, though it is too small for a fault. `before` is the step before it. */
+static bool is_small_jump(const fb_servo *servo, float before, float dt)
+{
+    float allowed = servo->settings.max_speed * larger(dt, servo->encoder_check.last_interval);
+    return servo->mode != FB_AXIS_OFF && servo->resolution > 0 && magnitude(servo->step) > magnitude(before) &&
+           magnitude(servo->step - before) > allowed + JUMP_COUNTS * servo->resolution;
 }
 
 /* No shaft moves at twice the speed limit from one sample to the next, unless it was that fast already. */
@@ -208,21 +253,80 @@ static void restart_reference(fb_servo *servo)
 {
     restart_filters(servo);
     servo->reference = (fb_motion){servo->position, servo->velocity, 0};
-    servo->integral = 0;
+    servo->integral = servo->setpoint_speed = 0;
     servo->locked = servo->testing = false;
     restart_encoder_check(servo);
 }
 
-static float pid(fb_servo *servo, float feed_forward, float dt)
+/* The speed of the reference in a direction, which is 1 or -1. */
+static float planned_speed(const fb_servo *servo, float direction)
+{
+    return larger(direction * servo->reference.velocity, servo->setpoint_speed);
+}
+
+/* The speed at which a shaft may catch up with its reference, as after a jam or a push. */
+static float allowed_speed(const fb_servo *servo, float direction, float error)
+{
+    const fb_servo_settings *settings = &servo->settings;
+    float planned = planned_speed(servo, direction), room = settings->max_speed * (1 / SPEED_HEADROOM) - planned;
+    return planned + (settings->kp * magnitude(error) > settings->max_torque ? CATCH_UP_SHARE : 1) * larger(room, 0);
+}
+
+/* The position error that the servo acts on. Once a shaft is catching up, that asks for the allowed speed and some
+ * torque for a load, so the shaft nears that speed gently. Above it, the damping brakes. */
+static float limited_error(const fb_servo *servo, float error)
+{
+    const fb_servo_settings *settings = &servo->settings;
+    float direction = sign_of(error), top = FADE_END * allowed_speed(servo, direction, error);
+    float speed = direction * servo->velocity, most = settings->kd * (top - direction * servo->reference.velocity);
+    if (speed <= top)
+        most += LOAD_SHARE * smaller(settings->max_torque, settings->kd * settings->max_speed);
+    if (speed < MOVING_SHARE * top || settings->kp * magnitude(error) <= most || settings->kd == 0)
+        return error;
+    return direction * most / settings->kp;
+}
+
+/* The part of a torque that may be applied: 1, unless the torque would speed up a shaft that is too fast already. */
+static float speed_fade(const fb_servo *servo, float torque, float error, float dt)
+{
+    const fb_servo_settings *settings = &servo->settings;
+    float direction = sign_of(torque), allowed = allowed_speed(servo, direction, error);
+    float lead = direction * speed_lead(servo, magnitude(torque) >= settings->max_torque, dt);
+    float speed = direction * servo->velocity + lead;
+
+    /* The reading has turned round at full speed. Until the encoder check has seen that, the shaft may be going on. */
+    if (direction * servo->step < 0 && lead < -0.25f * allowed &&
+        planned_speed(servo, direction) > 0.7f / SPEED_HEADROOM * settings->max_speed)
+        return 0;
+    if (speed <= allowed)
+        return 1;
+    speed -= 0.2f * servo->resolution * settings->observer_bandwidth; /* the observer's ripple */
+    return larger(0, smaller((FADE_END - speed / allowed) * (1 / (FADE_END - FADE_START)), 1));
+}
+
+static servo_output pid(fb_servo *servo, float feed_forward, float dt)
 {
     const fb_servo_settings *settings = &servo->settings;
     float error = difference(servo->reference.position, servo->position);
     float slip = servo->reference.velocity - servo->velocity;
-    float feedback = filtered(servo, settings->kp * error + settings->kd * slip);
+    float limited = limited_error(servo, error);
+    float feedback = filtered(servo, settings->kp * limited + settings->kd * slip);
     float torque = feed_forward + servo->integral + feedback;
-    if (!servo->testing && (magnitude(torque) < settings->max_torque || torque * error < 0))
-        servo->integral = clamp(servo->integral + settings->ki * error * dt, settings->max_torque);
-    return checked(servo, torque, feedback, error, servo->reference.velocity, dt);
+    float fade = speed_fade(servo, torque, error, dt);
+
+    servo->setpoint_speed *= larger(1 - SETPOINT_SPEED_RATE * dt, 0);
+    if (fade < 1) {
+        /* An integral that has wound up against an obstacle would also carry the shaft past its reference. */
+        if (servo->integral * torque > 0 && settings->kd > 0)
+            servo->integral *= 1 - (1 - fade) * smaller(settings->kp / settings->kd * dt, 1);
+        feedback -= (1 - fade) * torque;
+        torque *= fade;
+    } else if (!servo->testing && (magnitude(torque) < settings->max_torque || torque * error < 0)) {
+        /* While the error is limited, this integrates the error of the speed. */
+        float integrand = limited == error ? error : limited + slip * settings->kd / settings->kp;
+        servo->integral = clamp(servo->integral + settings->ki * integrand * dt, settings->max_torque);
+    }
+    return (servo_output){torque, feedback, error, servo->reference.velocity};
 }
 
 /* The host's torque, unless that drives the shaft too fast or into a position limit. */
@@ -261,18 +365,21 @@ static void check_timeouts(fb_servo *servo, uint32_t now)
 
 static float demand(fb_servo *servo, uint32_t now, float dt)
 {
+    servo_output output;
     if (servo->mode == FB_AXIS_OFF)
         return 0;
     if (servo->mode == FB_AXIS_BRAKE) {
         float damping = filtered(servo, -servo->settings.kd * servo->velocity);
-        return checked(servo, damping, damping, 0, 0, dt);
+        output = (servo_output){damping, damping, 0, 0};
+        return checked(servo, &output, dt);
     }
     if (!servo->fresh) {
         /* The feed-forward goes on carrying the load, but only if a position gain stands against it. */
         bool carries = servo->mode != FB_AXIS_TORQUE && servo->settings.kp > 0;
         servo->locked = false;
         steer(servo, 0, dt);
-        return pid(servo, carries ? servo->setpoint.torque : 0, dt);
+        output = pid(servo, carries ? servo->setpoint.torque : 0, dt);
+        return checked(servo, &output, dt);
     }
     if (servo->mode == FB_AXIS_TORQUE) {
         restart_reference(servo);
@@ -282,16 +389,18 @@ static float demand(fb_servo *servo, uint32_t now, float dt)
         follow_position(servo, now, dt);
     else
         follow_velocity(servo, now, dt);
-    return pid(servo, servo->setpoint.torque, dt);
+    output = pid(servo, servo->setpoint.torque, dt);
+    return checked(servo, &output, dt);
 }
 
 float fb_servo_step(fb_servo *servo, uint32_t now, float dt, fb_angle position)
 {
-    float torque;
+    float torque, before = servo->step;
     servo->step = difference(position, servo->position);
     servo->position = position;
     check_jump(servo, dt);
-    observe(servo, dt);
+    if (!is_small_jump(servo, before, dt)) /* it would pass for a speed, and the damping would kick the shaft */
+        observe(servo, dt);
     check_timeouts(servo, now);
     torque = demand(servo, now, dt);
     if (is_finite(torque))

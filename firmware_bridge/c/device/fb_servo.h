@@ -74,12 +74,12 @@ typedef struct fb_servo {
     float observer_ahead; /* the observer's position less the measured one */
     float velocity;
     float integral;
+    float setpoint_speed; /* of setpoints that move without giving a velocity */
     float excess; /* rad by which the reference has lately outrun the speed limit */
 #if FB_WITH_FILTERS
     float filter_state[FB_PROTOCOL_FILTERS][2];
 #endif
 #if !FB_SMALL_PROCESSOR
-    float full_torque;
     fb_encoder_check encoder_check;
 #endif
     uint32_t fed_at;

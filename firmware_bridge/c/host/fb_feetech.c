@@ -3,7 +3,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { TORQUE_ENABLE = 40, ACCELERATION = 41, GOALS_SIZE = 7, FASTEST = 0, SIGN = 0x8000 };
+enum { TORQUE_ENABLE = 40, ACCELERATION = 41, GOAL_POSITION = 42, GOALS_SIZE = 7, SIGN = 0x8000 };
+enum { FASTEST = 0, FASTEST_MARKED = 254 }; /* accelerations; both give the servo's cap */
 enum { VOLTAGE_ERROR = 0x01, SENSOR_ERROR = 0x02, OVERHEATED = 0x04, OVERCURRENT = 0x08, OVERLOADED = 0x20 };
 enum { ID_AT = 2, LENGTH_AT = 3, CODE_AT = 4, DATA_AT = 5, OVERHEAD = 6, REPORT_SIZE = sizeof(fb_feetech_report) };
 
@@ -63,8 +64,11 @@ static void take(fb_feetech *feetech, int index, uint8_t error, const fb_feetech
     fb_polled_axis *axis = &feetech->bus.axes[index];
     int64_t base = servo->goal.base;
     uint8_t status = fb_goal_errors(&servo->goal, error | report->status, report->voltage / 10.0);
-    bool restarted = axis->configured && fb_load_unsigned(report->torque_limit, 2) != servo->torque_limit;
+    bool as_configured = fb_load_unsigned(report->torque_limit, 2) == servo->torque_limit, restarted;
 
+    servo->marked = servo->marking && report->goals[0] != FASTEST;
+    restarted = axis->configured && !(servo->limiting ? servo->marked : as_configured);
+    servo->limiting &= !as_configured || axis->answered <= servo->lowered;
     if (restarted && !status) /* protection may lower the limit too */
         fb_polled_note_reset(&feetech->bus, index);
     feedback->position =
@@ -97,12 +101,28 @@ static uint8_t *put(uint8_t *end, uint8_t instruction, const uint8_t *parameters
     return end + fb_feetech_packet(end, FB_FEETECH_BROADCAST, instruction, parameters, last - parameters);
 }
 
-static uint8_t *put_goals(uint8_t *end, int64_t goal, uint16_t speed)
+static uint8_t *put_goal(uint8_t *end, const fb_feetech_servo *servo, int64_t goal)
 {
-    *end++ = FASTEST;
     end = fb_store(end, llabs(goal) | (goal < 0 ? SIGN : 0), 2);
     end = fb_store(end, 0, 2); /* no time */
-    return fb_store(end, speed, 2);
+    return fb_store(end, servo->goal_speed, 2);
+}
+
+static uint8_t *put_goals(uint8_t *end, const fb_feetech_servo *servo, int64_t goal)
+{
+    return put_goal(fb_store(end, servo->marking ? FASTEST_MARKED : FASTEST, 1), servo, goal);
+}
+
+/* The torque limit for this cycle, which is a limit of the duty cycle. It is sent if `limiting` is then set. */
+static int64_t plan_limit(fb_feetech_servo *servo, int64_t poll)
+{
+    int64_t limit = (int64_t)(1000 * servo->goal.duty_limit);
+    if (limit >= servo->torque_limit)
+        return servo->torque_limit;
+    servo->marking = true;
+    servo->limiting |= servo->marked;
+    servo->lowered = poll;
+    return limit;
 }
 
 /* Torque enable travels in one write with the goal. Sent apart, a lost goal would let the servo run to an old one. */
@@ -111,12 +131,13 @@ static uint8_t *put_commands(fb_feetech *feetech, uint8_t *end, int64_t now, con
     uint8_t starts[2 + (2 + GOALS_SIZE) * FB_LINK_AXES] = {TORQUE_ENABLE, 1 + GOALS_SIZE}, *start = starts + 2;
     uint8_t goals[2 + (1 + GOALS_SIZE) * FB_LINK_AXES] = {ACCELERATION, GOALS_SIZE}, *goal = goals + 2;
     uint8_t stops[2 + 2 * FB_LINK_AXES] = {TORQUE_ENABLE, 1}, *stop = stops + 2;
+    uint8_t limits[2 + (2 + GOALS_SIZE) * FB_LINK_AXES] = {GOAL_POSITION, 1 + GOALS_SIZE}, *limited = limits + 2;
     bool lapsed = feetech->deadline && now > feetech->deadline;
 
     feetech->deadline = now + feetech->bus.watchdog;
     for (int i = 0; i < feetech->bus.link.axis_count; i++) {
         fb_feetech_servo *servo = &feetech->servos[i];
-        int64_t id = feetech->bus.axes[i].id, ticks;
+        int64_t id = feetech->bus.axes[i].id, ticks, limit;
         if (lapsed && feetech->bus.axes[i].running)
             fb_polled_latch(&feetech->bus.axes[i], FB_FAULT_WATCHDOG, FB_HOST_WATCHDOG);
         switch (fb_goal_plan(&feetech->bus, i, &servo->goal, now, &commands[i], &ticks)) {
@@ -124,10 +145,14 @@ static uint8_t *put_commands(fb_feetech *feetech, uint8_t *end, int64_t now, con
             stop = fb_store(fb_store(stop, id, 1), 0, 1);
             break;
         case FB_ACTION_SWITCH_ON:
-            start = put_goals(fb_store(fb_store(start, id, 1), 1, 1), ticks, servo->goal_speed);
+            start = put_goals(fb_store(fb_store(start, id, 1), 1, 1), servo, ticks);
             break;
         case FB_ACTION_FOLLOW:
-            goal = put_goals(fb_store(goal, id, 1), ticks, servo->goal_speed);
+            limit = plan_limit(servo, feetech->bus.asked + 1);
+            if (servo->limiting)
+                limited = fb_store(put_goal(fb_store(limited, id, 1), servo, ticks), limit, 2);
+            else
+                goal = put_goals(fb_store(goal, id, 1), servo, ticks);
             break;
         case FB_ACTION_NONE:
             break;
@@ -135,6 +160,7 @@ static uint8_t *put_commands(fb_feetech *feetech, uint8_t *end, int64_t now, con
     }
     end = put(end, FB_FEETECH_SYNC_WRITE, stops, stop);
     end = put(end, FB_FEETECH_SYNC_WRITE, starts, start);
+    end = put(end, FB_FEETECH_SYNC_WRITE, limits, limited);
     return put(end, FB_FEETECH_SYNC_WRITE, goals, goal);
 }
 
@@ -143,7 +169,7 @@ static int64_t send_cycle(fb_link *link, int64_t now, const fb_command *commands
     fb_feetech *feetech = (fb_feetech *)link;
     fb_polled *bus = &feetech->bus;
     uint8_t poll[2 + FB_LINK_AXES] = {TORQUE_ENABLE}, *id = poll + 2;
-    uint8_t cycle[4 * (OVERHEAD + 2) + (3 + GOALS_SIZE) * FB_LINK_AXES], *end = cycle;
+    uint8_t cycle[5 * (OVERHEAD + 2) + (3 + GOALS_SIZE) * FB_LINK_AXES], *end = cycle;
     int tag;
 
     if (now < bus->busy_until)

@@ -28,6 +28,12 @@ typedef struct fb_feetech_servo {
     uint16_t goal_speed;
     uint16_t torque_limit; /* as configured, which is never its value after a restart */
     bool counts_turns;
+
+    /* In fast motion the torque limit is written with each goal, and so cannot show a restart. The acceleration shows
+     * it then: that is first given a value other than its initial 0, and is not written while the limit is. */
+    bool marking, marked; /* that value is being sent; the servo has reported it */
+    bool limiting;
+    int64_t lowered; /* the last poll that went with a lowered limit */
 } fb_feetech_servo;
 
 typedef struct fb_feetech {

@@ -4,6 +4,11 @@
 
 #define TICK (6.283185307179586 / FB_GOAL_TURN)
 
+#define CATCH_UP 1.02 /* of the working speed: room to catch up with setpoints at full speed */
+#define STALLED 0.3   /* of the working speed; a slower shaft tells nothing about the load at full speed */
+#define NEAR_LIMIT 0.5 /* of the duty limit: from here on it is sent, since that takes a cycle or two to begin */
+#define FORGET_TIME 0.3 /* s, of a load that no longer shows: about the length of a fast move */
+
 enum { SLACK = 16 /* ticks by which a setpoint may pass the last goal */ };
 
 static int64_t whole_turns(int64_t ticks) { return ticks - (ticks % FB_GOAL_TURN + FB_GOAL_TURN) % FB_GOAL_TURN; }
@@ -44,6 +49,49 @@ static double led(const fb_goal_servo *servo, const fb_polled_axis *axis, const 
     return clamped(position + lead, fmin(axis->min_position, position), fmax(axis->max_position, position));
 }
 
+/* The duty cycle that keeps a shaft under the working speed, by its motor's back EMF. `wanted` is the servo's own.
+ *
+ * The limit falls along a line, from 1 at rest to the duty cycle that holds the working speed against the load. What
+ * the model does not know of the load is learned while the limit holds the shaft back. */
+static double limit_duty(fb_goal_servo *servo, double wanted, double velocity, double torque, double dt)
+{
+    double top = CATCH_UP * servo->working_speed, speed = fabs(velocity), rise = speed - servo->last_speed;
+    double load = fmax(wanted < 0 ? -torque : torque, 0) / servo->stall_torque + servo->load_duty;
+    double cruise = fmin(top / servo->no_load_speed + load, 1);
+    double limit = 1 - (1 - cruise) * fmin(speed / top, 1);
+
+    servo->last_speed = speed;
+    if (wanted * velocity <= 0 || speed < STALLED * top) {
+        servo->load_duty = 0;
+        /* Against the motion the back EMF adds to the torque, so the full stall torque is still there. The limit then
+         * matters only if the encoder counts backwards. */
+        return wanted * velocity < 0 ? fmax(cruise, 1 - speed / servo->no_load_speed) : limit;
+    }
+    if (fabs(wanted) > limit)
+        servo->load_duty = clamped(servo->load_duty + (top - speed) * servo->gain * dt - rise / servo->no_load_speed, 0, 1);
+    else
+        servo->load_duty *= FORGET_TIME / (FORGET_TIME + dt);
+    return limit;
+}
+
+/* A servo that has fallen behind, as after a jam, would catch up at its no-load speed. Returns the goal to send. */
+static double limit_speed(const fb_polled *bus, int index, fb_goal_servo *servo, int64_t now, double goal,
+                          const fb_command *setpoint)
+{
+    const fb_feedback *feedback = &bus->link.feedback[index];
+    double age = (double)(now + bus->latency + bus->period / 2 - feedback->sampled_at) * 1e-9;
+    double shaft = feedback->position + feedback->velocity * age;
+    double wanted = servo->gain * (goal - stopping_distance(servo, setpoint->velocity) - shaft);
+    double limit = limit_duty(servo, wanted, feedback->velocity, setpoint->torque, (double)bus->period * 1e-9);
+
+    if (limit >= 1 || fabs(wanted) < (servo->takes_duty_limit ? NEAR_LIMIT : 1) * limit)
+        return goal;
+    if (!servo->takes_duty_limit)
+        return shaft + copysign(limit, wanted) / servo->gain;
+    servo->duty_limit = limit;
+    return goal;
+}
+
 enum fb_action fb_goal_plan(fb_polled *bus, int index, fb_goal_servo *servo, int64_t now, const fb_command *command,
                             int64_t *goal)
 {
@@ -71,6 +119,9 @@ enum fb_action fb_goal_plan(fb_polled *bus, int index, fb_goal_servo *servo, int
     }
     if (action >= FB_ACTION_SWITCH_ON)
         fb_polled_blend(bus, index, &wanted, &setpoint.torque);
+    servo->duty_limit = 1;
+    if (action == FB_ACTION_FOLLOW && servo->gain > 0 && !unseen)
+        wanted = limit_speed(bus, index, servo, now, wanted, &setpoint);
     *goal = llround(clamped(wanted / TICK, low, high)) - base;
     return action;
 }

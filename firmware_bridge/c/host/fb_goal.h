@@ -15,6 +15,11 @@ typedef struct fb_goal_servo {
     double compliance; /* rad for each N m */
     /* A servo that plans a stop at each goal keeps a speed only if the goal is its stopping distance ahead. */
     double stopping; /* rad for each (rad/s)^2 */
+    /* For the speed limit, which is off while `gain` is 0. */
+    double gain;                         /* duty cycle for 1 rad of error */
+    double no_load_speed, working_speed; /* rad/s */
+    double stall_torque;
+    bool takes_duty_limit; /* its driver sends `duty_limit`; otherwise the goal is kept near enough to the shaft */
     uint8_t tolerated;     /* errors that are no fault, because the servo is set to stay on */
     double lowest_voltage; /* below this, a voltage error is a fault all the same */
 
@@ -22,6 +27,8 @@ typedef struct fb_goal_servo {
     int64_t base;     /* whole turns: the position less the servo's own count */
     bool known, braking;
     double held;
+    double duty_limit;             /* of this cycle; 1 if there is none */
+    double load_duty, last_speed; /* the duty cycle that a load outside the model takes; rad/s */
 } fb_goal_servo;
 
 /* Turn the servo's count into radians that are continuous, even if whole turns have `slipped` from it. */

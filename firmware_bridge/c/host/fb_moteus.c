@@ -13,7 +13,7 @@
 
 enum { MODE = 0x00, POSITION = 0x01, VELOCITY = 0x02, TORQUE = 0x03 };
 enum { MOTOR_TEMPERATURE = 0x0A, VOLTAGE = 0x0D, FAULT = 0x0F, MILLISECONDS = 0x70 };
-enum { SET_POSITION = 0x20, KP_SCALE = 0x23, MAX_TORQUE = 0x25, TIMEOUT = 0x27, SPEED_LIMIT = 0x28 };
+enum { SET_POSITION = 0x20, KP_SCALE = 0x23, MAX_TORQUE = 0x25, STOP_POSITION = 0x26, TIMEOUT = 0x27, SPEED_LIMIT = 0x28 };
 enum { ILIMIT_SCALE = 0x2B, IGNORE_BOUNDS = 0x2D, NO_LIMIT = -1 };
 #define SET_OUTPUT_NEAREST 0xB0, 0x02 /* register 0x130, as a varuint */
 enum { WRITE = 0x00, READ = 0x10, INT8 = 0, INT16 = 4, INT32 = 8 };
@@ -186,6 +186,22 @@ static bool is_outside(const fb_polled_axis *axis, double position)
     return position < axis->min_position || position > axis->max_position;
 }
 
+/* Without commands a controller keeps its velocity until its watchdog trips. If that would take it past the end of its
+ * range, it is given a stop position, early enough to brake. That is never nearer than the next two setpoints. */
+static uint8_t *put_stop(uint8_t *end, const fb_moteus *moteus, int index, const fb_command *setpoint)
+{
+    const fb_moteus_servo *servo = &moteus->servos[index];
+    const fb_polled_axis *axis = &moteus->bus.axes[index];
+    double speed = fabs(setpoint->velocity), braking_distance = speed * speed / (2 * servo->braking);
+    double room = setpoint->velocity > 0 ? axis->max_position - setpoint->position : setpoint->position - axis->min_position;
+    double ahead = fmax(room - servo->overtravel - braking_distance,
+                        speed * 2e-9 * (double)moteus->bus.period + 2 * ANGLE_UNIT);
+    if (!(ahead < speed * 1e-9 * (double)moteus->bus.watchdog))
+        return end;
+    return put_int32(PUT(end, WRITE | INT32 | 1, STOP_POSITION),
+                     (setpoint->position + copysign(ahead, setpoint->velocity) - servo->base) / ANGLE_UNIT);
+}
+
 /* Every mode is sent as the position mode, which alone has the watchdog and the command's torque limit. */
 static uint8_t *put_setpoint(uint8_t *end, fb_moteus *moteus, int index, int64_t now, fb_command *setpoint)
 {
@@ -209,6 +225,9 @@ static uint8_t *put_setpoint(uint8_t *end, fb_moteus *moteus, int index, int64_t
     /* Otherwise a shaft that has sagged past a bound could be neither braked nor driven back. */
     if (setpoint->mode <= FB_MODE_POSITION && is_outside(&bus->axes[index], bus->link.feedback[index].position))
         end = PUT(end, WRITE | INT8 | 1, IGNORE_BOUNDS, 1);
+    /* With no position in the frame, the controller would take the direction of motion from the stop position. */
+    if (setpoint->mode == FB_MODE_POSITION && !fb_polled_silent(bus, index, now))
+        end = put_stop(end, moteus, index, setpoint);
     return end;
 }
 

@@ -42,6 +42,7 @@ typedef struct fb_moteus_reply {
 
 typedef struct fb_moteus_servo {
     double max_torque;
+    double overtravel, braking;    /* rad and rad/s^2, for the stop before a position limit */
     uint32_t milliseconds;         /* of its clock, at the last reply */
     int64_t asked_at, answered_at; /* that clock was read between these times */
     int64_t mode;                  /* enum fb_moteus_mode, as last reported */

@@ -63,6 +63,7 @@ def start_checks(loop: Loop, wiring: Wiring, gains: list[Gains]) -> None:
         full_error = min(rig.torque_limits[i] / servo.stiffness, widest)
         usable = full_error > 0 and servo.inertia > 0 and axis.has_encoder and not axis.position_only
         state.encoder.is_native, state.encoder.motor_position = native, joint_position(state.motor)
+        state.encoder.inverts_by_torque = link.capabilities.torque_feedforward
         state.encoder.full_error = full_error / drive.reduction if usable else 0.0
         if usable:
             start_encoder_check(

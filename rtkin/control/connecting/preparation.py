@@ -102,6 +102,8 @@ def shaft_settings(rig: Rig, i: int, gains: Gains) -> AxisSettings:
         reduction=drive.reduction,
         observer_bandwidth=drive.observer_bandwidth and math.tau * drive.observer_bandwidth,
         filters=servo_filters(drive),
+        working_speed=drive.max_speed * drive.reduction,
+        overtravel=drive.max_following_error * drive.reduction,
     )
 
 

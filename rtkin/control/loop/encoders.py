@@ -12,13 +12,15 @@ from rtkin.control.faults import FaultCode
 
 from .layout import Loop
 from .state_machine import release, trip
-from .transmission import joint_effort, joint_position, joint_speed, shaft_position, shaft_rate
+from .transmission import joint_effort, joint_position, joint_speed, shaft_position, shaft_rate, shaft_torque
 
 _CONFIRMING_SAMPLES = 3
 _JUMP_SPEEDS, _JUMP_COUNTS = 2.0, 8.0
 """A step is a jump if it takes this many times the overspeed threshold, plus this many counts of noise."""
 _RETURN_TOLERANCE = 0.1
 """Of a jump: how exactly a second one must undo it. The joint may be moving meanwhile."""
+_COUPLING_TIME, _RETEST_TIME = 50_000_000, 300_000_000
+"""Nanoseconds: for which one drive's runaway shakes the others, and within which a reversed drive runs away again."""
 
 
 @routine
@@ -90,6 +92,30 @@ def _motor_speed(loop: Loop, i: int) -> float:
 
 
 @routine
+def _may_be_dragged(loop: Loop, i: int) -> bool:
+    """Whether a faster drive has just been tested too. That one drags this one along, and then brakes it."""
+    state = loop.drives[i].encoder
+    for k in range(loop.model.drives):
+        other = loop.drives[k].encoder
+        if loop.now - other.inverted_at < _COUPLING_TIME and other.inverted_speed > state.inverted_speed:
+            return True
+    return False
+
+
+@routine
+def _judge_reversal(loop: Loop, i: int) -> None:
+    state = loop.drives[i].encoder
+    if loop.now > state.retest_until and _may_be_dragged(loop, i):
+        state.verdict, state.check.restart, state.retest_until = (
+            EncoderVerdict.TRUSTED.value,
+            1,
+            loop.now + _RETEST_TIME,
+        )
+    else:
+        distrust(loop, FaultCode.FOLLOWING_ERROR.value, i, math.nan)
+
+
+@routine
 def check_response(loop: Loop, i: int, dt: float, can_command: bool) -> None:
     """Call this at every tick: test that the motor's own encoder answers to its torque."""
     drive = loop.drives[i]
@@ -112,11 +138,13 @@ def check_response(loop: Loop, i: int, dt: float, can_command: bool) -> None:
     check.error = (drive.error + (drive.q + drive.slip - position)) / state.full_error
     check.reference_speed, check.speed = loop.reference.governor.now[i].velocity, _motor_speed(loop, i)
     check.demand = joint_effort(drive.motor, motor.torque) / drive.thresholds.torque  # NaN counts as not saturated
-    state.verdict = encoder_check_step(address_of(check))
-    if state.verdict == EncoderVerdict.FROZEN:
+    before, state.verdict = state.verdict, encoder_check_step(address_of(check))
+    if state.verdict == EncoderVerdict.INVERT and before != EncoderVerdict.INVERT:
+        state.inverted_at, state.inverted_speed = loop.now, abs(check.speed) / drive.thresholds.speed
+    elif state.verdict == EncoderVerdict.FROZEN:
         distrust(loop, FaultCode.STALLED.value, i, 0.0)
     elif state.verdict == EncoderVerdict.REVERSED:
-        distrust(loop, FaultCode.FOLLOWING_ERROR.value, i, math.nan)
+        _judge_reversal(loop, i)
 
 
 @routine
@@ -129,7 +157,13 @@ def restrict_commands(loop: Loop) -> None:
             out.mode = min(out.mode, Mode.OFF.value if drive.released else Mode.BRAKE.value)
         elif state.verdict == EncoderVerdict.ADD:
             out.position += shaft_rate(drive.motor, state.check.share * state.full_error)
-        elif state.verdict == EncoderVerdict.REPLACE:
+        elif state.verdict == EncoderVerdict.INVERT and state.inverts_by_torque and out.mode == Mode.POSITION:
+            # On a reversed reading, the drive's own damping would speed the joint up again within a tick.
+            out.mode, out.torque = (
+                Mode.TORQUE.value,
+                shaft_torque(drive.motor, state.check.share * drive.thresholds.torque),
+            )
+        elif state.verdict == EncoderVerdict.REPLACE or state.verdict == EncoderVerdict.INVERT:
             age = (loop.now - loop.feedback[drive.motor.channel].sampled_at) * 1e-9
             speed = state.check.speed if state.check.step else 0.0
             here = state.motor_position + speed * age

@@ -96,6 +96,8 @@ class HostCheck(Struct):
 
 class EncoderState(Struct):
     is_native: int
+    inverts_by_torque: int
+    """Whether the drive takes a plain torque for the test of a reversed encoder."""
     full_error: float
     """The position error at which the servo gives the check's full torque; 0 if the check cannot run."""
     motor_position: float
@@ -104,6 +106,11 @@ class EncoderState(Struct):
     """Ticks in a row that have brought a reading."""
     repeats: int
     verdict: int
+    inverted_at: int
+    inverted_speed: float
+    """When its torque was last inverted, and its speed then as a share of the limit."""
+    retest_until: int
+    """Until when a second verdict of "reversed" confirms the first."""
     last_speed: float
     frozen_slip: float
     jump: float

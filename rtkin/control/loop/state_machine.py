@@ -34,7 +34,6 @@ _FULL_TORQUE_ERRORS = 2.5
 _KNOCK_ERRORS = 6.0
 """Following errors. A drive that is farther off than this is not merely knocked about by a joint that falls."""
 _OFF_THE_REFERENCE = (
-    FaultCode.POSITION_LIMIT.value,
     FaultCode.SINGULARITY.value,
     FaultCode.WATCHDOG.value,
     FaultCode.NON_FINITE.value,

@@ -153,11 +153,16 @@ def test_the_campaign_has_every_event():
 def test_a_part_of_the_fault_campaign(seed, kind):
     for k, name in enumerate(fault_campaign.RIGS[:4]):
         outcome = fault_campaign.run(name, fault_campaign.MOTIONS[(seed + k) % 4], kind, seed)
-        if (
-            name == "feetech"
-            and seed in (0, 2, 8, 16, 20)
-            and len(outcome.problems) == 1
-            and 1.05 < outcome.speed < 1.3
-        ):
-            pytest.xfail(f"a miss that docs/safety.md lists: {outcome}")
         assert not outcome.problems, str(outcome)
+
+
+@pytest.mark.parametrize("protocol", rigs.PROTOCOL_RIGS)
+def test_a_reversed_encoder_is_named_before_the_joint_has_gone_far(start, protocol):
+    machine, simulator = at_pose(start, unbraked(protocol))
+    simulator.inject(events.ReverseEncoder("x"))
+    since = simulator.truth.time
+    machine.rate([0.02, 0, 0], 3, drives=True)
+    with pytest.raises(Fault, match=r"drive x .* opposite directions"):
+        machine.sleep(3)
+    machine.step()
+    assert travel_while_on(simulator, since) < 5

@@ -1,0 +1,77 @@
+"""A drive that has fallen behind catches up within max_speed, and one without a host stops within its range."""
+
+import numpy as np
+import pytest
+
+import hil
+from benchmarks.fault_campaign import caused_by_drives
+from hil import events
+from rtkin import Controller, Fault, FaultCode
+from tests.support import rigs
+
+
+def cruising(start, protocol, **changes):
+    """Drive x at max_speed, near the start of a long move."""
+    machine, simulator = start(rigs.gimbal(protocol, simulation__brakes="until_enabled", **changes))
+    machine.move(np.radians([-70, 0, 0]), drives=True)
+    machine.wait()
+    machine.move(np.radians([70, 0, 0]), drives=True)
+    for _ in range(1000):
+        if machine.step().qd_ref[0] > 0.99 * machine.rig.drives[0].max_speed:
+            return machine, simulator
+    raise AssertionError("the move never reaches max_speed")
+
+
+def highest_speed(machine, simulator, since):
+    """To which a drive has pushed its joint, as a share of max_speed."""
+    return caused_by_drives(machine.rig, simulator.history[simulator.history.time >= since])[0]
+
+
+@pytest.mark.parametrize("protocol", rigs.PROTOCOL_RIGS)
+def test_after_a_short_jam_at_full_speed(start, protocol):
+    speed = {"native": 450, "moteus": 300, "dynamixel": 250, "feetech": 150}[protocol]
+    machine, simulator = cruising(start, protocol, drives__all__max_speed=f"{speed} deg/s")
+    simulator.inject(events.Jam("x", duration=0.003))
+    since = simulator.truth.time
+    machine.wait()
+    assert 0.98 < highest_speed(machine, simulator, since) < 1.05
+
+
+@pytest.mark.parametrize("protocol", rigs.PROTOCOL_RIGS)
+def test_the_speed_limit_leaves_torque_for_a_load_that_the_model_lacks(start, protocol):
+    machine, simulator = cruising(start, protocol, drives__all__max_speed="150 deg/s")
+    simulator.inject(events.Push("x", effort=-0.1 * machine.rig.torque_limits[0]))
+    machine.wait()
+    assert np.degrees(np.abs(machine.history(1)["error"][:, 0]).max()) < 3.5
+
+
+def test_a_native_drive_returns_within_its_limit_with_the_host_gone():
+    rig = rigs.example("crank_rocker", {"control.on_exit": "hold"})
+    simulator = hil.Simulator(rig, history=2)
+    with Controller(rig, simulator, start=simulator.truth.q) as machine:
+        held = machine.state.q
+    simulator.move_by_hand(held + 1.5)
+    since = simulator.truth.time
+    simulator.clock.sleep(1.5)
+    assert simulator.truth.q == pytest.approx(held, abs=0.01)
+    assert np.abs(simulator.history.qd[simulator.history.time > since]).max() < 1.05 * rig.drives[0].max_speed
+
+
+def test_a_feetech_that_restarts_under_its_speed_limit_is_noticed(start):
+    machine, simulator = cruising(start, "feetech")
+    simulator.inject(events.Reset())
+    with pytest.raises(Fault) as caught:
+        machine.sleep(0.02)
+    assert caught.value.code == FaultCode.DRIVE_RESET
+
+
+@pytest.mark.parametrize("unplugged_at", [40, 60, 72])
+def test_an_unplugged_moteus_stops_within_its_range(start, unplugged_at):
+    machine, simulator = start(rigs.gimbal("moteus", simulation__brakes="until_enabled"))
+    machine.move(np.radians([0, 0, 74]), drives=True)
+    while machine.step().q[2] < np.radians(unplugged_at):
+        pass
+    simulator.inject(events.Unplug(duration=0.5))
+    simulator.clock.sleep(0.4)
+    assert np.degrees(simulator.history.q[:, 2].max()) < 75.5
+    assert simulator.truth.enabled.all()
