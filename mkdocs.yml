@@ -26,6 +26,9 @@ nav:
       - serve.md
       - page.md
       - http-api.md
+      - mavlink.md
+      - rotctld.md
+      - ros.md
   - Design:
       - joints.md
       - import.md

@@ -14,6 +14,7 @@ import typer
 from rtkin.errors import FileError, InputError
 from rtkin.files.text import read_text
 
+from . import protocols
 from .output import FAILED, ForceOption, RigArgument, check_output, compile_progress
 from .ports import open_ports
 from .quantities import AtOption, positions
@@ -21,7 +22,6 @@ from .run import RecordOption
 
 if TYPE_CHECKING:
     from rtkin import Rig
-    from rtkin.serving.server import FrontEnd
     from rtkin.serving.simulation import Simulation
 
 _TOKEN = re.compile(r"[A-Za-z0-9._~-]{16,256}")
@@ -54,6 +54,15 @@ def serve(
         Path, typer.Option(metavar="FOLDER", help="Where the recordings that clients start are kept.")
     ] = Path(),
     force: ForceOption = False,
+    rotctld: protocols.RotctldOption = None,
+    mavlink: protocols.MavlinkOption = None,
+    mavlink_role: protocols.RoleOption = None,
+    mavlink_system: protocols.SystemOption = None,
+    mavlink_component: protocols.ComponentOption = None,
+    mavlink_location: protocols.LocationOption = None,
+    ros: protocols.RosOption = False,
+    ros_namespace: protocols.NamespaceOption = None,
+    ros_network: protocols.NetworkOption = False,
 ) -> None:
     """Operate a machine from a browser, or from other programs. The first line printed is the page's address."""
     from rtkin.serving.addresses import host_and_port
@@ -67,6 +76,9 @@ def serve(
     if not recordings.is_dir():
         raise FileError(f"--recordings: the folder {recordings} does not exist; create it first")
     check_output(record, force, rig, token_file)
+    options = {"role": mavlink_role, "system": mavlink_system, "component": mavlink_component}
+    options["location"] = mavlink_location
+    chosen = protocols.Protocols(rotctld, mavlink, options, ros, ros_namespace, ros_network)
 
     with contextlib.ExitStack() as stack:
         ports = stack.enter_context(open_ports(rig, port))
@@ -82,8 +94,7 @@ def serve(
 
         log.addHandler(logging.StreamHandler())
         log.setLevel(logging.INFO)
-        machine = Rig.load(rig)
-        front_ends: list[FrontEnd] = []
+        machine, front_ends = chosen.prepare(Rig.load(rig))
         listener = stack.enter_context(website.listen(host, number))
         simulation = _simulation(ports, machine) if port == ["sim"] else None
         if home:
