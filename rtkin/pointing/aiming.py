@@ -72,6 +72,8 @@ class Aiming(Struct):
     alternative_age: int
     miss: float
     twist_missed: int
+    reserve_share: float
+    """From 0 to 1: how far the search keeps out of the drives' position reserve."""
     zenith: ZenithPass
 
 
@@ -166,8 +168,9 @@ def begin_aim(
     if not continues:
         clear_correction(aiming.correction)
         aiming.base, aiming.zenith.active, aiming.alternative_age, aiming.playing = base, 0, 0, 0
-        aiming.at_edge, aiming.miss, aiming.twist_missed = 0, 0.0, 0
+        aiming.at_edge, aiming.miss, aiming.twist_missed, aiming.reserve_share = 0, 0.0, 0, 0.0
         playback.segments, playback.count, playback.index = aim.segments, aim.segment_count, 0
+        aiming.gimbal.inset = ZERO6
         aiming.gimbal.whole_orientation = aiming.gimbal.serial and aim.kind != Kind.SIGHT
         chase.pace, chase.endless = aim.pace, aiming.gimbal.turn_count
         if aim.kind == Kind.TURN:

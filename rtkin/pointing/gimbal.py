@@ -85,6 +85,8 @@ class Gimbal(Struct):
     turn_count: int
     turns: Annotated[list[Vec6], 3]
     """Combinations of whole turns that change nothing."""
+    inset: Vec6
+    """Radians by which the search's barriers stand further inside each drive's limits."""
     whole_orientation: int
     """Whether the twist counts as much as the line of sight. A serial gimbal at its pan limit then stays level."""
     pivot: Vec3

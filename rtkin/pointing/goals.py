@@ -9,7 +9,7 @@ from typing import Annotated
 from rtkin.compiling import Struct, kernel, routine, scratch
 from rtkin.mechanisms.algebra import ZERO, transpose_multiply
 from rtkin.mechanisms.contract import Model, copy_memory, rotation_of, solve
-from rtkin.mechanisms.vectors import ZERO6, Vec6, add6, scale6, sub6
+from rtkin.mechanisms.vectors import ZERO6, Vec6, add6, scale6, sub6, with_item
 from rtkin.motion.chase import Chase
 from rtkin.motion.governor import Governor, Limiting
 from rtkin.motion.profile import AxisState
@@ -37,6 +37,10 @@ _ITERATIONS = 10
 """Of Newton's method in one search. From the last tick's position, two or three are usually enough."""
 _ALTERNATIVE_ITERATIONS, _ALTERNATIVE_TICKS = 1, 300
 """The second search is spread over the ticks, and starts again from home after this many."""
+_TWIST_CLEARANCE = 4e-3
+"""A barrier holds a drive at least this far inside its limit, if only the twist pushes against it."""
+_INSET_STEP = 2e-4
+"""The most by which a barrier moves in a tick, so that the search keeps up with it."""
 _BETTER_SIGHT, _BETTER_TWIST = 0.8, 1e-3
 """The share of the present cost that is worth a slew. For a twist alone, that is only if the twist is then met."""
 
@@ -92,7 +96,23 @@ def _search_elsewhere(aiming: Aiming, model: Model) -> None:
 
 
 @kernel
-def _search(aiming: Aiming, model: Model) -> None:
+def _keep_reserve(aiming: Aiming, governor: Governor, twist_excess: float) -> None:
+    """Move the barriers inside the position reserve as a twist goes out of reach.
+
+    The chase keeps such a goal out of the reserve in any case, but by moving single drives, which would move the
+    line of sight. The barriers move by a quarter of the excess, since their moving adds to it.
+    """
+    full = ZERO6
+    for i in range(governor.drives):
+        full = with_item(full, i, max(governor.position_reserve[i] * aiming.gimbal.radians[i] - _TWIST_CLEARANCE, 0.0))
+    largest, share = max(full) + 1e-12, aiming.reserve_share
+    wanted, most = min(max(0.25 * twist_excess / largest, 0.0), 1.0), _INSET_STEP / largest
+    aiming.reserve_share = min(max(wanted, share - most), share + most)
+    aiming.gimbal.inset = scale6(aiming.reserve_share, full)
+
+
+@kernel
+def _search(aiming: Aiming, model: Model, governor: Governor) -> None:
     gimbal, q, smooth = aiming.gimbal, scratch(_Positions).q, True
     if not aiming.at_edge:
         copy_memory(model, gimbal.memory, aiming.goal.solution.memory)
@@ -106,8 +126,11 @@ def _search(aiming: Aiming, model: Model) -> None:
     _set_by_differences(aiming, model, q, smooth)
     posture = aiming.posture
     aiming.miss = aiming.miss if aiming.miss > MISSED else 0.0
-    aiming.twist_missed = not twist_is_free(aiming) and twist_miss(gimbal, aiming.demands[1], posture) > TWIST_MISSED
+    excess = 0.0 if twist_is_free(aiming) else twist_miss(gimbal, aiming.demands[1], posture) - TWIST_MISSED
+    aiming.twist_missed = excess > 0.0
+    _keep_reserve(aiming, governor, excess)
     aiming.at_edge = not (clearance(gimbal, model, posture.q, posture.margin) > INTERIOR and aiming.miss == 0.0)
+    aiming.at_edge |= aiming.reserve_share > 0.0
     if aiming.miss > 0.0 or aiming.twist_missed:
         aiming.at_edge = 1
         _search_elsewhere(aiming, model)
@@ -117,6 +140,8 @@ def _search(aiming: Aiming, model: Model) -> None:
 
 @kernel
 def _limiting(aiming: Aiming, time: float) -> int:
+    if aiming.miss > 0.0 or aiming.twist_missed:
+        return Limiting.WORKSPACE.value
     if aiming.aim.kind == Kind.TURN:
         return aiming.turning.limiting
     expired = aiming.aim.kind == Kind.SIGHT and time > aiming.aim.sight.expiry
@@ -135,9 +160,9 @@ def set_goal(aiming: Aiming, model: Model, chase: Chase, governor: Governor, tim
             output = goal.solution.output
             aiming.posture = Posture(goal.solution.q, rotation_of(output), output[3], goal.solution.margin)
         else:
-            _search(aiming, model)
-        chase.stands_in = aiming.miss > 0.0 or aiming.twist_missed != 0
-        chase.limiting = Limiting.WORKSPACE.value if chase.stands_in else _limiting(aiming, time)
+            _search(aiming, model, governor)
+        chase.stands_in = aiming.miss > 0.0 or aiming.reserve_share == 1.0
+        chase.limiting = _limiting(aiming, time)
     for i in range(governor.drives):
         speed, hardest, _ = governor.limits[i].bounds
         chase.goal[i] = AxisState(

@@ -84,7 +84,7 @@ def cost(gimbal: Gimbal, model: Model, demand: Demand, posture: Posture) -> floa
     barriers = _barrier(posture.margin - gimbal.min_margin)
     for i in range(model.drives):
         below, above = clearances(gimbal, posture.q, i)
-        barriers += _barrier(below) + _barrier(above)
+        barriers += _barrier(below - gimbal.inset[i]) + _barrier(above - gimbal.inset[i])
     off, askew = (
         sub(target_direction(gimbal, demand, posture), gimbal.boresight),
         sub(apply(posture.rotation, gimbal.up), demand.up),
@@ -156,9 +156,8 @@ def _derivatives(gimbal: Gimbal, model: Model, demand: Demand, posture: Posture,
         posture = Posture(posture.q, posture.rotation, turned_output(gimbal, model, posture, ZERO)[3], posture.margin)
         here = cost(gimbal, model, demand, posture)
     around.demand, around.posture, around.cost = demand, posture, here
-    around.rotation_only = (
-        demand.up != ZERO and clearance(gimbal, model, posture.q, posture.margin) > 0.5 * BARRIER_RANGE
-    )
+    room = clearance(gimbal, model, posture.q, posture.margin) - max(gimbal.inset)
+    around.rotation_only = demand.up != ZERO and room > 0.5 * BARRIER_RANGE
     if not (two or around.rotation_only):
         copy_memory(model, around.solution.memory, memory_near(gimbal, posture.q))
         if solve(model, posture.q, ZERO6, ZERO6, around.solution) != OK:

@@ -217,6 +217,17 @@ def test_a_stream_of_orientations_is_followed_smoothly_and_ends_on_the_last(hert
         assert_allclose(true_angles(simulator), [np.degrees(0.9), 0], atol=0.03)
 
 
+@pytest.mark.parametrize("reserve", [0.5, 4])
+def test_a_twist_out_of_reach_keeps_the_line_of_sight_and_the_position_reserve(reserve):
+    with aiming({"drives.all.position_reserve": f"{reserve} deg"}) as (pointer, machine, simulator):
+        wanted = Rotation.from_euler("XZ", [-30, 120], degrees=True)
+        pointer.orient(wanted, nearest=True)
+        machine.wait(3)
+        assert machine.sleep(0.5).limiting == Limiting.WORKSPACE
+        assert degrees_between(recent(simulator, 0.1)[2], wanted.apply([0, 0, 1])).max() < 0.03
+        assert np.degrees(np.abs(machine.state.q_ref).max()) == pytest.approx(75 - reserve - 0.1, abs=0.1)
+
+
 def test_a_jump_in_a_stream_is_a_slew_at_its_pace():
     with aiming(FORWARD) as (pointer, machine, simulator):
         for step in range(100):
