@@ -116,14 +116,14 @@ def test_nan_and_division_by_zero_follow_ieee_even_beside_a_users_fastmath(load)
 
 def test_a_users_function_can_call_a_routine_that_an_entry_point_has_already_optimised(load):
     """The entry point changes how its own copy is called, so the two copies must not be confused."""
-    body = "".join(f"\n    x = math.sin(x + {i}) if x > {i / 60} else math.cos(x)" for i in range(60))
+    body = "".join(f"\n    x += 0.01 * math.sin(x + {i})" for i in range(60))
     sample = load(
-        f"@routine\ndef long(unused, x):{body}\n    return x\nentry = compiled(lambda x: long(0, long(0, x)))"
+        f"@routine\ndef long(unused, x):{body}\n    return x\nentry = compiled(lambda x: long(0.0, long(0.0, x)))"
     )
     long = sample.long
-    expected = pytest.approx(long(0, long(0, 0.3)))
+    expected = pytest.approx(long(0.0, long(0.0, 0.3)))
     assert sample.entry(0.3) == expected
-    assert numba.njit(lambda x: long(0, long(0, x)))(0.3) == expected
+    assert numba.njit(lambda x: long(0.0, long(0.0, x)))(0.3) == expected
 
 
 @pytest.mark.parametrize(("decorator", "is_called"), [("kernel", False), ("routine", True)])
