@@ -1,4 +1,4 @@
-"""The compiled functions that are built around one mechanism's kernels, each when it is first needed."""
+"""Builds the callbacks and batch loops of a mechanism from its three kernels. Each is compiled on first use."""
 
 import functools
 from collections.abc import Callable
@@ -84,7 +84,7 @@ _FIRST_ROW = kernel(lambda output: output[0])
 
 
 def _frame_check(links: int) -> Any:
-    """Passes a `Movement` through, and refuses while compiling if it has not one frame for each link."""
+    """A function that returns its `Movement` unchanged, and fails to compile unless that has one frame per link."""
 
     def checked(typing: Any, movement: Any) -> Any:
         if len(movement[0]) != links:
@@ -95,13 +95,13 @@ def _frame_check(links: int) -> Any:
 
 
 class EntryPoints:
-    """The addresses of a `Model`'s callbacks, and the batch loops, which reach the mechanism through them.
+    """A mechanism's three callbacks for `Model`, and the shared batch loops, which call them through pointers.
 
     A batch loop writes NaN into the rows that fail and returns how many did.
     """
 
     inlined = False
-    """Whether the batch loops do without the callbacks."""
+    """Whether the batch loops contain the kernels, and so do not need the callbacks."""
 
     def __init__(self, callbacks: Callbacks) -> None:
         self._callbacks, self.memory_size = [callback(function) for function in callbacks[:3]], callbacks.memory_size
@@ -180,7 +180,7 @@ def _callbacks(kernels: Kernels, holder: Any, drives: int, links: int, kind: int
 
 
 class InlinedEntryPoints(EntryPoints):
-    """For up to three drives without a pose: batch loops that inline the kernels, so that they vectorise."""
+    """Vectorised batch loops that inline the kernels. For up to three drives, unless the output is a pose."""
 
     inlined = True
 
@@ -273,6 +273,7 @@ def geometry_holder(geometry_type: type) -> Any:
 
 @functools.cache
 def kernel_entry_points(kernels: Kernels, holder: Any, drives: int, links: int, kind: int) -> EntryPoints:
+    """The entry points for these kernels, shared by all mechanisms that differ only in their dimensions."""
     if drives <= 3 and kind != POSE:
         return InlinedEntryPoints(kernels, holder, drives, links, kind)
     return EntryPoints(_callbacks(kernels, holder, drives, links, kind))

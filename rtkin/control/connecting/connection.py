@@ -20,9 +20,7 @@ from rtkin.control.loop.tick import take_over
 from rtkin.control.status import Status, timing_and_tracking
 from rtkin.errors import SafetyWarning
 from rtkin.files.text import PathLike
-from rtkin.mechanisms.contract import (
-    empty_memory,
-)
+from rtkin.mechanisms.contract import empty_memory
 from rtkin.rig import Rig
 
 from . import preparation
@@ -40,13 +38,18 @@ from .runners import Lockstep, RealTime, paused
 from .wiring import Ports, PortSource, Wiring, with_control, with_timeouts_for
 
 _FAULT_HISTORY = 4.0
+"""Seconds of telemetry that a `Fault` keeps: enough to show a typical move from its start."""
 _RESTING_SETPOINTS = 5
 """Sent before the drives are left holding, so that a lost frame does not leave one with a moving setpoint."""
 _UNREACHABLE = (FaultCode.LINK_LOST, FaultCode.FEEDBACK_STALE, FaultCode.DRIVE_RESET)
+"""After these faults the drives may not answer, so a failure to switch them off is not a new error."""
 
 
 class Connection:
-    """Creating one starts the loop with the drives off, or still holding if they were and `keep_holding` is set."""
+    """Opens the ports, configures the drives, and starts the loop.
+
+    The drives are off at first. With `keep_holding`, drives that already hold their position go on holding it.
+    """
 
     def __init__(
         self,
@@ -68,7 +71,7 @@ class Connection:
         self._fault: Fault | None = None
         self._emergency = emergency
         self.signals: deque[object] = deque(maxlen=2)
-        """Keeps the memory of the last test signals, which the loop may still be using."""
+        """References to the last test signals, whose memory the loop may still be reading."""
         self.recorder: Recorder | None = None
         with contextlib.ExitStack() as undo:
             self.wiring = Wiring(rig, ports)
@@ -83,7 +86,9 @@ class Connection:
             self._compensator = Compensator(self.loop, self.wiring) if rig.compensates else None
             virtual = self.wiring.clock.virtual
             self.runner = (
-                Lockstep(self.loop, self._keep_house) if virtual else RealTime(self.loop, rig.control, self._keep_house)
+                Lockstep(self.loop, self._housekeeping)
+                if virtual
+                else RealTime(self.loop, rig.control, self._housekeeping)
             )
             undo.callback(self.runner.close)
             locate(self.loop, self.wiring, start, emergency)
@@ -112,20 +117,20 @@ class Connection:
 
     def _take_over(self, keep_holding: bool) -> None:
         readings = self.wiring.read()
-        if (readings["fault"] == DriveFault.WATCHDOG).any():  # drives that hold have had no setpoint meanwhile
+        if (readings["fault"] == DriveFault.WATCHDOG).any():  # holding drives got no setpoints during the setup
             self.wiring.clear_faults()
             readings = self.wiring.read()
         take_over(self.loop, bool(readings["enabled"].any() and keep_holding))
         start_checks(self.loop, self.wiring, self._gains)
         self._emergency.attach(self.loop.inbox.emergency)
 
-    def _keep_house(self) -> None:
+    def _housekeeping(self) -> None:
         self.fault()
         if self.recorder:
             self.recorder.keep_up()
 
     def wait_for(self, done: Callable[[np.ndarray], object], timeout: float = math.inf, ticks: int = 1) -> bool:
-        """Wait until `done` is true of the latest sample, looking every few ticks. False if the time runs out."""
+        """Check the latest sample every `ticks` ticks until `done` accepts it. False after `timeout` seconds."""
         deadline = self.wiring.clock.now() + timeout * 1e9
         while not done(self.ring.latest()):
             if self.wiring.clock.now() >= deadline:
@@ -134,7 +139,7 @@ class Connection:
         return True
 
     def order(self, order: Order, keep_holding: bool = False) -> Callable[[np.ndarray], bool]:
-        """Give an order, and return the test of a sample for whether the loop has taken it."""
+        """Tell the loop to enable or disable. The returned function says whether a sample shows that it has."""
         store(self.loop.inbox.keep_holding, keep_holding)
         self._orders += 1
         store(self.loop.inbox.order, word := 2 * self._orders + order)
@@ -171,7 +176,7 @@ class Connection:
             return self.order(Order.ENABLE)
 
     def retune(self, rig: Rig) -> None:
-        """Give drives that stand still the gains, filters and bus options of a rig that is otherwise the same."""
+        """Apply the gains, filters and bus options of a rig that differs only in those. The drives must be at rest."""
         rig = with_control(rig, **dict(self.rig.control))
         gains = servo_gains(rig)
         with paused(self.runner), self._fault_lock:
@@ -181,7 +186,7 @@ class Connection:
             self._take_over(keep_holding=self.loop.mode == Mode.POSITION)
 
     def fault(self) -> Fault | None:
-        """The latched fault. The first call after it has tripped keeps the telemetry and traffic that led to it."""
+        """The latched fault, or None. The first call after a fault saves the telemetry and traffic before it."""
         with self._fault_lock:
             if self._fault is None and self.ring.count > self._recovered_at and self.ring.latest()["fault"]:
                 self._fault = self._explain(self.loop.trip)
@@ -209,6 +214,7 @@ class Connection:
         return fault
 
     def history(self, seconds: float) -> dict[str, np.ndarray]:
+        """The latest telemetry by column, as far back as `seconds` or as the ring buffer reaches."""
         count = self.ring.count
         wanted = math.ceil(min(seconds * self.rig.control.rate, self.ring.size))
         return trim(self.ring.read(count - wanted, count), self.rig.mechanism)
@@ -229,7 +235,7 @@ class Connection:
         )
 
     def stopping_time(self) -> float:
-        """More than any ramp to rest can take."""
+        """A timeout for stopping, in seconds. It is generous, since torque limits can slow a stop."""
         drives = self.rig.drives
         return 2.0 + 4 * max(d.max_speed / d.max_acceleration + d.max_acceleration / d.jerk for d in drives)
 
@@ -255,11 +261,11 @@ class Connection:
             elif self.loop.mode == Mode.POSITION:
                 self._leave_holding()
         except BridgeError:
-            if not (fault and fault.code in _UNREACHABLE):  # otherwise the fault has already said so
+            if not (fault and fault.code in _UNREACHABLE):  # such a fault has reported it already
                 raise
 
     def _leave_holding(self) -> None:
-        if self.rig.control.stop_action != "hold":  # the drives' watchdogs take that action once the host has gone
+        if self.rig.control.stop_action != "hold":  # the drives' watchdogs take that action when the host stops sending
             self.wiring.rig = with_control(self.rig, stop_action="hold")
             self._configure()
         if not self.ring.latest()["qd_ref"].any():  # a drive that still moves needs its watchdog to stop

@@ -46,6 +46,7 @@ def _feedback_is_recent(loop: Loop) -> bool:
 
 @routine
 def _take_orders(loop: Loop) -> None:
+    """Act on an emergency stop, and on an order to enable or disable. Enabling waits for recent feedback."""
     if load_acquire(address_of(loop.inbox.emergency)):
         trip(loop, FaultCode.EMERGENCY_STOP.value, -1, 0.0)
     order = load_acquire(address_of(loop.inbox.order))
@@ -62,7 +63,7 @@ def _take_orders(loop: Loop) -> None:
 
 @routine
 def _take_targets(loop: Loop, dt: float) -> None:
-    """What arrives while the loop is not enabled is dropped, so that it cannot act later."""
+    """Read the latest command. One that arrives while the loop is not enabled is dropped, so it cannot act later."""
     is_new, request = collect(loop.inbox.requests)
     has_override, override = collect(loop.inbox.overrides)
     if loop.phase != Phase.ENABLED:
@@ -97,6 +98,7 @@ def _advance_reference(loop: Loop, dt: float) -> None:
 
 @routine
 def _publish(loop: Loop) -> None:
+    """Update the statistics, and copy this tick's sample into the ring buffer."""
     sample, reference, statistics = loop.sample, loop.reference, loop.statistics
     sample.phase, sample.fault, sample.activity, sample.order = (
         loop.phase,
@@ -147,7 +149,7 @@ def _tick(loop: Loop, woke: int, missed: int) -> None:
         _advance_reference(loop, dt)
     _compensate(loop, Stage.AFTER_PLANNING.value, dt)
     finish_stopping(loop)
-    # The ring is larger than the cache, and the fence after publishing would wait for each of its lines.
+    # The ring buffer is larger than the processor's cache. Without this, the fence in _publish waits for memory.
     prefetch(address_of(ring_sample(loop, loop.published.value)), loop.sample_bytes)
     fill_measured_state(loop)
     fill_reference(loop, dt)
@@ -164,14 +166,14 @@ def _tick(loop: Loop, woke: int, missed: int) -> None:
 
 @compiled
 def control_loop(loop: Loop, ticks: int) -> None:
-    """Run so many ticks, or until paused. Deadlines are absolute, and those that have passed are skipped."""
+    """Run `ticks` ticks, or until paused. Deadlines are absolute, and those that have passed are skipped."""
     for _ in range(ticks):
         deadline = loop.now + loop.period
         clock_sleep_until(loop.clock, deadline)
         if load_acquire(address_of(loop.inbox.pause)):
             return
         woke = clock_now(loop.clock)
-        # The nearest deadline is served, so that two ticks are always at least half a period apart.
+        # The tick belongs to the nearest deadline, so that two ticks are always at least half a period apart.
         missed = max(woke - deadline + loop.period // 2, 0) // loop.period
         loop.now, loop.sample.lateness = deadline + missed * loop.period, max(woke - deadline, 0) * 1e-9
         _tick(loop, woke, missed)
@@ -179,7 +181,7 @@ def control_loop(loop: Loop, ticks: int) -> None:
 
 @compiled
 def take_over(loop: Loop, holding: bool) -> None:
-    """Start, or start again, from feedback that has just been read. Drives that are holding go on holding."""
+    """Initialise the loop from feedback that has just been read. With `holding`, the drives keep their position."""
     if not loop.clock:  # not connected: the call is only to compile this
         return
     loop.now = clock_now(loop.clock)
