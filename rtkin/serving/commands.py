@@ -18,7 +18,7 @@ from .checker import read_upload
 from .recordings import Recordings
 from .refusals import Cancelled, NotFound, TooFrequent
 from .simulation import Simulation
-from .station import Client, Station
+from .station import Client, Station, time_left
 
 STOPS = ("stop", "emergency_stop")
 _MOST_CHORES = 16
@@ -120,7 +120,15 @@ class Commands:
             raise Cancelled("the server was held up, so this jog may be old")
         if given.drives or given.output:
             return _with_scale(station.jog(client, given.drives or given.output or (), drives=bool(given.drives)))
-        raise InputError("a jog takes drives or output")
+        pointer, azimuth, elevation = self._pointer(), given.azimuth or 0.0, given.elevation or 0.0
+
+        def turn() -> float:
+            heading = pointer.state.azimuth
+            scale, lifetime = station.limit_turn([elevation * np.cos(heading), -elevation * np.sin(heading), -azimuth])
+            pointer.rate(azimuth=scale * azimuth, elevation=scale * elevation, duration=time_left(received, lifetime))
+            return scale
+
+        return _with_scale(station.submit(client, turn))
 
     def _move(self, client: Client, given: messages.Move) -> "Future[None]":
         station, pace = self._station, given.pace

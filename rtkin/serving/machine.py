@@ -114,7 +114,7 @@ class ServedController(Controller):
             self.connect()
             connection = self._channel.opened()
             with paused(connection.runner):  # a new loop assumes cold motors, unless they report their temperature
-                rises = connection.loop.monitor.rises
+                new, old = np.asarray(connection.loop.monitor.rises), np.asarray(before.monitor.rises)
                 for part in Rise._fields:
-                    rises[part] = np.maximum(rises[part], before.monitor.rises[part])
+                    new[part] = np.maximum(new[part], old[part])
             self.enable()

@@ -9,7 +9,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from rtkin.control import targets
@@ -254,7 +253,7 @@ class Station:
             rates = targets.velocity(self.rig, velocity, drives)
             speeds = rates if drives else jogging.drive_speeds(self.rig, channel_of(self.machine).reference(), rates)
             turns_aim = not drives and self.machine.state.activity == Activity.AIM
-            scale, lifetime = jogging.limit_jog(self.rig, speeds, jogging.AIMING_SHARE if turns_aim else 1.0)
+            scale, lifetime = jogging.limit_jog(self.rig, speeds, turns_aim)
             self.machine.rate(scale * rates, time_left(received, lifetime), drives=drives)
             return scale
 
@@ -262,10 +261,8 @@ class Station:
 
     def limit_turn(self, angular_velocity: ArrayLike) -> jogging.Jog:
         """Inside `submit`: the scale and the timeout for turning the instrument at a rate, in rad/s in the world."""
-        state, rate = self.machine.state, targets.vector(angular_velocity, "the rate", 3)
-        rate = np.pad(state.base_attitude.T @ rate, (0, 3 * (self.rig.mechanism.output_kind == "pose")))
-        speeds = jogging.drive_speeds(self.rig, np.atleast_1d(state.q_ref), rate)
-        return jogging.limit_jog(self.rig, speeds, jogging.AIMING_SHARE)
+        rate = targets.vector(angular_velocity, "the rate", 3)
+        return jogging.limit_jog(self.rig, jogging.turning_speeds(self.rig, self.machine.state, rate), aiming=True)
 
     def enable(self, client: Client) -> Future[None]:
         """Take control as `take` does, and switch the drives on."""

@@ -91,7 +91,7 @@ def test_moves_arrive_in_truth(server):
     assert server.truth()["output"] == pytest.approx(np.eye(3), abs=TENTH)
 
 
-@pytest.mark.parametrize("jog", [{"drives": [1.0, 0, 0]}, {"output": [1.0, 0, 0]}], ids=str)
+@pytest.mark.parametrize("jog", [{"drives": [1.0, 0, 0]}, {"elevation": -0.5}], ids=str)
 def test_a_jog_ends_soon_after_its_client_falls_silent(server, jog):
     server.do("move", drives=[-0.2, 0, 0])
     server.settle()

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import threading
 import time
 
@@ -13,6 +14,7 @@ import rtkin
 from rtkin.serving import jogging
 from rtkin.serving.commands import Commands
 from rtkin.serving.refusals import Cancelled, NotInControl, Stopped, TooFrequent
+from rtkin.serving.simulation import Simulation
 from rtkin.serving.station import Station
 from tests.support.rigs import example
 
@@ -156,6 +158,12 @@ def test_the_tick_alone_brings_a_jog_to_rest_in_time(changes, speed, messages):
         assert station.simulator.truth.q == pytest.approx(then, abs=np.radians(0.05))
 
 
+def test_a_jog_of_the_output_is_limited_like_one_of_the_drives(station):
+    scale = station.jog(station.join("pilot"), [100.0, 0, 0]).result(60)
+    assert 100 * scale == pytest.approx(jogging.jog_speeds(station.rig)[0], rel=1e-3)
+    assert true_position_later(station) > 0.01
+
+
 def test_jogs_that_piled_up_while_the_server_hung_are_refused(station):
     async def hang_and_jog():
         commands = Commands(station, None, None)
@@ -177,3 +185,29 @@ def test_the_motors_are_still_warm_after_the_port_has_been_opened_again(station)
     station.recover(station.join("pilot")).result(60)
     assert heat > 0.005
     assert station.machine.sleep(0.01).heat[0] > 0.95 * heat
+
+
+@pytest.mark.parametrize("name", ["gimbal", "antenna"])
+@pytest.mark.parametrize(("azimuth", "elevation"), [(0.0, -0.03), (9.0, 0.0), (9.0, -9.0)])
+def test_a_jog_of_the_line_of_sight_turns_the_right_way_and_ends_in_time(name, azimuth, elevation):
+    async def jog():
+        return await Commands(station, None, None).start(pilot, "jog", {"azimuth": azimuth, "elevation": elevation})
+
+    def true_sight_after(seconds):
+        station.machine.sleep(seconds)
+        return Simulation(station.simulator, None, {}).truth(None)
+
+    with serving(example(name)) as station:
+        pilot = station.join("pilot")
+        station.machine.move([0.2] * len(station.rig.drives), drives=True)
+        station.machine.wait()
+        start = true_sight_after(0.1)
+        for _ in range(5):
+            station.machine.sleep(0.04)
+            scale = asyncio.run(jog())["scale"]
+        then, end = true_sight_after(0.3), true_sight_after(0.3)
+    assert (scale == 1) == (azimuth == 0)
+    assert then["direction"] == pytest.approx(end["direction"], abs=np.radians(0.1))
+    for key, rate in (("azimuth", azimuth), ("elevation", elevation)):
+        if rate:
+            assert 0.1 < math.remainder(end[key] - start[key], math.tau) / (scale * rate) < 0.5
