@@ -115,7 +115,11 @@ def test_one_client_has_control_until_it_leaves(server):
             assert server.post(command, **arguments)["error"] == "not_in_control"
         assert pilot.ask("ping")["ok"]
         assert server.play(NOD)["error"] == "not_in_control"
-        assert server.play(NOD, socket=pilot.hello["client"])["ok"]
+        with ThreadPoolExecutor(1) as thread:  # the socket must answer pings while a cold checker compiles
+            reply = thread.submit(server.play, NOD, socket=pilot.hello["client"])
+            while not reply.done():
+                pilot.receive("state")
+        assert reply.result()["ok"], reply.result()
     server.until(lambda state: state["control"] is None)
     server.do("take")
 
