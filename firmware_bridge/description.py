@@ -1,4 +1,4 @@
-"""What a link is told about its drives, and what it tells about them. SI, at each device's own shaft."""
+"""The settings that a link takes, and the descriptions that it returns. Values are SI, at each device's own shaft."""
 
 import math
 from collections.abc import Mapping
@@ -12,7 +12,11 @@ STOP_ACTIONS = ("hold", "brake", "release")
 
 
 class ServoFilter(NamedTuple):
-    """(high s² + band ω s + ω²) / (s² + 2 damping ω s + ω²), with ω = 2π × frequency in Hz. Its gain at 0 Hz is 1."""
+    """A second-order filter in a drive's servo loop. Its gain at 0 Hz is 1.
+
+    Its transfer function is (high s² + band ω s + ω²) / (s² + 2 damping ω s + ω²), with ω = 2π × frequency in Hz.
+    The defaults give a low-pass filter.
+    """
 
     frequency: float
     damping: float
@@ -22,7 +26,26 @@ class ServoFilter(NamedTuple):
 
 @dataclass(frozen=True)
 class AxisSettings:
-    """Gains in N m per rad, rad s and rad/s. An infinite limit is no limit."""
+    """The gains and limits of one axis, at the device's shaft. An infinite limit means no limit.
+
+    Attributes:
+        id: The axis's id on the bus.
+        kp: The proportional gain, in N m/rad.
+        ki: The integral gain, in N m/(rad s).
+        kd: The derivative gain, in N m s/rad.
+        max_torque: In N m.
+        max_speed: In rad/s.
+        max_acceleration: In rad/s².
+        min_position: In rad.
+        max_position: In rad.
+        torque_constant: In N m/A, to convert a measured current to torque.
+        encoder_only: Whether the axis is only read, and never driven.
+        stall_torque: The motor's, in N m.
+        no_load_speed: The motor's, in rad/s.
+
+    Raises:
+        SettingsError: If a gain is negative, a limit is not positive, or the position limits are in the wrong order.
+    """
 
     id: int
     kp: float = 0.0
@@ -44,8 +67,8 @@ class AxisSettings:
     filters: tuple[ServoFilter, ...] = ()
     """On the proportional and derivative torque. They need `Capabilities.servo_filters`."""
     working_speed: float = math.inf
-    """The highest speed that setpoints will have, in rad/s. A bought servo that has fallen behind catches up at
-    little more than this. A native board takes two thirds of `max_speed` for it."""
+    """The highest speed that setpoints will have, in rad/s. A Dynamixel, Feetech or moteus that has fallen behind
+    catches up at little more than this. A native board uses two thirds of `max_speed` instead."""
     overtravel: float = 0.0
     """How far the position limits lie outside the range of the setpoints, in rad. A moteus that loses its host stops
     at the end of that range."""
@@ -61,13 +84,24 @@ class AxisSettings:
                 raise SettingsError(f"axis {self.id}: {name} must be positive, not {value}")
         if not self.min_position < self.max_position:
             raise SettingsError(
-                f"axis {self.id}: the position limits {self.min_position} to {self.max_position} must ascend"
+                f"axis {self.id}: the position limits {self.min_position} to {self.max_position} are not in order"
             )
 
 
 @dataclass(frozen=True)
 class LinkSettings:
-    """Times in seconds. Left alone, a drive carries on for `coast` and stops for good at `watchdog`."""
+    """The timing and the options of a whole bus.
+
+    Attributes:
+        period: The time between commands, in s.
+        watchdog: The time without a command after which a drive faults, in s. It is at most 60 s.
+        coast: How long a drive extrapolates its last setpoint when no new one arrives, in s.
+        stop_action: What a drive does after a fault: "hold", "brake" or "release".
+        options: The protocol's own options.
+
+    Raises:
+        SettingsError: If the times are inconsistent, or the stop action is unknown.
+    """
 
     period: float
     watchdog: float
@@ -89,14 +123,23 @@ class LinkSettings:
 
 @dataclass(frozen=True)
 class AxisInfo:
-    """`wrap` is the modulus of the reported position, or 0 if it is continuous.
+    """What a device reports about one of its axes.
 
-    `encoder` says what the position means after power-up: nothing (incremental), the angle give or take
-    whole turns (single_turn), or the angle (multi_turn). A single-turn one powers up within a turn above `first_turn`.
-
-    Without `has_encoder`, the position is what the motor has been told, such as a count of steps, and not a
-    measurement. A `position_only` motor takes no torque, gains or torque limit. The device cannot go beyond
-    `max_speed`, `min_position` and `max_position`.
+    Attributes:
+        id: The axis's id on the bus.
+        model: The device's name.
+        resolution: The angle of one count, in rad.
+        wrap: The angle at which the reported position wraps around, in rad, or 0 if it is continuous.
+        encoder: "incremental" knows nothing of the position at power-up, "single_turn" knows it within one turn,
+            and "multi_turn" knows it fully.
+        has_motor: False for an encoder alone.
+        has_switch: Whether it has a limit or home switch input.
+        first_turn: A single-turn encoder powers up between this angle and one turn more, in rad.
+        has_encoder: If false, the position is the commanded one, such as a count of steps, and not a measurement.
+        position_only: Whether the motor takes only positions: no torque, gains or torque limit.
+        max_speed: The device's own limit, in rad/s.
+        min_position: The device's own limit, in rad.
+        max_position: The device's own limit, in rad.
     """
 
     id: int
@@ -116,7 +159,7 @@ class AxisInfo:
 
 @dataclass(frozen=True)
 class Capabilities:
-    """What a bus can do. `notes` are shortcomings that its user should be told about."""
+    """The control modes and features that a bus supports. `notes` describe its limitations to the user."""
 
     modes: frozenset[Mode]
     velocity_feedforward: bool = False
@@ -138,14 +181,14 @@ class StoredLimit(NamedTuple):
 
 
 class CycleTime(NamedTuple):
-    """The shortest period that the wire can carry, and the arithmetic behind it."""
+    """The shortest period that the bus can carry, in s, and a sentence with the calculation."""
 
     seconds: float
     explanation: str
 
 
 class Device(NamedTuple):
-    """Something that answered a scan. `baud` is its own setting, or the port's if it has none to tell."""
+    """A device that answered a scan. `baud` is its own setting, or the port's if it does not report one."""
 
     id: int
     model: str

@@ -61,7 +61,12 @@ _CAUSES = {
 
 @dataclass(frozen=True)
 class Event:
-    """Begins `at` seconds after it is injected, or after its scenario starts, and lasts for `duration`."""
+    """Base of all events.
+
+    Attributes:
+        at: When it begins, in s after it is injected or after its scenario starts.
+        duration: How long it lasts, in s.
+    """
 
     _kind: ClassVar[int]
     _: KW_ONLY
@@ -69,7 +74,7 @@ class Event:
     duration: Time = math.inf
 
     def _entries(self, rig: "Rig") -> Iterator[Entry]:
-        """The event as the world takes it, once for each of its targets."""
+        """The event in the form that the C code reads, once for each of its targets."""
         self._require(0 <= self.at < math.inf and self.duration >= 0, "at and duration must not be negative")
         values = [float(value) for value in self._values(rig)]
         self._require(all(map(math.isfinite, values)), "its values must be finite")
@@ -81,9 +86,9 @@ class Event:
     def _values(self, rig: "Rig") -> Sequence[float]:
         return ()
 
-    def _require(self, condition: bool, demand: str) -> None:
+    def _require(self, condition: bool, message: str) -> None:
         if not condition:
-            raise InputError(f"{type(self).__name__}: {demand}")
+            raise InputError(f"{type(self).__name__}: {message}")
 
     def _choose(self, what: str, name: str | None, names: Sequence[str]) -> Sequence[int]:
         """The index of a name, or of all the names."""
@@ -103,7 +108,7 @@ class _BusEvent(Event):
 
 @dataclass(frozen=True, kw_only=True)
 class _ByteEvent(_BusEvent):
-    """Strikes each write, which is normally one frame, with a probability."""
+    """Affects each write, which is normally one frame, with `probability` from 0 to 1."""
 
     probability: float = 1.0
     direction: Literal["both", "to_device", "to_host"] = "both"
@@ -145,7 +150,7 @@ class Duplicate(_ByteEvent):
 
 @dataclass(frozen=True)
 class Delay(_ByteEvent):
-    """A frame is late, and holds up those behind it."""
+    """A frame arrives `by` seconds late, and delays the frames after it."""
 
     _kind = lib.HIL_DELAY
     by: Time
@@ -157,7 +162,7 @@ class Delay(_ByteEvent):
 
 @dataclass(frozen=True)
 class Split(_ByteEvent):
-    """A frame arrives in two parts."""
+    """A frame arrives in two parts, `gap` seconds apart."""
 
     _kind = lib.HIL_SPLIT
     gap: Time = 0.5e-3
@@ -178,7 +183,7 @@ class Echo(_ByteEvent):
 
 @dataclass(frozen=True)
 class Unplug(_BusEvent):
-    """The adapter is pulled out. An open port stays dead; afterwards a new one can be opened."""
+    """The adapter is unplugged. An open port stays disconnected; after the event a new one can be opened."""
 
     _kind = lib.HIL_UNPLUG
 
@@ -205,14 +210,14 @@ class _DriveEvent(Event):
 
 @dataclass(frozen=True)
 class FreezeEncoder(_DriveEvent):
-    """The reading stays as it is. Encoder faults strike a drive's separate encoder if it has one."""
+    """The reading stops changing. Encoder faults affect a drive's separate encoder if it has one."""
 
     _kind = lib.HIL_FREEZE_ENCODER
 
 
 @dataclass(frozen=True)
 class JumpEncoder(_DriveEvent):
-    """The reading is off by an angle of the encoder's own shaft."""
+    """The reading is offset `by` an angle in rad, at the encoder's own shaft."""
 
     _kind = lib.HIL_JUMP_ENCODER
     _: KW_ONLY
@@ -224,21 +229,21 @@ class JumpEncoder(_DriveEvent):
 
 @dataclass(frozen=True)
 class ReverseEncoder(_DriveEvent):
-    """The encoder counts the other way from where it is."""
+    """The encoder counts backwards from its present position."""
 
     _kind = lib.HIL_REVERSE_ENCODER
 
 
 @dataclass(frozen=True)
 class Jam(_DriveEvent):
-    """The joint stops dead and cannot move."""
+    """The joint stops at once and cannot move."""
 
     _kind = lib.HIL_JAM
 
 
 @dataclass(frozen=True)
 class Trip(_DriveEvent):
-    """The drive's electronics find a fault."""
+    """The drive reports a fault with this `cause`, and stops."""
 
     _kind = lib.HIL_TRIP
     cause: Literal["overheated", "overload", "voltage", "encoder", "other"] = "overload"
@@ -250,7 +255,7 @@ class Trip(_DriveEvent):
 
 @dataclass(frozen=True)
 class Heat(_DriveEvent):
-    """The winding is suddenly at a temperature in °C, from which it cools as usual."""
+    """The winding's temperature jumps `to` a value in °C, and then cools as usual."""
 
     _kind = lib.HIL_HEAT
     _: KW_ONLY
@@ -263,7 +268,7 @@ class Heat(_DriveEvent):
 
 @dataclass(frozen=True)
 class Push(_DriveEvent):
-    """An outside torque, or force, on the joint: constant, or a cosine."""
+    """An external `effort` on the joint, in N m or N. With a `frequency` in Hz, it is a cosine."""
 
     _kind = lib.HIL_PUSH
     _: KW_ONLY
@@ -276,7 +281,7 @@ class Push(_DriveEvent):
 
 @dataclass(frozen=True)
 class MoveByHand(_DriveEvent):
-    """A hand stronger than any motor takes the joint to a position, and lets go at the end."""
+    """An external force, stronger than any motor, moves the joint `to` a position in rad or m, and then lets go."""
 
     _kind = lib.HIL_MOVE_BY_HAND
     _: KW_ONLY
@@ -290,7 +295,7 @@ class MoveByHand(_DriveEvent):
 
 @dataclass(frozen=True)
 class StallHost(Event):
-    """The controller oversleeps. On a pseudo-terminal its bytes are lost and its replies held back instead."""
+    """The controller misses its ticks. On a pseudo-terminal, its commands are dropped and replies delayed instead."""
 
     _kind = lib.HIL_STALL_HOST
     duration: Time = 0.05
@@ -302,7 +307,7 @@ class StallHost(Event):
 
 @dataclass(frozen=True)
 class Sag(Event):
-    """The supply falls to a fraction of its voltage. Below a half the drives trip."""
+    """The supply falls `to` a fraction of its voltage. Below a half the drives trip."""
 
     _kind = lib.HIL_SAG
     to: float
@@ -314,7 +319,14 @@ class Sag(Event):
 
 @dataclass(frozen=True)
 class Payload(Event):
-    """A body is fixed to a link, in place of any earlier payload there. `com` is in the link's frame."""
+    """A body is fixed to a link, and replaces any earlier payload there.
+
+    Attributes:
+        link: The link's name.
+        mass: In kg.
+        com: The centre of mass in the link's frame, in m.
+        inertia: The moments of inertia about the centre of mass, along the link's axes, in kg m².
+    """
 
     _kind = lib.HIL_PAYLOAD
     link: str

@@ -36,10 +36,18 @@ class _VirtualPort(Port):
 
 
 class Simulator(Bench):
-    """A simulated machine in lockstep: the same inputs and seed give the same bytes, much faster than real time.
+    """A simulated machine in lockstep: the same inputs and seed give the same results, much faster than real time.
 
-    The machine is `plant` if one is given, and otherwise `rig`; either is changed as its [simulation] section
-    says. `seed` overrides the scenario's. `history` is how many seconds of the truth to keep.
+    Args:
+        rig: A rig, or the path of its file. Its [simulation] section says how the machine differs from the model.
+        plant: Another rig to simulate instead, such as one with a wrong mass or a reversed motor.
+        seed: The random seed for noise and random faults. It overrides the scenario's.
+        scenario: Events to play: a list, a `Scenario`, or the path of a scenario file.
+        history: How many seconds of the true state to keep, up to 600.
+
+    Raises:
+        FileError: If a file cannot be read, or the rig cannot be simulated.
+        InputError: If an event or `history` is invalid.
     """
 
     def __init__(

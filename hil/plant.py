@@ -39,10 +39,10 @@ from rtkin.mechanisms.vectors import (
 )
 
 LEAST_MARGIN = 1e-3
-"""The linkage binds this near to a singularity, where its motion is no longer set by its drives."""
+"""The linkage jams this near to a singularity, where its motion is no longer set by its drives."""
 
 _LINK_SHARE = 1e-3  # of the rotor's inertia, counted with the link so that a massless one has a motion too
-_PROBE = 1e-9  # rad or m; the margin can fall to zero within 1e-6 of where the linkage binds
+_PROBE = 1e-9  # rad or m; the margin can fall to zero within 1e-6 of where the linkage jams
 _CLEARANCE = 0.01  # of the speed: a sliding linkage leaves the singularity this much, to allow for its curvature
 _SLIDE_ATTEMPTS = 24
 _WATCHED_MARGIN = 0.1  # below this the mass matrix can change too fast for the step, so the energy is checked
@@ -117,19 +117,21 @@ def _clamp(x: float, low: float, high: float) -> float:
 
 
 @kernel
-def _shrink(impulse: float, friction: float) -> float:
+def _dead_band(impulse: float, friction: float) -> float:
     return impulse - _clamp(impulse, -friction, friction)
 
 
 @kernel
-def _pull(inertia: float, momentum: float, friction: float, preload: float, resistance: float) -> tuple[float, float]:
+def _rotor_speed(
+    inertia: float, momentum: float, friction: float, preload: float, resistance: float
+) -> tuple[float, float]:
     """The speed of a rotor that loses the impulse `preload + resistance * speed`, and that impulse."""
-    speed = _shrink(momentum - preload, friction) / (inertia + resistance)
+    speed = _dead_band(momentum - preload, friction) / (inertia + resistance)
     return speed, preload + resistance * speed
 
 
 @kernel
-def _settle(joint: Joint, inertia: float, momentum: float, dt: float) -> tuple[float, float]:
+def _solve_joint(joint: Joint, inertia: float, momentum: float, dt: float) -> tuple[float, float]:
     """The new speeds of a link and its rotor, given the momentum that the link would have on its own."""
     shared = _LINK_SHARE * joint.rotor_inertia
     added = shared + 0.25 * joint.cable_stiffness * dt * dt
@@ -142,7 +144,7 @@ def _settle(joint: Joint, inertia: float, momentum: float, dt: float) -> tuple[f
         slowest = fastest = _clamp(joint.held_speed, slowest, fastest)
 
     speed = _clamp(momentum / inertia, slowest, fastest)
-    rotor_speed = _shrink(rotor_momentum, friction) / rotor_inertia
+    rotor_speed = _dead_band(rotor_momentum, friction) / rotor_inertia
     play = joint.rotor - joint.q
     if joint.stiffness > 0.0:
         # The transmission passes the impulse preload + resistance * (rotor_speed - speed), or none in its backlash.
@@ -156,11 +158,11 @@ def _settle(joint: Joint, inertia: float, momentum: float, dt: float) -> tuple[f
         preload -= math.copysign(slack, unloaded)
         share = inertia / (inertia + resistance)
         on_free_link = share * (preload - resistance * momentum / inertia)
-        rotor_speed, impulse = _pull(rotor_inertia, rotor_momentum, friction, on_free_link, share * resistance)
+        rotor_speed, impulse = _rotor_speed(rotor_inertia, rotor_momentum, friction, on_free_link, share * resistance)
         speed = (momentum + impulse) / inertia
         if not slowest <= speed <= fastest:
             speed = _clamp(speed, slowest, fastest)
-            rotor_speed, impulse = _pull(
+            rotor_speed, impulse = _rotor_speed(
                 rotor_inertia, rotor_momentum, friction, preload - resistance * speed, resistance
             )
         joint.transmitted = impulse / dt
@@ -169,7 +171,7 @@ def _settle(joint: Joint, inertia: float, momentum: float, dt: float) -> tuple[f
     slip = _clamp(rotor_speed - speed, (-0.5 * joint.backlash - play) / dt, (0.5 * joint.backlash - play) / dt)
     if joint.backlash > 0.0 and slip == rotor_speed - speed:
         return speed, rotor_speed
-    together = _shrink(rotor_momentum + momentum + inertia * slip, friction) / (inertia + rotor_inertia)
+    together = _dead_band(rotor_momentum + momentum + inertia * slip, friction) / (inertia + rotor_inertia)
     speed = _clamp(together - slip, slowest, fastest)
     return speed, speed + slip
 
@@ -184,7 +186,7 @@ def _find_speeds(plant: Plant, drives: int, mass: Columns, momentum: Vec6) -> No
         for i in range(drives):
             guess = plant.speeds[i]
             own = momentum[i] - dot6(mass[i], as_vec6(plant.speeds)) + mass[i][i] * guess
-            plant.speeds[i], plant.rotor_speeds[i] = _settle(joints[i], mass[i][i], own, dt)
+            plant.speeds[i], plant.rotor_speeds[i] = _solve_joint(joints[i], mass[i][i], own, dt)
             correction += abs(plant.speeds[i] - guess)
             change += abs(plant.speeds[i] - joints[i].qd)
         if correction <= _TOLERANCE * change + 1e-12:
@@ -201,7 +203,7 @@ def _gear_friction(joint: Joint, inner: float, outer: float, speed: float) -> fl
 
 
 @kernel
-def _commit(joint: Joint, speed: float, rotor_speed: float, link_load: float, dt: float) -> None:
+def _store_speeds(joint: Joint, speed: float, rotor_speed: float, link_load: float, dt: float) -> None:
     if joint.stiffness > 0.0:
         link_load = joint.transmitted
     from_load = joint.load_friction * abs(link_load)
@@ -214,13 +216,13 @@ def _commit(joint: Joint, speed: float, rotor_speed: float, link_load: float, dt
     joint.q += speed * dt
     joint.rotor = joint.rotor + rotor_speed * dt if joint.backlash > 0.0 or joint.stiffness > 0.0 else joint.q
     if joint.stiffness > 0.0:
-        twist = _shrink(joint.rotor - joint.q, 0.5 * joint.backlash)
+        twist = _dead_band(joint.rotor - joint.q, 0.5 * joint.backlash)
         joint.twist_speed = (twist - joint.twist) / dt if twist or joint.transmitted else 0.0
         joint.twist = twist
 
 
 @kernel
-def _bind(plant: Plant, model: Model, q: Vec6) -> None:
+def _jam(plant: Plant, model: Model, q: Vec6) -> None:
     for i in range(model.drives):
         joint = plant.mechanics.joints[i]
         joint.qd = joint.qdd = joint.rotor_speed = joint.twist_speed = 0.0
@@ -228,7 +230,7 @@ def _bind(plant: Plant, model: Model, q: Vec6) -> None:
 
 
 @kernel
-def _binds(plant: Plant, model: Model, q: Vec6) -> bool:
+def _jams(plant: Plant, model: Model, q: Vec6) -> bool:
     if plant.solution.margin > 100 * LEAST_MARGIN:
         return False
     ahead = forward_from(model, q, plant.solution.memory)
@@ -251,7 +253,7 @@ def _margin_gradient(plant: Plant, model: Model, q: Vec6) -> Vec6:
 
 
 @routine
-def _slide(plant: Plant, model: Model, q: Vec6, mass: Columns, momentum: Vec6) -> None:
+def _slide_along_singularity(plant: Plant, model: Model, q: Vec6, mass: Columns, momentum: Vec6) -> None:
     """Find the speeds again, with an impulse that keeps the linkage out of the singularity.
 
     So a joint that has fallen into one does not lock the others: they can still move along it, or away.
@@ -322,17 +324,19 @@ def step_mechanics(plant: Plant) -> None:
     load = sub6(load, push)
     momentum = sub6(combine(mass, model.drives, qd), scale6(dt, load))
     _find_speeds(plant, model.drives, mass, momentum)
-    if model.drives > 1 and _binds(plant, model, add6(q, scale6(dt, as_vec6(plant.speeds)))):
-        _slide(plant, model, q, mass, momentum)
+    if model.drives > 1 and _jams(plant, model, add6(q, scale6(dt, as_vec6(plant.speeds)))):
+        _slide_along_singularity(plant, model, q, mass, momentum)
 
     speeds = as_vec6(plant.speeds)
     change, ahead = sub6(speeds, qd), add6(q, scale6(dt, speeds))
     # The speeds hold for the middle of the step, and the next loads are needed for its end.
-    if _binds(plant, model, ahead) or solve(model, ahead, add6(speeds, scale6(0.5, change)), ZERO6, solution) != OK:
-        _bind(plant, model, q)
+    if _jams(plant, model, ahead) or solve(model, ahead, add6(speeds, scale6(0.5, change)), ZERO6, solution) != OK:
+        _jam(plant, model, q)
     else:
         for i in range(model.drives):
-            _commit(mechanics.joints[i], speeds[i], plant.rotor_speeds[i], load[i] + dot6(mass[i], change) / dt, dt)
+            _store_speeds(
+                mechanics.joints[i], speeds[i], plant.rotor_speeds[i], load[i] + dot6(mass[i], change) / dt, dt
+            )
     mechanics.output = solution.output
 
 

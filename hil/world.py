@@ -1,4 +1,4 @@
-"""Builds the C world and its plant from a rig. The mapping from shafts to joints is derived here afresh."""
+"""Builds the C world and its plant from a rig. The mapping from shafts to joints is independent of the controller's."""
 
 import math
 from typing import Any
@@ -18,14 +18,14 @@ from rtkin.rig.thermal import resistance_factor, thermal_model
 
 from ._native import ffi, lib
 from .devices import DEVICES
-from .devices.axis import Axis
+from .devices.bus_member import BusMember
 from .devices.native import rotor_inertia
 from .imperfections import add_imperfections
 from .plant import STEP, Plant
 from .shared import Shared
 
-_LEAST_ROTOR_INERTIA = 1e-7  # kg m², that of a very small motor
-_DEFAULT_VOLTAGE = 24.0
+_MIN_ROTOR_INERTIA = 1e-7  # kg m², that of a very small motor
+_DEFAULT_VOLTAGE = 24.0  # V, a common supply for small servo drives
 _NATIVE_AXES = 8  # FB_PROTOCOL_AXES in fb_protocol.h
 _BRAKES = {
     "until_enabled": lib.HIL_BRAKES_UNTIL_ENABLED,
@@ -89,7 +89,7 @@ class World:
         target.switch_below, target.switch_above = simulated.switch_below, simulated.switch_above
         target.motor = _motor(drive, motor, rig.torque_limits[index], rig.simulation.ambient)
 
-        least = max(rotor_inertia(motor, simulated, rig.simulation.servo_rate), _LEAST_ROTOR_INERTIA)
+        least = max(rotor_inertia(motor, simulated, rig.simulation.servo_rate), _MIN_ROTOR_INERTIA)
         joint.rotor_inertia = max(shaft_inertia(motor, drive.gear), least) * scale**2
         joint.efficiency, joint.backlash = drive.efficiency, simulated.backlash
         joint.reverse_efficiency = reverse_efficiency(drive.gear, drive.efficiency)
@@ -109,10 +109,10 @@ class World:
         for i, (drive, motor, simulated) in enumerate(zip(rig.drives, rig.motors, rig.simulated_drives, strict=True)):
             built = self.c.drives[i]
             if drive.bus == name:
-                axes.append(Axis(drive.id, motor, simulated, built.motor.voltage))
+                axes.append(BusMember(drive.id, motor, simulated, built.motor.voltage))
                 sensors.append(ffi.addressof(built, "shaft"))
             if drive.encoder and drive.encoder.bus == name:
-                axes.append(Axis(drive.encoder.id, None, simulated, built.motor.voltage))
+                axes.append(BusMember(drive.encoder.id, None, simulated, built.motor.voltage))
                 sensors.append(ffi.addressof(built, "joint"))
         if protocol == "native" and len(axes) > _NATIVE_AXES:
             raise FileError(

@@ -147,13 +147,15 @@ class DynamixelLink(GearedLink):
     def discover(self) -> list[Device]:
         # Servos answer a broadcast in the order of their ids, at up to 3 ms for each id.
         ping, spacing = packet(lib.FB_DYNAMIXEL_BROADCAST, lib.FB_DYNAMIXEL_PING), 0.003 * len(self.valid_ids)
-        answers = filter(None, map(self._status, self._roll_call([ping], spacing + self._wire_time(14 * 16))))
+        answers = filter(
+            None, map(self._status, self._send_all_and_collect([ping], spacing + self._wire_time(14 * 16)))
+        )
         devices = []
         for id, data in sorted({answer for answer in answers if len(answer[1]) == 3}):
             model, baud = _MODEL.of(data), self.port.baud
             if model in _MODELS:
                 with contextlib.suppress(NoReplyError, IndexError):
-                    baud = BAUDS[self._get(id, _BAUD.address, 1, TIMEOUTS[:3])[0]]
+                    baud = BAUDS[self._read_table(id, _BAUD.address, 1, TIMEOUTS[:3])[0]]
             devices.append(
                 Device(id, _MODELS[model].name if model in _MODELS else f"model {model}", str(data[2]), baud)
             )
@@ -170,7 +172,7 @@ class DynamixelLink(GearedLink):
             self._configure(*self._settings)
             if self._postponed:
                 raise DeviceError(f"{self.port.name}: a servo refuses its torque limit; switch its power off and on")
-        self._forget_faults()
+        self._clear_host_faults()
         self._refresh()
         self._note_goals()
 
@@ -178,8 +180,8 @@ class DynamixelLink(GearedLink):
         """Switch the bus watchdog off. The next setpoint arms it again."""
         for state in self._states:
             if not state.encoder_only:
-                table = self._get(state.id, 0, _TABLE_SIZE)
-                self._put(state.id, _WATCHDOG, 0)
+                table = self._read_table(state.id, 0, _TABLE_SIZE)
+                self._write_register(state.id, _WATCHDOG, 0)
                 if _WATCHDOG.of(table) == _TRIPPED:  # it has stopped, perhaps short of its goal
                     self._stop_at_trajectory(state.id, table)
 
@@ -187,19 +189,19 @@ class DynamixelLink(GearedLink):
         """Set the goal to the position that the servo's own trajectory has reached."""
         positioning = _MODE.of(table) in (_ONE_TURN, _EXTENDED, _CURRENT_BASED)
         if _TORQUE_ENABLE.of(table) and positioning and _TRAJECTORY.of(table) != _GOAL.of(table):
-            self._try_put(id, _GOAL.address, struct.pack("<i", _TRAJECTORY.of(table)))
+            self._try_write(id, _GOAL.address, struct.pack("<i", _TRAJECTORY.of(table)))
 
     def _held_goal(self, index: int) -> int:
-        return _GOAL.of(self._get(self.ids[index], _GOAL.address, _GOAL.size), _GOAL.address)
+        return _GOAL.of(self._read_table(self.ids[index], _GOAL.address, _GOAL.size), _GOAL.address)
 
     def _has_failed(self, index: int, timeouts: Sequence[float] = TIMEOUTS) -> bool:
-        errors = self._get(self.ids[index], _HARDWARE_ERROR.address, 1, timeouts)[0]
+        errors = self._read_table(self.ids[index], _HARDWARE_ERROR.address, 1, timeouts)[0]
         return bool(errors & ~self._driver.servos[index].goal.tolerated)
 
     def _handshake(self, index: int) -> _Servo:
         id = self.ids[index]
-        self._say(self._write_request(id, _REPLY_LEVEL.address, b"\2"))  # at level 0 it would ignore reads
-        table = self._get(id, 0, _EEPROM_SIZE)
+        self._send_request(self._write_request(id, _REPLY_LEVEL.address, b"\2"))  # at level 0 it would ignore reads
+        table = self._read_table(id, 0, _EEPROM_SIZE)
         if _MODEL.of(table) not in _MODELS:
             raise DeviceError(
                 f"{self.port.name}: servo {id} is model {_MODEL.of(table)}; only the X series is supported"
@@ -226,13 +228,13 @@ class DynamixelLink(GearedLink):
                 return
         for index, (id, servo) in enumerate(zip(self.ids, servos, strict=True)):
             reported, wanted = self._servos[index].reported, self._servos[index].indirect_addresses
-            mapped = self._get(id, _INDIRECT, len(wanted)) == wanted
+            mapped = self._read_table(id, _INDIRECT, len(wanted)) == wanted
             if servo.mapped and not mapped:
                 lib.fb_polled_note_reset(self._bus, index)
                 servo.restarted = True
             asked_at, first = self.clock.now(), reported[0]
-            table = self._get(id, first, _TABLE_SIZE - first)
-            servo.mapped = mapped or (not _TORQUE_ENABLE.of(table, first) and self._try_put(id, _INDIRECT, wanted))
+            table = self._read_table(id, first, _TABLE_SIZE - first)
+            servo.mapped = mapped or (not _TORQUE_ENABLE.of(table, first) and self._try_write(id, _INDIRECT, wanted))
             servo.supply = _VOLTAGE.of(table, first)
             report = bytes(table[address - first] for address in reported)
             self._link.feedback[index].sampled_at = asked_at
@@ -241,7 +243,7 @@ class DynamixelLink(GearedLink):
     def _restart(self, index: int) -> None:
         id = self.ids[index]
         for _ in range(3):
-            self._say(packet(id, lib.FB_DYNAMIXEL_REBOOT))
+            self._send_request(packet(id, lib.FB_DYNAMIXEL_REBOOT))
             self.clock.sleep(0.1)
             if not self._has_failed(index, timeouts=[0.05] * 40):
                 return
@@ -265,13 +267,16 @@ class DynamixelLink(GearedLink):
         takes 0.6 ms at 1 Mbaud: too short for a load to turn the gears.
         """
         id, wanted = self.ids[index], self._servos[index].indirect_addresses
-        if not self._try_put(id, _INDIRECT, wanted):
-            goal = (_GOAL.address, self._get(id, _GOAL.address, _GOAL.size))
+        if not self._try_write(id, _INDIRECT, wanted):
+            goal = (_GOAL.address, self._read_table(id, _GOAL.address, _GOAL.size))
             writes = [(_TORQUE_ENABLE.address, b"\0"), (_INDIRECT, wanted), (_TORQUE_ENABLE.address, b"\1"), goal]
             self._driver.servos[index].restarted = True  # its count may drop whole turns
             for _ in range(len(TIMEOUTS)):
-                self._say(b"".join(self._write_request(id, *write) for write in writes))
-                if self._get(id, _TORQUE_ENABLE.address, 1)[0] and self._get(id, _INDIRECT, len(wanted)) == wanted:
+                self._send_request(b"".join(self._write_request(id, *write) for write in writes))
+                if (
+                    self._read_table(id, _TORQUE_ENABLE.address, 1)[0]
+                    and self._read_table(id, _INDIRECT, len(wanted)) == wanted
+                ):
                     break
             else:
                 raise DeviceError(f"{self.port.name}: servo {id} refuses indirect addresses; switch it off and on")
@@ -280,17 +285,17 @@ class DynamixelLink(GearedLink):
     def _set_up(self, index: int, axis: AxisSettings, settings: LinkSettings) -> None:
         servo, id, found = self._driver.servos[index], axis.id, self._servos[index]
         if servo.watchdog != _TRIPPED:
-            self._put(id, _WATCHDOG, 0)  # so that a holding servo does not trip while the loop is paused
+            self._write_register(id, _WATCHDOG, 0)  # so that a holding servo does not trip while the loop is paused
         self._check_eeprom(id, settings)
         table = self._set_mode(index, axis, settings)
         self._note_tolerated(index, _HARDWARE_ERROR.of(table))
         self._scale_torque(index, axis)
         if _PROFILE.of(table):
             self._stop_at_trajectory(id, table)  # without its profile it would jump to the end of a move
-            self._put(id, _PROFILE, 0)  # the host's trajectory is smooth already
+            self._write_register(id, _PROFILE, 0)  # the host's trajectory is smooth already
         gains = {name: round(number(settings, name, 16383, register.of(table))) for name, register in _GAINS.items()}
         for name in gains.keys() & settings.options.keys():
-            self._put(id, _GAINS[name], gains[name])
+            self._write_register(id, _GAINS[name], gains[name])
 
         duty, by_current = 1.0, _MODE.of(table) == _CURRENT_BASED
         stored = self._duty_limits(axis, _PWM_LIMIT.of(table) / _FULL_PWM, f"PWM limit (address {_PWM_LIMIT.address})")
@@ -305,7 +310,9 @@ class DynamixelLink(GearedLink):
         self.duty_caps[id] = caps[_GOAL_PWM] / _FULL_PWM
         self._note_limits(axis, *stored)
         for register, cap in caps.items():
-            if _WATCHDOG.of(table) == _TRIPPED or not self._try_put(id, register.address, struct.pack("<H", int(cap))):
+            if _WATCHDOG.of(table) == _TRIPPED or not self._try_write(
+                id, register.address, struct.pack("<H", int(cap))
+            ):
                 self._postponed = True  # goals are read-only until a tripped watchdog is cleared
         gain, integrates = self.stiffness[id] = gains["p_gain"] / 128 / _FULL_PWM / TICK, gains["i_gain"] > 0
         stepped = not by_current and gains["d_gain"] == 0
@@ -329,7 +336,7 @@ class DynamixelLink(GearedLink):
 
     def _check_eeprom(self, id: int, settings: LinkSettings) -> None:
         """Refuse stored settings under which a servo would not follow its commands, or correct them if allowed."""
-        table = self._get(id, 0, _EEPROM_SIZE)
+        table = self._read_table(id, 0, _EEPROM_SIZE)
         drive_mode, startup, secondary = _DRIVE_MODE.of(table), _STARTUP.of(table), _SECONDARY_ID.of(table)
         plain = drive_mode & ~(_GOAL_ENABLES | _SLAVE)
         for is_wrong, problem, name, register, value in (
@@ -354,11 +361,11 @@ class DynamixelLink(GearedLink):
         ):
             if is_wrong:
                 self._require_eeprom(id, settings, problem, f"set its {name} (address {register.address}) to {value}")
-                self._put(id, register, value)
+                self._write_register(id, register, value)
 
     def _set_mode(self, index: int, axis: AxisSettings, settings: LinkSettings) -> bytes:
         """Make sure that the servo can reach all of its travel, and return its control table."""
-        servo, table = self._driver.servos[index], self._get(axis.id, 0, _TABLE_SIZE)
+        servo, table = self._driver.servos[index], self._read_table(axis.id, 0, _TABLE_SIZE)
         mode, offset, goal = _MODE.of(table), _HOMING_OFFSET.of(table), servo.goal
         goal.origin = offset if abs(offset) <= 1024 else 0
         low = max(_MIN_POSITION.of(table), goal.origin)
@@ -367,11 +374,11 @@ class DynamixelLink(GearedLink):
         if mode not in (_ONE_TURN, _EXTENDED, _CURRENT_BASED):
             self._require_eeprom(axis.id, settings, f"is in operating mode {mode}, which takes no position", remedy)
         if mode not in (_EXTENDED, _CURRENT_BASED) and (
-            mode != _ONE_TURN or self._needs_turns(axis, settings, low, high, remedy)
+            mode != _ONE_TURN or self._needs_multi_turn(axis, settings, low, high, remedy)
         ):
-            self._put(axis.id, _MODE, _EXTENDED)
+            self._write_register(axis.id, _MODE, _EXTENDED)
             servo.restarted = True  # its count may have changed by whole turns
-            table = self._get(axis.id, 0, _TABLE_SIZE)
+            table = self._read_table(axis.id, 0, _TABLE_SIZE)
         goal.folds = _MODE.of(table) == _ONE_TURN
         goal.low, goal.high = (low, high) if goal.folds else (-_EXTENDED_RANGE, _EXTENDED_RANGE)
         return table

@@ -19,7 +19,7 @@ _TORQUE_LIMIT, _LOCK, _STATUS, _MAX_ACCELERATION = Register(48, 2), Register(55)
 _FASTEST, _ACCELERATION_UNIT = 254, 100 * TICK  # the highest setting, and rad/s² for each of its steps
 _SENSOR_ERROR, _SIGN, _STS_SERIES, _SCS_SERIES = 0x02, 0x8000, 9, 5
 _EEPROM_SIZE, _FINE_SPEED, _COUNTS_TURNS, _MULTI_TURN_RANGE = 40, 0x04, 0x10, 7 * lib.FB_GOAL_TURN
-_SEAM_CLEARANCE = 32  # ticks, so that an overshoot does not cross it
+_WRAP_CLEARANCE = 32  # ticks, so that an overshoot does not cross the wrap-around
 _DUTY_PER_RADIAN = 0.166  # for each unit of P gain, as Rhoban's BAM project measured on an STS3215
 _MODELS = {777: "STS3215", 2825: "STS3250", 11272: "SM8512BL"}
 _NO_WATCHDOG = "Feetech servos have no watchdog: if the host dies they go to their last goal and stay on."
@@ -62,7 +62,7 @@ class FeetechLink(GearedLink):
         lib.fb_feetech_init(driver, ffi.cast("fb_port *", port.address), len(ids), port.baud)
         super().__init__(driver, port, clock, ids)
         self._firmware: dict[int, str] = {}
-        self.axes = tuple(map(self._greet, range(len(ids))))
+        self.axes = tuple(map(self._handshake, range(len(ids))))
         self.capabilities = Capabilities(MODES, notes=(_NO_WATCHDOG,))
         self.latency = self._wire_time(8 + 8 * len(ids))
         self._bus.latency = round(self.latency * 1e9)
@@ -83,7 +83,9 @@ class FeetechLink(GearedLink):
         # Answers to a broadcast would collide, so each id is asked in turn.
         size = _BAUD.address + 1
         requests = (self._read_request(id, 0, size) for id in self.valid_ids)
-        answers = filter(None, map(self._status, self._roll_call(requests, 0.001 + self._wire_time(6 + size))))
+        answers = filter(
+            None, map(self._status, self._send_all_and_collect(requests, 0.001 + self._wire_time(6 + size)))
+        )
         return [
             Device(id, _model(table), f"{table[0]}.{table[1]}", self._baud(table))
             for id, table in sorted(set(answers))
@@ -91,41 +93,41 @@ class FeetechLink(GearedLink):
         ]
 
     def clear_faults(self) -> None:
-        """A servo that is protecting itself is switched off, which ends that."""
-        self._forget_faults()
+        """A servo in overload protection is switched off, which ends the protection."""
+        self._clear_host_faults()
         self._refresh()
         for state in self._states:
             if 0 < state.code < lib.FB_HOST_RESET and not state.encoder_only:
-                self._put(state.id, _TORQUE_ENABLE, 0)
-        self._forget_faults()
+                self._write_register(state.id, _TORQUE_ENABLE, 0)
+        self._clear_host_faults()
         self._refresh()
         self._note_goals()
 
     def _check_sync_reads(self) -> None:
         for state in self._states:
             if not state.answered:
-                self._get(state.id, 0, 1)
+                self._read_table(state.id, 0, 1)
                 raise DeviceError(
                     f"{self.port.name}: servo {state.id} answers a read but not a sync read; "
                     f"update its firmware, which is {self._firmware[state.id]}"
                 )
 
     def _held_goal(self, index: int) -> int:
-        word = _GOAL.of(self._get(self.ids[index], _GOAL.address, _GOAL.size), _GOAL.address)
+        word = _GOAL.of(self._read_table(self.ids[index], _GOAL.address, _GOAL.size), _GOAL.address)
         return _SIGN - word if word & _SIGN else word
 
     def _baud(self, table: bytes) -> int:
         return BAUDS[_BAUD.of(table)] if _BAUD.of(table) < _CERTAIN_BAUDS else self.port.baud
 
-    def _greet(self, index: int) -> AxisInfo:
+    def _handshake(self, index: int) -> AxisInfo:
         id, servo = self.ids[index], self._driver.servos[index]
-        table = self._get(id, 0, _EEPROM_SIZE)
+        table = self._read_table(id, 0, _EEPROM_SIZE)
         if _is_scs(table):
             raise DeviceError(
-                f"{self.port.name}: servo {id} is of the SCS series, which has no sync read; only STS servos are driven"
+                f"{self.port.name}: servo {id} is of the SCS series, which has no sync read; only STS servos work"
             )
         if _MODEL.of(table) not in _MODELS and table[_MODEL.address] != _STS_SERIES:
-            raise DeviceError(f"{self.port.name}: servo {id} is {_model(table)}; only the STS series is known")
+            raise DeviceError(f"{self.port.name}: servo {id} is {_model(table)}; only the STS series is supported")
         self._firmware[id] = f"{table[0]}.{table[1]}"
         servo.goal.tolerated = 0xFF & ~_UNLOADING.of(table) & ~_SENSOR_ERROR
         self._driver.return_delay += 2000 * _RETURN_DELAY.of(table)
@@ -139,21 +141,21 @@ class FeetechLink(GearedLink):
         self._note_goals()
 
     def _set_up(self, index: int, axis: AxisSettings, settings: LinkSettings) -> None:
-        servo, table = self._driver.servos[index], self._get(axis.id, 0, _EEPROM_SIZE)
+        servo, table = self._driver.servos[index], self._read_table(axis.id, 0, _EEPROM_SIZE)
         if _MODE.of(table) != 0:
             problem = f"is in mode {_MODE.of(table)}, which takes no position"
             self._require_eeprom(axis.id, settings, problem, f"set its mode (address {_MODE.address}) to 0")
-            self._burn(axis.id, {_MODE: 0})
+            self._write_eeprom(axis.id, {_MODE: 0})
         if _RESOLUTION.of(table) > 1:
             problem = f"multiplies its goals by {_RESOLUTION.of(table)}"
             self._require_eeprom(axis.id, settings, problem, f"set its resolution (address {_RESOLUTION.address}) to 1")
-            self._burn(axis.id, {_RESOLUTION: 1})
+            self._write_eeprom(axis.id, {_RESOLUTION: 1})
         self._set_range(index, axis, settings, table)
-        self._put(axis.id, _LOCK, 1)  # other programs leave it open, and then what follows would be stored
+        self._write_register(axis.id, _LOCK, 1)  # other programs leave it open, and then what follows would be stored
         acceleration = self._raise_acceleration(axis.id)
         servo.goal.stopping = 1 / (2 * acceleration)
         servo.goal.takes_duty_limit = acceleration < math.inf  # such a servo is slow to follow a change of its goal
-        self._note_tolerated(index, self._get(axis.id, _STATUS.address, 1)[0])
+        self._note_tolerated(index, self._read_table(axis.id, _STATUS.address, 1)[0])
         self._note_limits(
             axis,
             StoredLimit("acceleration", acceleration, f"maximum acceleration (address {_MAX_ACCELERATION.address})"),
@@ -162,7 +164,7 @@ class FeetechLink(GearedLink):
         duty = self._duty_limit(axis)
         # One less than the limit that a restart would bring back, so that a restart shows.
         limit = max(min(int(1000 * duty), _MAX_TORQUE.of(table) - 1), 0)
-        self._put(axis.id, _TORQUE_LIMIT, limit)
+        self._write_register(axis.id, _TORQUE_LIMIT, limit)
         servo.torque_limit, self.duty_caps[axis.id] = limit, min(duty, _MAX_TORQUE.of(table) / 1000)
         servo.marking = servo.marked = servo.limiting = False
         # Never 0, which means "stop" or "fastest" by a setting. The goal has to outrun the shaft to get its lead.
@@ -172,28 +174,28 @@ class FeetechLink(GearedLink):
 
     def _raise_acceleration(self, id: int) -> float:
         """Raise a servo's cap until power-off, and return the cap that it then has, in rad/s²."""
-        if 0 < self._get(id, _MAX_ACCELERATION.address, 1)[0] < _FASTEST:
-            self._try_put(id, _MAX_ACCELERATION.address, bytes([_FASTEST]))
-        return self._get(id, _MAX_ACCELERATION.address, 1)[0] * _ACCELERATION_UNIT or math.inf
+        if 0 < self._read_table(id, _MAX_ACCELERATION.address, 1)[0] < _FASTEST:
+            self._try_write(id, _MAX_ACCELERATION.address, bytes([_FASTEST]))
+        return self._read_table(id, _MAX_ACCELERATION.address, 1)[0] * _ACCELERATION_UNIT or math.inf
 
     def _set_range(self, index: int, axis: AxisSettings, settings: LinkSettings, table: bytes) -> None:
         servo, low, high = self._driver.servos[index], _MIN_POSITION.of(table), _MAX_POSITION.of(table)
         remedy = f"set both angle limits to 0 and bit 4 of address {_PHASE.address}"
         unlimited = low == high == 0
-        low, high = max(low, _SEAM_CLEARANCE), min(high, lib.FB_GOAL_TURN - _SEAM_CLEARANCE)
+        low, high = max(low, _WRAP_CLEARANCE), min(high, lib.FB_GOAL_TURN - _WRAP_CLEARANCE)
         if unlimited and not servo.counts_turns:
             self._require_eeprom(axis.id, settings, "takes goals over many turns but reports only one", remedy)
-        if (not servo.counts_turns) if unlimited else self._needs_turns(axis, settings, low, high, remedy):
-            self._burn(axis.id, {_MIN_POSITION: 0, _MAX_POSITION: 0, _PHASE: _PHASE.of(table) | _COUNTS_TURNS})
+        if (not servo.counts_turns) if unlimited else self._needs_multi_turn(axis, settings, low, high, remedy):
+            self._write_eeprom(axis.id, {_MIN_POSITION: 0, _MAX_POSITION: 0, _PHASE: _PHASE.of(table) | _COUNTS_TURNS})
             servo.counts_turns = self._states[index].running = False
             self._refresh()  # takes up whatever turns the count has gained
             servo.counts_turns = unlimited = True
         servo.goal.low, servo.goal.high = (-_MULTI_TURN_RANGE, _MULTI_TURN_RANGE) if unlimited else (low, high)
 
-    def _burn(self, id: int, values: dict[Register, int]) -> None:
+    def _write_eeprom(self, id: int, values: dict[Register, int]) -> None:
         for register, value in {_TORQUE_ENABLE: 0, _LOCK: 0, **values}.items():
-            self._put(id, register, value)
-        self._put(id, _LOCK, 1)
+            self._write_register(id, register, value)
+        self._write_register(id, _LOCK, 1)
 
     def _capabilities(self, settings: LinkSettings) -> Capabilities:
         self._notes += [_NO_WATCHDOG, "Feetech servos do not measure torque."]
@@ -204,7 +206,7 @@ class FeetechLink(GearedLink):
         return Capabilities(MODES)
 
     def _read_request(self, id: int, address: int, size: int) -> bytes:
-        if size == 2:  # the echo of a plain read would pass for an answer of two bytes
+        if size == 2:  # the echo of a plain read would look like an answer of two bytes
             return packet(lib.FB_FEETECH_BROADCAST, lib.FB_FEETECH_SYNC_READ, bytes([address, size, id]))
         return packet(id, lib.FB_FEETECH_READ, bytes([address, size]))
 

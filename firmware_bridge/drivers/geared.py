@@ -16,7 +16,9 @@ TICK = math.tau / lib.FB_GOAL_TURN
 MODES = frozenset({Mode.OFF, Mode.BRAKE, Mode.POSITION})
 
 _WRITE_ATTEMPTS = 6
-_COLLAPSE = 0.6  # of the supply voltage; a servo that stays on below this has lost too much of its torque and speed
+_MIN_VOLTAGE_FRACTION = (
+    0.6  # of the supply voltage; a servo that stays on below this has lost too much of its torque and speed
+)
 
 
 class Register(NamedTuple):
@@ -25,7 +27,7 @@ class Register(NamedTuple):
     signed: bool = False
 
     def of(self, table: bytes, start: int = 0) -> int:
-        """Its value in a stretch of the table that begins at `start`."""
+        """Its value in a part of the control table that begins at `start`."""
         return int.from_bytes(table[self.address - start :][: self.size], "little", signed=self.signed)
 
 
@@ -45,7 +47,7 @@ class GearedLink(PolledLink):
 
     @abstractmethod
     def _write_request(self, id: int, address: int, data: bytes) -> bytes:
-        """A sync write, which draws no reply whatever the servo's reply level."""
+        """A sync write, which gets no reply at any status return level."""
 
     @abstractmethod
     def _status(self, packet: bytes) -> tuple[int, bytes] | None:
@@ -60,14 +62,14 @@ class GearedLink(PolledLink):
         """The goal that a servo has, in its own count."""
 
     def explain_fault(self, vendor_code: int) -> str:
-        causes = self._causes(vendor_code) if vendor_code < lib.FB_HOST_RESET else ""
+        causes = self._describe_errors(vendor_code) if vendor_code < lib.FB_HOST_RESET else ""
         return f"the servo reports {causes}" if causes else super().explain_fault(vendor_code)
 
-    def _causes(self, errors: int) -> str:
+    def _describe_errors(self, errors: int) -> str:
         return " and ".join(cause for bit, cause in self.fault_bits.items() if errors & bit)
 
     def _note_tolerated(self, index: int, errors: int) -> None:
-        if causes := self._causes(errors & self._driver.servos[index].goal.tolerated):
+        if causes := self._describe_errors(errors & self._driver.servos[index].goal.tolerated):
             self._notes.append(f"Servo {self.ids[index]} reports {causes}, but is set to stay on.")
 
     def _note_goals(self) -> None:
@@ -79,13 +81,13 @@ class GearedLink(PolledLink):
     def _configure(self, axes: Sequence[AxisSettings], settings: LinkSettings) -> None:
         flag(settings, "write_eeprom", False)
         self._refresh()
-        self._adopt(axes, settings)
+        self._store_settings(axes, settings)
         self._notes = []
         for index, axis in enumerate(axes):
             if not axis.encoder_only:
                 self._set_up(index, axis, settings)
             goal = self._driver.servos[index].goal
-            goal.lowest_voltage = max(goal.lowest_voltage, _COLLAPSE * self._link.feedback[index].voltage)
+            goal.lowest_voltage = max(goal.lowest_voltage, _MIN_VOLTAGE_FRACTION * self._link.feedback[index].voltage)
             self._states[index].configured = True
         self._notes.append("The servos keep their own gains and take positions only; kp, ki and kd are not used.")
         self.capabilities = dataclasses.replace(self._capabilities(settings), notes=tuple(dict.fromkeys(self._notes)))
@@ -94,26 +96,26 @@ class GearedLink(PolledLink):
     def _capabilities(self, settings: LinkSettings) -> Capabilities:
         """What the configured bus can do. May add to the notes."""
 
-    def _get(self, id: int, address: int, size: int, timeouts: Sequence[float] = TIMEOUTS) -> bytes:
+    def _read_table(self, id: int, address: int, size: int, timeouts: Sequence[float] = TIMEOUTS) -> bytes:
         def data(packet: bytes) -> bytes | None:
             status = self._status(packet)
             return status[1] if status and status[0] == id and len(status[1]) == size else None
 
-        if (answer := self._ask(self._read_request(id, address, size), size + 16, data, timeouts)) is None:
+        if (answer := self._request(self._read_request(id, address, size), size + 16, data, timeouts)) is None:
             raise self._no_reply([id])
         return answer
 
-    def _try_put(self, id: int, address: int, data: bytes) -> bool:
-        """Write, and read back, since a refusal goes unanswered."""
+    def _try_write(self, id: int, address: int, data: bytes) -> bool:
+        """Write, and read back, because a servo does not report a refused sync write."""
         for attempt in range(_WRITE_ATTEMPTS):
-            self._say(self._write_request(id, address, data))
+            self._send_request(self._write_request(id, address, data))
             self.clock.sleep(0.005 * attempt)
-            if self._get(id, address, len(data)) == data:
+            if self._read_table(id, address, len(data)) == data:
                 return True
         return False
 
-    def _put(self, id: int, register: Register, value: int) -> None:
-        if not self._try_put(id, register.address, value.to_bytes(register.size, "little", signed=register.signed)):
+    def _write_register(self, id: int, register: Register, value: int) -> None:
+        if not self._try_write(id, register.address, value.to_bytes(register.size, "little", signed=register.signed)):
             raise DeviceError(
                 f"{self.port.name}: servo {id} refuses the value {value} at address {register.address}; "
                 "switch its power off and on"
@@ -130,8 +132,8 @@ class GearedLink(PolledLink):
                 "support the load, and switch the servo's power off and on"
             )
 
-    def _needs_turns(self, axis: AxisSettings, settings: LinkSettings, low: int, high: int, remedy: str) -> bool:
-        """Whether a servo that takes goals from `low` to `high` in one turn has to be set to count turns."""
+    def _needs_multi_turn(self, axis: AxisSettings, settings: LinkSettings, low: int, high: int, remedy: str) -> bool:
+        """Whether a servo that takes goals from `low` to `high` in one turn needs multi-turn mode."""
         span = f"{math.degrees(low * TICK):.0f}° to {math.degrees(high * TICK):.0f}°"
         if math.isinf(axis.max_position - axis.min_position):
             may = flag(settings, "write_eeprom", False) and not self._link.feedback[self.ids.index(axis.id)].enabled
@@ -154,16 +156,16 @@ class GearedLink(PolledLink):
         goal.working_speed, goal.gain = axis.working_speed, gain if axis.working_speed < goal.no_load_speed else 0.0
         self.lags[axis.id], self.stopping[axis.id] = goal.lag, goal.stopping
         if gain and not axis.no_load_speed:
-            self._notes.append("Without the motor's no_load_speed the servos' lag is not made up for.")
+            self._notes.append("Without the motor's no_load_speed the servos' lag is not compensated.")
         if axis.no_load_speed and duty * axis.no_load_speed < axis.max_speed < math.inf and duty < 1:
             self._notes.append(
-                f"Servo {axis.id} limits torque by limiting voltage, so max_torque also holds it "
-                f"under {math.degrees(duty * axis.no_load_speed):.0f}°/s."
+                f"Servo {axis.id} limits torque by limiting voltage, so max_torque also limits it "
+                f"to {math.degrees(duty * axis.no_load_speed):.0f}°/s."
             )
 
     @staticmethod
     def _duty_limits(axis: AxisSettings, duty: float, setting: str) -> list[StoredLimit]:
-        """What a stored cap on the duty cycle leaves of the motor's ratings."""
+        """The torque and speed limits that follow from a stored limit on the duty cycle."""
         if duty >= 1:
             return []
         return [
@@ -172,9 +174,9 @@ class GearedLink(PolledLink):
         ]
 
     def _duty_limit(self, axis: AxisSettings) -> float:
-        """The share of the supply that gives the most torque allowed, at a standstill."""
+        """The duty cycle that gives `max_torque` at a standstill."""
         if axis.stall_torque:
             return min(axis.max_torque / axis.stall_torque, 1.0)
         if axis.max_torque < math.inf:
-            self._notes.append("Without the motor's stall_torque the servos cannot be held to max_torque.")
+            self._notes.append("Without the motor's stall_torque the servos cannot be limited to max_torque.")
         return 1.0

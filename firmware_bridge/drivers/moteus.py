@@ -32,7 +32,7 @@ from .polled import TIMEOUTS, PolledLink, flag
 _MODE, _POSITION, _TORQUE, _HOME_STATE, _SET_POSITION = 0x000, 0x001, 0x003, 0x00C, 0x020
 _FEEDFORWARD, _MAX_TORQUE, _TIMEOUT, _CONTROL_POSITION, _CONTROL_VELOCITY = 0x022, 0x025, 0x027, 0x038, 0x039
 _VELOCITY_LIMIT, _ACCEL_LIMIT = 0x028, 0x029
-_AT_ONCE = 1e4  # as either limit; having none is a fault under some settings
+_UNLIMITED_RATE = 1e4  # as either limit; having none is a fault under some settings
 # Subframes: an opcode, a register and values.
 _READ_VERSIONS, _VERSIONS = bytes.fromhex("1a 81 02"), bytes.fromhex("2a 81 02")  # of the firmware and register map
 _READ_FLOAT, _FLOAT, _WRITE_FLOAT = 0x1D, 0x2D, 0x0D
@@ -45,7 +45,7 @@ _REGISTER_MAP = 5
 _RANGE = 21000  # turns, as in fb_moteus.c
 _LONGEST_PERIOD = 1000  # turns; up to here a position resolves 0.02°
 _SOURCES = (0, *range(lib.FB_MOTEUS_FIRST_SOURCE, 127))
-"""Successive requests come from different addresses, so that a late reply cannot pass for the next one's."""
+"""Successive requests come from different addresses, so that a late reply is not mistaken for the next one's."""
 _LINE_OUT, _LINES_BACK = 86, 92  # bytes, for the 32 that a position command and its reply each have
 _CAN_FRAME, _CAN_BYTE, _SLOW_CAN_BYTE = 71e-6, 2e-6, 10e-6  # s, with stuffing; the data go at 5 or at 1 Mbit/s
 _FAULTS = {
@@ -123,7 +123,7 @@ class MoteusLink(PolledLink):
         if ids:
             driver.checksums = self._takes_checksums(ids[0])
         self._on_uart = driver.checksums and len(ids) == 1
-        self.axes = tuple(map(self._greet, range(len(ids))))
+        self.axes = tuple(map(self._handshake, range(len(ids))))
         self.capabilities = Capabilities(
             frozenset(Mode), velocity_feedforward=True, torque_feedforward=True, torque_feedback=True, watchdog=True
         )
@@ -138,11 +138,11 @@ class MoteusLink(PolledLink):
         return _cycle(len(self.ids), self.port.baud, self._on_uart, self._slow, self._frame_size())
 
     def discover(self) -> list[Device]:
-        self._write(b"?\n")  # spoils and ends any half line that the adapter holds, which could be a command
-        # Without checksums first: a UART that has once had one insists on them from then on.
+        self._write(b"?\n")  # invalidates and ends any partial line that the adapter holds, which could be a command
+        # Without checksums first: a UART that has once had one requires them from then on.
         for checksummed in (False, True):
             requests = (line(lib.FB_MOTEUS_WANTS_REPLY | id, _READ_VERSIONS, checksummed, True) for id in range(1, 127))
-            frames = filter(None, map(_received, self._roll_call(requests, 0.001)))
+            frames = filter(None, map(_received, self._send_all_and_collect(requests, 0.001)))
             versions = {frame.id >> 8: version for frame in frames if (version := _after(_VERSIONS, frame))}
             if versions:
                 break
@@ -154,7 +154,7 @@ class MoteusLink(PolledLink):
         for state, servo in zip(self._states, self._driver.servos, strict=False):
             if servo.mode == lib.FB_MOTEUS_FAULT and not state.encoder_only:
                 self._registers(state.id, _MODE, after=_STOP)
-        self._forget_faults()
+        self._clear_host_faults()
         self._refresh()
 
     def leave_holding(self) -> None:
@@ -193,13 +193,13 @@ class MoteusLink(PolledLink):
         checked, plain = line(*request, True, slow=True), line(*request, False, slow=True)
         for timeout in TIMEOUTS:
             # More than once, so that a damaged line does not cost the checksums where they are needed most.
-            if self._ask(checked, _LINES_BACK, checksummed, [timeout]):
+            if self._request(checked, _LINES_BACK, checksummed, [timeout]):
                 return True
-            if self._ask(plain, _LINES_BACK, checksummed, [timeout]) is not None:
-                return bool(self._ask(checked, _LINES_BACK, checksummed, [timeout] * 3))
+            if self._request(plain, _LINES_BACK, checksummed, [timeout]) is not None:
+                return bool(self._request(checked, _LINES_BACK, checksummed, [timeout] * 3))
         raise self._no_reply([id])
 
-    def _greet(self, index: int) -> AxisInfo:
+    def _handshake(self, index: int) -> AxisInfo:
         id, servo = self.ids[index], self._driver.servos[index]
         self._check_firmware(id)
         self._consoles[id].stop_telemetry()
@@ -219,14 +219,14 @@ class MoteusLink(PolledLink):
         if int.from_bytes(data[:4], "little") < _OLDEST_FIRMWARE:
             raise DeviceError(f"{has}, which is too old; flash release 0.1-20250327 or later with moteus_tool --flash")
         if (register_map := int.from_bytes(data[4:8], "little")) != _REGISTER_MAP:
-            raise DeviceError(f"{has} with register map {register_map}; this driver knows only {_REGISTER_MAP}")
+            raise DeviceError(f"{has} with register map {register_map}; this driver supports only {_REGISTER_MAP}")
 
     def _configure(self, axes: Sequence[AxisSettings], settings: LinkSettings) -> None:
         slow = not flag(settings, "bit_rate_switch", True)
         cycle = _cycle(len(axes), self.port.baud, self._on_uart, slow, self._frame_size())
         if slow and cycle.seconds > settings.period:
             raise SettingsError(f"{self.port.name}: {cycle.explanation}; lower the rate to {1 // cycle.seconds:.0f} Hz")
-        self._adopt(axes, settings)
+        self._store_settings(axes, settings)
         self._hold()
         self._notes = []
         for index, axis in enumerate(axes):
@@ -282,7 +282,7 @@ class MoteusLink(PolledLink):
             servo.shift_period = math.tau * max(gear.numerator, 1)
             if not servo.shift_step:
                 self._notes.append(
-                    f"moteus {axis.id} stops with a fault {_RANGE} turns from its zero. To turn without end it needs "
+                    f"moteus {axis.id} stops with a fault {_RANGE} turns from its zero. Continuous rotation needs "
                     "an absolute encoder, and an output that is direct or homed with a whole gear ratio."
                 )
 
@@ -320,7 +320,7 @@ class MoteusLink(PolledLink):
                 _MAX_TORQUE: min(servo.max_torque or found[_MAX_TORQUE], MAX_TORQUE),
             }
             if not continues:  # by the time that it has started, its load may be falling
-                command |= {_VELOCITY_LIMIT: _AT_ONCE, _ACCEL_LIMIT: _AT_ONCE}
+                command |= {_VELOCITY_LIMIT: _UNLIMITED_RATE, _ACCEL_LIMIT: _UNLIMITED_RATE}
             writes = b"".join(struct.pack("<BBf", _WRITE_FLOAT, number, value) for number, value in command.items())
             if self._registers(id, _MODE, after=_HOLD_FOR_EVER + writes)[_MODE] != lib.FB_MOTEUS_TIMEOUT:
                 break
@@ -344,14 +344,14 @@ class MoteusLink(PolledLink):
 
         def answer(text: bytes) -> bytes | None:
             frame = _received(text, source)
-            sound = frame and frame.id >> 8 == id and frame.checksummed == self._driver.checksums
-            return _after(start, frame) if sound else None
+            valid = frame and frame.id >> 8 == id and frame.checksummed == self._driver.checksums
+            return _after(start, frame) if valid else None
 
         request = line(lib.FB_MOTEUS_WANTS_REPLY | source << 8 | id, payload, self._driver.checksums, slow=True)
-        if (found := self._ask(request, lib.FB_MOTEUS_LINE, answer)) is None:
+        if (found := self._request(request, lib.FB_MOTEUS_LINE, answer)) is None:
             raise self._no_reply([id])
         return found
 
-    def _say(self, request: bytes) -> None:
-        super()._say(request)
+    def _send_request(self, request: bytes) -> None:
+        super()._send_request(request)
         self._bus.busy_until = 0  # each direction has a wire of its own

@@ -94,7 +94,7 @@ def wanted_settings(axis: AxisSettings, settings: LinkSettings, stored: Stored, 
 
 
 def switch_off_shaping(console: Console) -> None:
-    """One of these causes a fault without the controller's own trajectory, and the other holds the rig's back."""
+    """One of these causes a fault without the controller's own trajectory, and the other limits our setpoints."""
     for name in ("servo.bemf_feedforward", "servo.pid_position.max_desired_rate"):
         if console.find(name):
             console.set(name, 0)
@@ -103,8 +103,8 @@ def switch_off_shaping(console: Console) -> None:
 def shift_step(console: Console, read: Callable[..., dict[int, float]], ratio: float, home: float) -> float:
     """The turns in whose multiples "set output nearest" moves the position, or 0 if that command must not be used.
 
-    It works the position out afresh from the encoder, and marks the output as homed. So it would lose an offset that
-    was set by hand, and would make a geared output that is not homed pass for one that is.
+    It recomputes the position from the encoder, and marks the output as homed. So it would lose an offset that
+    was set by hand, and would wrongly mark a geared output as homed.
     """
     gear = round(1 / ratio) if ratio > 0 else 0
     if not math.isclose(gear * ratio, 1, rel_tol=1e-3):

@@ -65,13 +65,13 @@ class PolledLink(Link):
                 return
         raise self._no_reply(unanswered(first))
 
-    def _adopt(self, axes: Sequence[AxisSettings], settings: LinkSettings) -> None:
+    def _store_settings(self, axes: Sequence[AxisSettings], settings: LinkSettings) -> None:
         self._bus.period, self._bus.watchdog = round(settings.period * 1e9), round(settings.watchdog * 1e9)
         for state, axis in zip(self._states, axes, strict=True):
             state.encoder_only = axis.encoder_only
             state.min_position, state.max_position = axis.min_position, axis.max_position
 
-    def _forget_faults(self) -> None:
+    def _clear_host_faults(self) -> None:
         """A holding axis goes on holding, but its next setpoint is checked as a first one is."""
         for state in self._states:
             state.fault = state.code = 0
@@ -102,14 +102,14 @@ class PolledLink(Link):
     def _wire_time(self, size: float) -> float:
         return size * 10 / self.port.baud
 
-    def _say(self, request: bytes) -> None:
+    def _send_request(self, request: bytes) -> None:
         """Send a request once the wire is free, dropping whatever has arrived so far."""
         self.clock.sleep_until(self._bus.busy_until)
         self._read()
         self._write(request)
         self._bus.busy_until = self.clock.now() + round(self._wire_time(len(request)) * 1e9)
 
-    def _listener(self) -> Callable[[], list[bytes]]:
+    def _frame_reader(self) -> Callable[[], list[bytes]]:
         """A function that returns the valid frames that have arrived since it was last called."""
         held = b""
 
@@ -124,7 +124,7 @@ class PolledLink(Link):
 
         return listen
 
-    def _ask(
+    def _request(
         self,
         request: bytes,
         reply_size: int,
@@ -141,15 +141,15 @@ class PolledLink(Link):
             return bool(answers)
 
         for timeout in timeouts:
-            listen = self._listener()
-            self._say(request)
+            listen = self._frame_reader()
+            self._send_request(request)
             if self._wait(answered, timeout + self._wire_time(len(request) + reply_size)):
                 return answers[0]
         return None
 
-    def _roll_call(self, requests: Iterable[bytes], spacing: float) -> list[bytes]:
+    def _send_all_and_collect(self, requests: Iterable[bytes], spacing: float) -> list[bytes]:
         """Send requests `spacing` seconds apart, without waiting for each answer, and return the frames received."""
-        listen, frames = self._listener(), []
+        listen, frames = self._frame_reader(), []
         self.clock.sleep_until(self._bus.busy_until)
         for request in requests:
             self._write(request)

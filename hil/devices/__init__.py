@@ -8,13 +8,13 @@ from typing import Any
 
 from rtkin.rig import Rig
 
-from .axis import Axis
+from .bus_member import BusMember
 from .dynamixel import dynamixel_chain
 from .feetech import feetech_chain
 from .moteus import moteus_bus
 from .native import native_board
 
-DEVICES: dict[str, Callable[[Rig, str, Sequence[Axis]], Any]] = {
+DEVICES: dict[str, Callable[[Rig, str, Sequence[BusMember]], Any]] = {
     "native": native_board,
     "dynamixel": dynamixel_chain,
     "feetech": feetech_chain,

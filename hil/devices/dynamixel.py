@@ -1,4 +1,4 @@
-"""Dynamixel servos as they leave the factory, but with the rig's id, baud rate, mode and voltage limits."""
+"""Dynamixel servos with factory settings, but with the rig's id, baud rate, mode and voltage limits."""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from rtkin.rig import Rig
 
 from .._native import ffi, lib
-from .axis import Axis
-from .geared import Ratings, baud_setting, burn, choose_model, gearmotor, needs_turns, voltage_limits
+from .bus_member import BusMember
+from .geared import Ratings, baud_setting, choose_model, gearmotor, needs_multi_turn, voltage_limits, write_eeprom
 
 _RPM = math.tau / 60
 _BAUDS = (9600, 57_600, 115_200, 1_000_000, 2_000_000, 3_000_000, 4_000_000, 4_500_000)
@@ -66,7 +66,7 @@ def _size(address: int) -> int:
     return lib.hil_dynamixel_item_size(address) if address < lib.HIL_DYNAMIXEL_EEPROM else 0
 
 
-def dynamixel_chain(rig: Rig, bus: str, axes: Sequence[Axis]) -> Any:
+def dynamixel_chain(rig: Rig, bus: str, axes: Sequence[BusMember]) -> Any:
     chain = ffi.new("hil_dynamixel *")
     lib.hil_dynamixel_init(chain)
     for servo, axis in zip(chain.servos, axes, strict=False):
@@ -75,13 +75,13 @@ def dynamixel_chain(rig: Rig, bus: str, axes: Sequence[Axis]) -> Any:
         servo.motor, servo.p_gain, servo.senses_current = gearmotor(axis, ratings), model.p_gain, model.current_unit > 0
         torque_constant = (axis.motor and axis.motor.torque_constant) or ratings.stall_torque / ratings.stall_current
         servo.torque_unit = model.current_unit * torque_constant or servo.motor.stall_torque / 1000
-        mode = _EXTENDED if needs_turns(rig, bus, axis) else _ONE_TURN
+        mode = _EXTENDED if needs_multi_turn(rig, bus, axis) else _ONE_TURN
         factory = _FACTORY | model.eeprom
         fitted = {_ID: axis.id, _BAUD: baud_setting(rig, bus, _BAUDS), _MODE: mode}
         fitted[_MIN_VOLTAGE], fitted[_MAX_VOLTAGE] = voltage_limits(axis, factory[_MIN_VOLTAGE], factory[_MAX_VOLTAGE])
-        burn(rig, servo.factory, factory, _size)
+        write_eeprom(rig, servo.factory, factory, _size)
         for values in (factory | fitted, axis.simulated.registers):
-            burn(rig, servo.table, values, _size)
+            write_eeprom(rig, servo.table, values, _size)
         is_x330 = model is _MODELS["XL330-M288"]
         servo.senses_supply, servo.first_fast_firmware = is_x330, 46 if is_x330 else 45
         servo.indirect_data = 208 if is_x330 and servo.table[_FIRMWARE] <= 52 else 224

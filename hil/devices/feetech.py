@@ -1,4 +1,4 @@
-"""Feetech servos as they leave the factory, but with the id, baud rate, range and voltage limits that the rig needs."""
+"""Feetech servos with factory settings, but with the id, baud rate, range and voltage limits that the rig needs."""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +7,8 @@ from typing import Any
 from rtkin.rig import Rig
 
 from .._native import ffi, lib
-from .axis import Axis
-from .geared import Ratings, baud_setting, burn, choose_model, gearmotor, needs_turns, voltage_limits
+from .bus_member import BusMember
+from .geared import Ratings, baud_setting, choose_model, gearmotor, needs_multi_turn, voltage_limits, write_eeprom
 
 _BAUDS = (1_000_000, 500_000, 250_000, 128_000, 115_200, 76_800, 57_600, 38_400)
 _ID, _BAUD, _MAX_VOLTAGE, _MIN_VOLTAGE = 5, 6, 14, 15
@@ -27,7 +27,7 @@ def _size(address: int) -> int:
     return 1 + (address in _WORDS) if stored and address - 1 not in _WORDS else 0
 
 
-def feetech_chain(rig: Rig, bus: str, axes: Sequence[Axis]) -> Any:
+def feetech_chain(rig: Rig, bus: str, axes: Sequence[BusMember]) -> Any:
     chain = ffi.new("hil_feetech *")
     lib.hil_feetech_init(chain)
     for servo, axis in zip(chain.servos, axes, strict=False):
@@ -36,8 +36,8 @@ def feetech_chain(rig: Rig, bus: str, axes: Sequence[Axis]) -> Any:
         servo.is_scs = model is _SCS
         low, high = voltage_limits(axis, _FACTORY[_MIN_VOLTAGE], _FACTORY[_MAX_VOLTAGE])
         fitted = {_ID: axis.id, _BAUD: baud_setting(rig, bus, _BAUDS), _MIN_VOLTAGE: low, _MAX_VOLTAGE: min(high, 255)}
-        if needs_turns(rig, bus, axis):
+        if needs_multi_turn(rig, bus, axis):
             fitted |= _MULTI_TURN
         for values in (_FACTORY | _PROTECTION | _ACCELERATION | model | fitted, axis.simulated.registers):
-            burn(rig, servo.eeprom, values, _size)
+            write_eeprom(rig, servo.eeprom, values, _size)
     return chain

@@ -7,22 +7,22 @@ from typing import Any, NamedTuple, TypeVar
 from rtkin.errors import FileError, suggest
 from rtkin.rig import Rig
 
-from .axis import Axis
+from .bus_member import BusMember
 
 Model = TypeVar("Model")
 
-_CLEARANCE = math.radians(10)
+_CLEARANCE = math.radians(10)  # more than the Feetech driver needs around the wrap-around, plus its limits' margin
 
 
 class Ratings(NamedTuple):
-    """A product's own figures, in SI at the horn. The rig's motor takes precedence."""
+    """A servo's datasheet values, in SI at the horn. The rig's motor takes precedence."""
 
     stall_torque: float
     stall_current: float
     no_load_speed: float
 
 
-def choose_model(rig: Rig, axis: Axis, models: Mapping[str, Model]) -> Model:
+def choose_model(rig: Rig, axis: BusMember, models: Mapping[str, Model]) -> Model:
     """The one that the simulation section names, or else the first."""
     name = axis.simulated.model or next(iter(models))
     if name not in models:
@@ -30,7 +30,7 @@ def choose_model(rig: Rig, axis: Axis, models: Mapping[str, Model]) -> Model:
     return models[name]
 
 
-def gearmotor(axis: Axis, ratings: Ratings) -> dict[str, float]:
+def gearmotor(axis: BusMember, ratings: Ratings) -> dict[str, float]:
     motor = axis.motor
     return {
         "stall_torque": (motor and (motor.stall_torque or motor.peak_torque)) or ratings.stall_torque,
@@ -39,14 +39,14 @@ def gearmotor(axis: Axis, ratings: Ratings) -> dict[str, float]:
     }
 
 
-def voltage_limits(axis: Axis, low: int, high: int) -> tuple[int, int]:
+def voltage_limits(axis: BusMember, low: int, high: int) -> tuple[int, int]:
     """The factory's limits in 0.1 V if the rig's supply is within them, or else limits a quarter below and above it."""
     supply = 10 * axis.voltage
     return (low, high) if low <= supply <= high else (min(round(0.75 * supply), 255), round(1.25 * supply))
 
 
-def needs_turns(rig: Rig, bus: str, axis: Axis) -> bool:
-    """Whether the travel comes near the encoder's seam, so that an owner would have set the servo to count turns."""
+def needs_multi_turn(rig: Rig, bus: str, axis: BusMember) -> bool:
+    """Whether the travel comes near the encoder's wrap-around, so that a user would have set multi-turn mode."""
     for drive in rig.drives:
         if (drive.bus, drive.id) == (bus, axis.id):
             scale = drive.direction * drive.reduction
@@ -62,7 +62,7 @@ def baud_setting(rig: Rig, bus: str, rates: tuple[int, ...]) -> int:
     return rates.index(baud)
 
 
-def burn(rig: Rig, eeprom: Any, values: Mapping[Any, float], size_of: Callable[[int], int]) -> None:
+def write_eeprom(rig: Rig, eeprom: Any, values: Mapping[Any, float], size_of: Callable[[int], int]) -> None:
     """Store values by their addresses. `size_of` gives 0 for an address where no setting starts."""
     for address, value in values.items():
         size = size_of(int(address)) if str(address).isdecimal() and int(address) < 256 else 0

@@ -8,7 +8,7 @@ from rtkin.errors import FileError, suggest
 from rtkin.rig import Motor, Rig
 
 from .._native import ffi, lib
-from .axis import Axis
+from .bus_member import BusMember
 from .geared import choose_model
 
 _USB_BYTE_TIME = 1000  # ns, at full speed
@@ -48,7 +48,7 @@ _FLASH = {
 }
 
 
-def moteus_bus(rig: Rig, bus: str, axes: Sequence[Axis]) -> Any:
+def moteus_bus(rig: Rig, bus: str, axes: Sequence[BusMember]) -> Any:
     moteus = ffi.new("hil_moteus *")
     lib.hil_moteus_init(moteus)
     alone = len(axes) == 1 and not axes[0].simulated.model

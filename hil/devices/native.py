@@ -10,7 +10,7 @@ from rtkin.rig import Motor, Rig
 from rtkin.rig.simulation import SimulatedDrive
 
 from .._native import ffi, lib
-from .axis import Axis
+from .bus_member import BusMember
 
 _ENCODERS = {"single_turn": lib.FB_ABSOLUTE_IN_TURN, "multi_turn": lib.FB_ABSOLUTE_TURNS, "incremental": 0}
 _HANDSHAKE = 280  # sequence numbers that a host skips or spends before its first tick
@@ -22,7 +22,7 @@ _STEPPER_INERTIA = 1.3e-5  # kg m² for each N m of holding torque, as in a NEMA
 _STEPPER_DAMPING = 0.1  # the damping ratio of the bare rotor
 
 
-def native_board(rig: Rig, bus: str, axes: Sequence[Axis]) -> Any:
+def native_board(rig: Rig, bus: str, axes: Sequence[BusMember]) -> Any:
     simulation, native = rig.simulation, ffi.new("hil_native *")
     lib.hil_native_init(native)
     first = next(name for name, other in rig.buses.items() if other.protocol == "native")
@@ -82,7 +82,7 @@ def _check_ratings(rig: Rig, bus: str, id: int, motor: Motor, model: str) -> Non
         raise FileError(f"{key}: a simulated hobby servo needs stall_torque and no_load_speed; add them")
 
 
-def _hobby_servo(description: Any, motor: Motor, axis: Axis, servo_rate: float) -> dict[str, Any]:
+def _hobby_servo(description: Any, motor: Motor, axis: BusMember, servo_rate: float) -> dict[str, Any]:
     description.features = _OPEN_LOOP | lib.FB_ABSOLUTE_TURNS
     description.counts_per_turn = round(_PULSE_RANGE * math.tau / axis.simulated.travel)
     description.min_count, description.max_count = -_PULSE_RANGE // 2, _PULSE_RANGE // 2
@@ -91,7 +91,7 @@ def _hobby_servo(description: Any, motor: Motor, axis: Axis, servo_rate: float) 
     return {"kind": lib.HIL_HOBBY_SERVO, "servo": ratings | behaviour}
 
 
-def _stepper(description: Any, motor: Motor, axis: Axis, servo_rate: float) -> dict[str, Any]:
+def _stepper(description: Any, motor: Motor, axis: BusMember, servo_rate: float) -> dict[str, Any]:
     simulated, torque = axis.simulated, _holding_torque(motor)
     description.features = _OPEN_LOOP
     description.counts_per_turn = simulated.full_steps * simulated.microsteps
