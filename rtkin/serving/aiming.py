@@ -74,24 +74,17 @@ def _upright(elevation: float) -> float:
     return min(max(elevation, -math.pi / 2), math.pi / 2)
 
 
-def limited_turn(station: Station, angular_velocity: np.ndarray, received: float) -> tuple[float, float]:
-    """Inside `Station.submit`: the factor on a rate in the world, and the seconds for which it may still last.
-
-    With these, the machine is at rest 0.3 s after `received`, the `time.monotonic` at which the message arrived.
-    """
-    scale, lifetime = station.limit_turn(angular_velocity)
-    return scale, time_left(received, lifetime)
-
-
 def turn(station: Station, rates: np.ndarray, received: float, follow_yaw: bool) -> float:
     """Inside `Station.submit`: turn the aim at rates of twist, elevation and azimuth, in rad/s.
 
     Returns:
-        The factor by which the rates were reduced, as `limited_turn` gives it.
+        The factor by which the rates were reduced, so that the machine is at rest 0.3 s after `received`, the
+        `time.monotonic` at which the message arrived.
     """
     pointer = pointer_of(station)
     sight = pointer.state.direction
-    scale, duration = limited_turn(station, rates @ [sight, level_axes(sight)[0], (0, 0, -1)], received)
+    scale, lifetime = station.limit_turn(rates @ [sight, level_axes(sight)[0], (0, 0, -1)])
     twist, elevation, azimuth = scale * rates
+    duration = time_left(received, lifetime)
     pointer.rate(azimuth=azimuth, elevation=elevation, twist=twist, duration=duration, follow_yaw=follow_yaw)
     return scale

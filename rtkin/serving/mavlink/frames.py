@@ -44,12 +44,6 @@ def to_angles(rotation: np.ndarray) -> np.ndarray:
     return np.array([math.atan2(rotation[2, 1], rotation[2, 2]), pitch, math.atan2(rotation[1, 0], rotation[0, 0])])
 
 
-def angular_velocity(angles: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """In east-north-up, from the rates of the three angles."""
-    unrolled = from_angles(0.0, angles[1], angles[2])
-    return SWAP @ (rates[0] * unrolled[:, 0] + rates[1] * unrolled[:, 1] + (0.0, 0.0, rates[2]))
-
-
 def camera_axes(rig: Rig) -> np.ndarray:
     """The columns are the camera's forward, right and down, in the platform's frame."""
     sight, up = rig.instrument.axes

@@ -15,15 +15,21 @@ from rtkin.pointing.vehicle import level_base
 from rtkin.rig import Rig
 from rtkin.rig.per_drive import home, position_limits
 from rtkin.rig.placement import from_angles
-from rtkin.serving.aiming import limited_turn, pointer_of, sight_range, turn
+from rtkin.serving.aiming import pointer_of, sight_range, turn
 from rtkin.serving.station import Station
 
-from .frames import SWAP, angular_velocity, camera_axes, to_angles, to_quaternion
+from .frames import SWAP, camera_axes, to_angles, to_quaternion
 from .setpoints import EARTH_FRAME, NEUTRAL, PITCH_LOCK, RETRACT, ROLL_LOCK, VEHICLE_FRAME, YAW_LOCK, Setpoint
 from .vehicle import POSITION_TIMEOUT
 
 _NEAREST_PLACE = 1.0
 """Metres. Nearer than this, the noise of a satellite fix decides the direction."""
+_STEP = math.radians(2)
+"""With a rate on another axis, an angle that changes by more is slewed to first. A smaller change is steered out."""
+_THERE = math.radians(0.05)
+"""An angle this near to the reference needs no slew."""
+_GAINS = np.array([0.0, 4.0, 4.0])
+"""In 1/s, for steering out. A rate lasts at most 0.25 s, so this cannot overshoot. The roll is left as it is."""
 _AT_LIMIT = math.radians(0.5)
 """An angle that is held this far from its setpoint by a limit is reported as at that limit."""
 _FAILURES = {
@@ -60,7 +66,8 @@ class Gimbal:
         self.ranges = self._find_ranges(rig)
         """The least and the greatest roll, pitch and yaw on a level vehicle, with the yaw from its heading."""
         self._in_force = _AT_REST
-        """The last setpoint, with its yaw in the frame in which it is held, and the angles that were filled in."""
+        """The last setpoint, with its yaw in the frame in which it is held, and the earlier angles that stay."""
+        self._slewing = False
 
     def _find_ranges(self, rig: Rig) -> np.ndarray:
         base = level_base(rig)
@@ -111,7 +118,7 @@ class Gimbal:
 
     def _limit_flags(self) -> int:
         setpoint = self._in_force
-        off = np.remainder(setpoint.angles - self._reference_angles(setpoint.locks_yaw) + math.pi, math.tau) - math.pi
+        off = _shortest(setpoint.angles - self._reference_angles(setpoint.locks_yaw))
         limited = np.where(np.isnan(off), np.array(setpoint.rates) != 0, np.abs(off) > _AT_LIMIT)
         return int(limited @ [self._rolls, 2, 4])
 
@@ -138,21 +145,37 @@ class Gimbal:
     def apply(self, setpoint: Setpoint, received: float, *, nearest: bool) -> float:
         """Carry out a setpoint that arrived at `received`, and return the factor by which its rates were reduced.
 
+        Every rate goes through `Pointer.rate`, since that alone is at rest in time when its client falls silent.
+
         Raises:
             LimitError: If the line of sight is out of reach and `nearest` is not set. The roll always gives way.
             StateError: If the base's attitude is stale. Retract and neutral do not need it.
         """
-        in_force, scale = setpoint, 1.0
         if setpoint.stowed:
             self._stow(setpoint.stowed)
-        elif all(map(math.isnan, setpoint.angles)):
-            self._require_attitude()
-            scale = turn(self._station, np.array(setpoint.rates), received, follow_yaw=not setpoint.locks_yaw)
-        else:
-            self._require_attitude()
-            in_force = self._completed(setpoint)
-            scale = self._orient(in_force, received, nearest)
-        self._in_force = in_force
+            self._in_force = setpoint
+            return 1.0
+        self._require_attitude()
+        given, rates, follows = np.array(setpoint.angles), np.array(setpoint.rates), not setpoint.locks_yaw
+        if setpoint.flags & VEHICLE_FRAME and setpoint.locks_yaw:
+            given[2] += self._pointer.state.heading
+        last = np.array(self._in_force.angles)
+        if self._in_force.locks_yaw != setpoint.locks_yaw:
+            last[2] = math.nan
+        present, scale = self._reference_angles(setpoint.locks_yaw), 1.0
+        held = np.where(np.isnan(given) & (rates == 0), last, given)  # an angle that is left out stays
+        is_step = (np.abs(_shortest(given - present)) > _THERE) & ~(np.abs(_shortest(given - last)) < _STEP)
+        if is_step.any() or not (rates.any() or np.isnan(given).all()):
+            heading = self._pointer.state.heading if follows else 0.0
+            platform = self._platform(np.where(np.isnan(held), present, held), heading, nearest)
+            self._pointer.orient(platform, follow_yaw=follows, nearest=True)
+            self._slewing = True
+        elif np.isnan(given).all():
+            scale, held, self._slewing = turn(self._station, rates, received, follows), given, False
+        elif not (self._slewing and self._station.machine.moving):
+            correction = np.nan_to_num(_shortest(given - present)).clip(-_STEP, _STEP) * _GAINS
+            scale, self._slewing = turn(self._station, rates + correction, received, follows), False
+        self._in_force = setpoint._replace(angles=tuple(held))
         return scale
 
     def look_at(self, offset: np.ndarray, velocity: np.ndarray, *, nearest: bool) -> None:
@@ -177,28 +200,6 @@ class Gimbal:
         at_home = home(rig) + endless * math.tau * np.round((here - home(rig)) / math.tau)
         machine.move(park_position(rig, here) if how == RETRACT else at_home, drives=True, pace=PARKING_PACE)
 
-    def _completed(self, setpoint: Setpoint) -> Setpoint:
-        """With all three angles, and the yaw in the frame in which it is held. An angle that is left out stays."""
-        angles, last = np.array(setpoint.angles), self._in_force
-        if setpoint.flags & VEHICLE_FRAME and setpoint.locks_yaw:
-            angles[2] += self._pointer.state.heading
-        stayed = np.where(np.array(last.rates) == 0, last.angles, math.nan)
-        if last.locks_yaw != setpoint.locks_yaw:
-            stayed[2] = math.nan
-        for fallback in (stayed, self._reference_angles(setpoint.locks_yaw)):
-            angles = np.where(np.isnan(angles), fallback, angles)
-        return setpoint._replace(angles=tuple(angles))
-
-    def _orient(self, setpoint: Setpoint, received: float, nearest: bool) -> float:
-        angles, follows = np.array(setpoint.angles), not setpoint.locks_yaw
-        heading, rates = self._pointer.state.heading if follows else 0.0, np.array(setpoint.rates)
-        platform, velocity, scale, timeout = self._platform(angles, heading, nearest), None, 1.0, None
-        if rates.any():
-            scale, timeout = limited_turn(self._station, angular_velocity(angles + (0, 0, heading), rates), received)
-            velocity = angular_velocity(angles, scale * rates)
-        self._pointer.orient(platform, velocity, follow_yaw=follows, timeout=timeout, nearest=True)
-        return scale
-
     def _platform(self, angles: np.ndarray, heading: float, nearest: bool) -> np.ndarray:
         """The platform's axes in the frame of the angles, whose north is at `heading`."""
         if not nearest:
@@ -208,3 +209,7 @@ class Gimbal:
             except LimitError:
                 raise LimitError("the direction is out of reach") from None
         return SWAP @ from_angles(*angles) @ self._camera.T
+
+
+def _shortest(turns: np.ndarray) -> np.ndarray:
+    return np.remainder(turns + math.pi, math.tau) - math.pi

@@ -29,7 +29,7 @@ class Setpoint(NamedTuple):
     angles: tuple[float, ...]
     """Roll, pitch and yaw in radians. NaN leaves one out."""
     rates: tuple[float, ...]
-    """Of those angles, in rad/s. One that was left out is 0."""
+    """Of those angles, in rad/s. It is 0 if it was left out, or if its axis has an angle."""
 
     @property
     def stowed(self) -> int:
@@ -52,7 +52,7 @@ def _checked(flags: float, angles: Sequence[float], rates: Sequence[float]) -> S
         raise InputError("pitch is over 180 deg, or yaw over 360 deg")
     if (np.abs(rates) > _FASTEST).any():
         raise InputError(f"a rate is over {_FASTEST:g} rad/s")
-    return Setpoint(int(flags), tuple(map(float, angles)), tuple(np.nan_to_num(rates).tolist()))
+    return Setpoint(int(flags), tuple(map(float, angles)), tuple(np.nan_to_num(rates) * np.isnan(angles)))
 
 
 def _without_roll(flags: float, pitch: float, yaw: float, pitch_rate: float, yaw_rate: float) -> Setpoint:
@@ -62,10 +62,8 @@ def _without_roll(flags: float, pitch: float, yaw: float, pitch_rate: float, yaw
 
 
 def from_command(parameters: Sequence[float]) -> Setpoint:
-    """Read MAV_CMD_DO_GIMBAL_MANAGER_PITCHYAW. An axis that has an angle goes there, and its rate is not used."""
-    pitch, yaw, *rates = map(math.radians, parameters[:4])
-    pitch_rate, yaw_rate = np.where(np.isnan([pitch, yaw]), rates, 0.0)
-    return _without_roll(0 if math.isnan(parameters[4]) else parameters[4], pitch, yaw, pitch_rate, yaw_rate)
+    """Read MAV_CMD_DO_GIMBAL_MANAGER_PITCHYAW."""
+    return _without_roll(0 if math.isnan(parameters[4]) else parameters[4], *map(math.radians, parameters[:4]))
 
 
 def from_message(message: Message, ranges: np.ndarray) -> Setpoint:

@@ -22,7 +22,9 @@ from rtkin.serving.station import Station, log
 
 WORLD = "world"
 MAX_POINTS = 10_000
-"""Of a trajectory. Checking this many takes about a second."""
+"""Of a trajectory. rclpy keeps the interpreter while it unpacks one, so a stop could wait for a longer one."""
+_SHORT = 200
+"""Points that are checked at once, in some 10 ms. More go to the station's checking process."""
 MAX_RATE = 200
 """Messages a second on the command topics together."""
 MAX_AGE, MAX_WAIT = 1.0, 60.0
@@ -144,9 +146,12 @@ class Bridge:
         if self._warnings.allows():
             log.warning("ROS: a message was refused: %s", self._refusal)
 
-    def _submit(self, command: Callable[[], None], *, slow: bool = False) -> None:
+    def _submit(self, command: Callable[[], None]) -> None:
+        self._watch(self.station.submit(self._client, command))
+
+    def _watch(self, future: Future[Any]) -> None:
+        """The command has been admitted, so it replaces a trajectory that is waiting for its stamp."""
         self._drop_waiting()
-        future = self.station.submit(self._client, command, slow=slow)
         future.add_done_callback(lambda done: self._refuse(done.exception()))
 
     def _drop_waiting(self) -> None:
@@ -161,19 +166,17 @@ class Bridge:
                 f"the trajectory's stamp is {wait:+.3g} s from now; it may be {-MAX_AGE:+g} to {MAX_WAIT:+g} s, or 0"
             )
 
-        def play() -> None:
-            if times[0] > 0:
-                here = np.atleast_1d(machine.state.q_ref)
-                machine.play(Trajectory.from_drives(machine.rig, [0.0, *times], [here, *q]))
-            elif len(times) > 1:
-                machine.play(Trajectory.from_drives(machine.rig, times, q))
-            else:
-                machine.move(squeezed(q[0]), drives=True)
-
         def start() -> None:
             if self.station.stops != stops:
                 raise Stopped
-            self._submit(play, slow=len(times) > 1)
+            here = np.atleast_1d(machine.state.q_ref)
+            rows = (np.append(0.0, times), np.vstack([here, q])) if times[0] > 0 else (times, q)
+            if len(times) > _SHORT:
+                self._watch(self.station.play(self._client, Trajectory.from_drives, *rows))
+            elif len(rows[0]) > 1:
+                self._submit(lambda: machine.play(Trajectory.from_drives(machine.rig, *rows)))
+            else:
+                self._submit(lambda: machine.move(squeezed(q[0]), drives=True))
 
         if self.station.is_stopped(self._client):
             raise Stopped

@@ -60,6 +60,8 @@ class Session:
         self.client = station.join(f"rotctld {peer}")
         self._limit = RateLimit(MAX_RATE)
         self._speed = 50.0
+        self.received = time.monotonic()
+        """When the present line arrived, at the earliest. A backlog of moves must not outlast its client."""
 
     async def answer(self, line: str) -> str:
         """Carry out one line, and return the reply. As in Hamlib, an unknown command has none."""
@@ -136,7 +138,7 @@ class Session:
     async def move(self, way: float, speed: float) -> None:
         if way not in _DIRECTIONS or not (1 <= speed <= 100 or speed == -1):
             raise InputError("the direction must be 2, 4, 8 or 16, and the speed 1 to 100, or -1 to keep it")
-        self._speed, received = self._speed if speed == -1 else speed, time.monotonic()
+        self._speed, received = self._speed if speed == -1 else speed, self.received
         right, up = (sign * self._speed / 100 for sign in _DIRECTIONS[int(way)])
         await self._submit(lambda: self._rotator.move(right, up, received))
 
@@ -175,9 +177,18 @@ _warnings = RateLimit(2)
 """Refusals that are written to the log."""
 
 
+async def _next_line(session: Session, reader: asyncio.StreamReader) -> bytes:
+    waited = asyncio.Event()
+    asyncio.get_running_loop().call_soon(waited.set)  # which runs only if the line is not in the buffer already
+    line = await reader.readline()
+    if waited.is_set():
+        session.received = time.monotonic()
+    return line
+
+
 async def _converse(session: Session, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
     # A line without its end is dropped, because "P 10 2" may be the start of "P 10 25".
-    while (line := await reader.readline()).endswith(b"\n") and not _FOREIGN.search(line):
+    while (line := await _next_line(session, reader)).endswith(b"\n") and not _FOREIGN.search(line):
         if (text := line.decode().strip()) in ("q", "Q", "\\quit"):
             return
         reply = await session.answer(text)

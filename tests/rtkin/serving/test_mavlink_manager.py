@@ -10,10 +10,16 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from pymavlink.dialects.v20.common import MAVLink_gimbal_manager_set_pitchyaw_message as PitchYaw
 
+import hil
+from rtkin.serving import aiming
 from rtkin.serving.mavlink import MavlinkSettings, serve_mavlink
 from rtkin.serving.mavlink.frames import Place
+from rtkin.serving.mavlink.gimbal import Gimbal
 from rtkin.serving.mavlink.link import MAX_RATE
+from rtkin.serving.mavlink.setpoints import from_message
+from rtkin.serving.station import Station, log
 from tests.support.aiming import degrees_between
 from tests.support.mavlink import NAN, NO_Q, Peer, degrees, quaternion, repeating, udp_peer
 from tests.support.paths import EXAMPLES
@@ -85,6 +91,29 @@ def test_nan_leaves_an_angle_as_it_is_and_a_rate_can_go_with_an_angle(served, gr
     assert true_angles(served[1])[1] == pytest.approx(math.degrees(-0.3), abs=0.1)
     ground.mav.gimbal_manager_set_manual_control_send(1, 154, 0, 0, -0.5, 0, NAN, NAN)
     until(lambda: abs(true_angles(served[1]) - (HEADING, -35)).max() < 0.3)
+
+
+@pytest.mark.parametrize("pitch", [NAN, 0.0], ids=["alone", "with an angle"])
+@pytest.mark.parametrize("count", [1, 5])
+def test_a_rate_is_at_rest_soon_after_its_last_message(monkeypatch, pitch, count):
+    monkeypatch.setattr(aiming, "time_left", lambda received, lifetime: lifetime)  # the clock is the simulator's
+    simulator = hil.Simulator(CAMERA, history=2)
+    with Station(CAMERA, simulator) as station:
+        station.machine.enable()
+        gimbal = Gimbal(station)
+        station.pointer.rate()
+        station.machine.sleep(0.1)
+        for _ in range(count):
+            gimbal.apply(
+                from_message(PitchYaw(1, 154, 0, 0, pitch, NAN, NAN, 0.5), gimbal.ranges),
+                time.monotonic(),
+                nearest=True,
+            )
+            station.machine.sleep(0.1)
+        station.machine.sleep(1.2)
+    pan = np.degrees(simulator.history.q[-1000:, 0])
+    assert pan[0] < -count
+    assert np.ptp(pan) < 0.1
 
 
 def test_out_of_reach_a_command_is_denied_and_a_stream_is_limited(served, ground):
@@ -227,6 +256,7 @@ def test_a_pan_tilt_on_a_noisy_serial_port():
 )
 def test_bad_options_are_refused_before_the_port_is_opened(rtkin_command, monkeypatch, tmp_path, rig, options, cause):
     monkeypatch.setitem(sys.modules, "rclpy", None)
+    monkeypatch.setattr(log, "handlers", [])  # the command adds one for this test's standard error
     if "pip" in cause:
         monkeypatch.setitem(sys.modules, "pymavlink", None)
     code, out, error = rtkin_command("serve", EXAMPLES / f"{rig}.toml", "--port", tmp_path / "absent", *options)

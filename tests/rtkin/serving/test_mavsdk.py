@@ -54,7 +54,7 @@ def test_it_is_found_and_obeys_only_after_control_is_taken(linked):
     ("mode", "send", "yaw", "azimuth"),
     [
         (FOLLOW, SendMode.ONCE, 170, HEADING + 170),
-        (LOCK, SendMode.ONCE, 160, 160),
+        (LOCK, SendMode.ONCE, 20, 20),  # here the picture cannot be level, and the line of sight still holds
         (LOCK, SendMode.STREAM, 120, 120),
         (FOLLOW, SendMode.STREAM, -150, HEADING - 150),
     ],

@@ -64,6 +64,13 @@ def test_a_trajectory_keeps_its_times_and_its_joints_names(bench):
     assert (len(velocity), len(effort), bench.summary.level) == (3, 3, OK)
 
 
+def test_a_long_trajectory_is_played(bench):
+    times = np.linspace(0, 1, 500)
+    rows = np.column_stack([times, np.outer(1 - np.cos(np.pi * times), [0.1, 0, -0.1])])
+    bench.bridge.take_trajectory(trajectory(rows), NOW)
+    assert bench.run().q == pytest.approx([0.2, 0, -0.2], abs=0.002)
+
+
 @pytest.mark.parametrize("frame", ["", "left/base_link", "world"])
 def test_an_orientation_is_reached_and_the_transforms_show_it(bench, frame):
     mounting = Rotation.from_euler("xyz", [90, 0, 180], degrees=True)

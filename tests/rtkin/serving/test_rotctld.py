@@ -154,6 +154,19 @@ def test_a_move_goes_the_right_way_and_ends_by_itself(served, connect):
         assert not history["qd_ref"][history["time"] + served[0].machine.epoch > silent + 0.3].any()
 
 
+def test_a_backlog_of_moves_does_not_outlast_its_client(served, connect):
+    line, machine = connect(), served[0].machine
+    line.ask("_")
+    line.sendall(b"M 8 10\n" * 700)
+    silent, replies = time.monotonic(), b""
+    while replies.count(b"\n") < 700:
+        replies += line.recv(4096)
+    history = machine.history()
+    late = history["qd_ref"][history["time"] + machine.epoch > silent + 0.5]
+    assert len(late)
+    assert not late.any()
+
+
 def test_a_flood_is_refused_and_idle_connections_do_not_keep_a_stop_out(served, connect):
     idle = [connect() for _ in range(MAX_CONNECTIONS)]
     flood, stops = connect(), served[0].stops
