@@ -10,6 +10,7 @@ hooks: [docs/site_hooks.py]
 nav:
   - Start:
       - Overview: index.md
+      - install.md
       - tutorials/drive.md
       - tutorials/test.md
       - tutorials/size.md

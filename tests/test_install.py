@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import sysconfig
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -91,3 +93,16 @@ def test_a_compiler_that_fails_on_our_code_stops_the_build(source, tmp_path):
     build = ["setup.py", "-q", "build_ext", "--build-temp", tmp_path, "--build-lib", tmp_path]
     done = run(*build, cwd=source, CFLAGS="-include no_such_header.h")
     assert (done.returncode, "no_such_header.h" in done.stderr) == (1, True)
+
+
+def test_the_comparison_of_platforms_finds_the_one_result_that_differs(tmp_path, monkeypatch, capsys):
+    main, file = runpy.run_path(str(ROOT / "scripts/compare_numbers.py"))["main"], tmp_path / "reference.npz"
+    monkeypatch.setattr(sys, "argv", ["compare_numbers", "save", str(file)])
+    assert main() == 0
+    reference = dict(np.load(file))
+    reference["dynamics: gimbal drive loads"] *= 1 + 1e-9
+    np.savez(file, **reference)
+    sys.argv[1] = "compare"
+    assert main() == 1
+    [failed] = [line for line in capsys.readouterr().out.splitlines() if "FAILED" in line]
+    assert failed.startswith("dynamics: gimbal drive loads")
