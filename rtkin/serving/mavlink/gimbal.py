@@ -1,6 +1,7 @@
 """The machine as a MAVLink gimbal: it carries out setpoints, and says how it stands."""
 
 import math
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,8 @@ _THERE = math.radians(0.05)
 """An angle this near to the reference needs no slew."""
 _GAINS = np.array([0.0, 4.0, 4.0])
 """In 1/s, for steering out. A rate lasts at most 0.25 s, so this cannot overshoot. The roll is left as it is."""
+_FRESH = 0.015
+"""Seconds for which an attitude is reported again, so that a flood of requests costs little."""
 _AT_LIMIT = math.radians(0.5)
 """An angle that is held this far from its setpoint by a limit is reported as at that limit."""
 _FAILURES = {
@@ -68,6 +71,7 @@ class Gimbal:
         self._in_force = _AT_REST
         """The last setpoint, with its yaw in the frame in which it is held, and the earlier angles that stay."""
         self._slewing = False
+        self._attitude, self._measured_at = self._measure(), time.monotonic()
 
     def _find_ranges(self, rig: Rig) -> np.ndarray:
         base = level_base(rig)
@@ -103,6 +107,11 @@ class Gimbal:
         return self._in_force.stowed or ROLL_LOCK * self._rolls | PITCH_LOCK | yaw
 
     def attitude(self) -> Attitude:
+        if time.monotonic() - self._measured_at > _FRESH:
+            self._attitude, self._measured_at = self._measure(), time.monotonic()
+        return self._attitude
+
+    def _measure(self) -> Attitude:
         sightline, state = self._pointer.state, self._station.machine.state
         to_vehicle = from_angles(0.0, 0.0, -sightline.heading) @ SWAP
         camera = to_vehicle @ sightline.orientation @ self._camera

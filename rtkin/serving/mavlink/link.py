@@ -21,15 +21,17 @@ from .settings import Endpoint
 
 MAX_DATAGRAM = 2048
 """Bytes. Routers pack several messages into one datagram, but keep it within an Ethernet frame."""
-MAX_RATE = 500
-"""Messages a second that are decoded from one component. An autopilot sends at most about 250 that matter here."""
+MAX_RATE = 120
+"""Messages of one type a second from one component. ArduPilot's quickest stream has 100."""
+MAX_ADDRESS_RATE = 600
+"""Messages a second from one UDP address, behind which a router can have an autopilot and several other components."""
 MAX_PEERS = 8
 """Addresses to which `udpin` sends."""
 _PEER_TIMEOUT = 10.0
 """Seconds. Every MAVLink program sends a heartbeat each second."""
 _MOST_SENDERS = 256
-_READS_PER_TURN = 16
-"""Datagrams that are read before the other front ends have their turn."""
+_TURN = 0.001
+"""Seconds of reading before the other front ends have their turn. A stop from one of them takes several turns."""
 _START = re.compile(rb"[\xfd\xfe]")
 _LONGEST_HEADER = 10
 
@@ -117,16 +119,14 @@ class UdpLink(Link):
                     self._socket.sendto(frame, peer)
 
     def _read(self) -> None:
-        deadline = time.monotonic() + 0.005
-        for _ in range(_READS_PER_TURN):
+        deadline = time.monotonic() + _TURN
+        while time.monotonic() < deadline:
             try:
                 data, peer = self._socket.recvfrom(MAX_DATAGRAM + 1)
             except OSError:
                 return
             if len(data) <= MAX_DATAGRAM:
                 self._take(data, peer)
-            if time.monotonic() > deadline:
-                return
 
     def _take(self, data: bytes, peer: Any) -> None:
         """Frames must follow each other from the first byte, so that one inside another protocol is not obeyed."""
@@ -135,7 +135,7 @@ class UdpLink(Link):
             end, sender, kind = _header(data, start)
             if kind not in self._wanted or sender == self._identity:
                 continue
-            if not (self._allows((peer, sender), MAX_RATE) and self._allows(peer, 4 * MAX_RATE)):
+            if not (self._allows((peer, sender, kind), MAX_RATE) and self._allows(peer, MAX_ADDRESS_RATE)):
                 continue
             if message := self._decoded(data[start:end]):
                 if self._listens:
@@ -189,7 +189,7 @@ class SerialLink(Link):
                 self._unread = self._unread or data[start:]
             elif kind in self._wanted and (message := self._decoded(data[start:end])):
                 self._unread, position = b"", end
-                if sender != self._identity and self._allows(sender, MAX_RATE):
+                if sender != self._identity and self._allows((sender, kind), MAX_RATE):
                     self._receive(message)
 
 
