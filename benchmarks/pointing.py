@@ -1,9 +1,9 @@
-"""How truly the gimbal is stabilised and calibrated in the simulator, and what aiming adds to a tick."""
+"""How well the gimbal is stabilised and calibrated, by the simulator's true line of sight."""
 
-import time
 from typing import Any
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 import hil
 import rtkin
@@ -15,6 +15,7 @@ from .timing import EXAMPLES
 GIMBAL = rtkin.Rig.load(EXAMPLES / "gimbal.toml")
 IMU = {"delay": "2 ms", "noise": "0.02 deg", "rate_noise": "0.1 deg/s", "rate_bias": ["0.3 deg/s"] * 3}
 TWO_DRIVES = {"mechanism.type": "double_cardan", **dict.fromkeys(["drives.z", "bodies.proximal_z", "bodies.distal_z"])}
+SWAY = Sway(np.radians([10, 10, 10]), frequency=1.0, phase=(0, 1, 2))
 ASKEW = {
     "mechanism.gravity": None,
     "base.mounting": ["1 deg", "-1 deg", "1 deg"],
@@ -27,19 +28,50 @@ def rms_degrees(sights: np.ndarray, wanted: Any) -> float:
     return float(np.degrees(np.sqrt(np.mean(np.sum((sights - wanted) ** 2, axis=-1)))))
 
 
-def swaying(changes: dict[str, Any], stabilise: bool = True) -> tuple[float, float]:
-    """The true line of sight's RMS error, and the processor time of a simulated tick."""
+def true_sights(simulator: hil.Simulator) -> np.ndarray:
+    return (simulator.history.base @ simulator.history.output)[..., 2]
+
+
+def swaying(changes: dict[str, Any], stabilise: bool = True) -> float:
+    """The RMS error with an IMU."""
     rig = GIMBAL.edited({"base.attitude.source": "imu", "simulation.imu": IMU, **changes})
     simulator = hil.Simulator(rig, history=10)
     with rtkin.Controller(rig, simulator) as machine:
         machine.sleep(1)
         if stabilise:
             rtkin.Pointer(machine).stabilise()
-        simulator.inject(Sway(np.radians([10, 10, 10]), frequency=1.0, phase=(0, 1, 2)))
-        started = time.process_time()
+        simulator.inject(SWAY)
         machine.sleep(11)
-        spent, truth = time.process_time() - started, simulator.history
-    return rms_degrees((truth.base @ truth.output)[..., 2], [0, 0, 1]), spent / 11_000
+        return rms_degrees(true_sights(simulator), [0, 0, 1])
+
+
+def fed(hertz: int) -> float:
+    """The RMS error with exact attitudes from the program, without rates."""
+    rig = GIMBAL.edited({"base.attitude.source": "program"})
+    simulator = hil.Simulator(rig, history=4)
+    with rtkin.Controller(rig, simulator) as machine:
+        pointer = rtkin.Pointer(machine)
+        pointer.feed_attitude(np.eye(3))
+        pointer.stabilise()
+        simulator.inject(SWAY)
+        for _ in range(5 * hertz):
+            machine.sleep(1 / hertz)
+            pointer.feed_attitude(simulator.truth.base, time=simulator.truth.time)
+        return rms_degrees(true_sights(simulator), [0, 0, 1])
+
+
+def heading_reset() -> float:
+    """The largest turn of a drive in degrees, when the heading steps by 5° while yaw is followed."""
+    rig = GIMBAL.edited({"base.attitude.source": "program"})
+    simulator = hil.Simulator(rig, history=2)
+    with rtkin.Controller(rig, simulator) as machine:
+        pointer = rtkin.Pointer(machine)
+        for step in range(150):
+            pointer.feed_attitude(Rotation.from_euler("z", 5 * (step > 75), degrees=True), rate=[0, 0, 0])
+            if step == 0:
+                pointer.stabilise(follow="yaw", lag=0.5)
+            machine.sleep(0.02)
+        return float(np.degrees(np.ptp(simulator.history.q, axis=0).max()))
 
 
 def calibrated(seed: int) -> tuple[float, float]:
@@ -56,19 +88,18 @@ def calibrated(seed: int) -> tuple[float, float]:
 
 
 def main() -> None:
-    loose, _ = swaying({}, stabilise=False)
-    undated = {"simulation.imu.timestamps": False}
-    print(f"not stabilised: {loose:.1f} deg RMS")
-    for name, changes in {
-        "three drives": {},
-        "two drives": TWO_DRIVES,
-        "delay not in the timestamps, but in the rig": undated | {"base.attitude.delay": "2 ms"},
-        "delay in neither": undated,
+    loose, undated = swaying({}, stabilise=False), {"simulation.imu.timestamps": False}
+    for name, error in {
+        "not stabilised": loose,
+        "three drives": swaying({}),
+        "two drives": swaying(TWO_DRIVES),
+        "delay not in the timestamps, but in the rig": swaying(undated | {"base.attitude.delay": "2 ms"}),
+        "delay in neither": swaying(undated),
+        "fed at 50 Hz without rates": fed(50),
+        "fed at 20 Hz without rates": fed(20),
     }.items():
-        (error, cost), (_, idle) = (min(swaying(changes, on) for _ in range(3)) for on in (True, False))
-        print(
-            f"{name}: {error:.3f} deg RMS, {20 * np.log10(loose / error):.0f} dB, {1e6 * (cost - idle):+.0f} us a tick"
-        )
+        print(f"{name}: {error:.3f} deg RMS, {20 * np.log10(loose / error):.0f} dB")
+    print(f"a heading reset of 5 deg moves a drive by {heading_reset():.3f} deg")
     before, after = np.transpose([calibrated(seed) for seed in range(50)])
     print(f"calibration: {before.mean():.2f} deg RMS, then {np.median(after):.4f} (median), {after.max():.4f} (worst)")
 

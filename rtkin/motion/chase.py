@@ -10,7 +10,7 @@ from typing import Annotated
 
 from rtkin.compiling import Struct, kernel, routine
 from rtkin.mechanisms.contract import MAX_DRIVES, Model
-from rtkin.mechanisms.vectors import Vec6, finite6, norm6, sub6
+from rtkin.mechanisms.vectors import Vec6, add6, finite6, norm6, scale6, sub6
 
 from .governor import (
     Governor,
@@ -45,6 +45,8 @@ _SPARE_MARGIN = 0.01
 """Kept by the slew governor, so that the main one need not brake."""
 _DETOUR_TIME = 0.15
 """A detour toward home goes on this long after the way is clear, so that it does not switch at every tick."""
+_DETOUR_SHARE, _SHORTEST_DETOUR = 0.5, 0.02
+"""A detour heads for a point this share of the goal's distance ahead, so that a goal nearby causes only a small one."""
 _STILL = 1e-3
 """Below this speed, the drives count as at rest."""
 
@@ -67,6 +69,8 @@ class Chase(Struct):
     caught: int
     detour: float
     """The time for which to go on toward home, because a singularity is in the way."""
+    waypoint: Vec6
+    """Of that detour."""
     halting: int
     """A slew that the margin has stopped comes to rest, to set off again in a straight line."""
     halts: int
@@ -197,20 +201,23 @@ def _choose_direction(chase: Chase, governor: Governor, model: Model, home: Vec6
     chase.detour -= dt
     stuck = halted and chase.halts > 1
     if stuck or not is_clear:
-        chase.detour = _DETOUR_TIME
+        here = positions(governor.now)
+        length = max(_DETOUR_SHARE * norm6(sub6(goal, here)), _SHORTEST_DETOUR)
+        share = min(length / (norm6(sub6(home, here)) + 1e-12), 1.0)
+        chase.detour, chase.waypoint = _DETOUR_TIME, add6(here, scale6(share, sub6(home, here)))
     turns = was_on_detour != (chase.detour > 0.0)
     chase.halts = 0 if turns else chase.halts
     if chase.locked or halted or turns or not chase.joined:
-        _begin_slew(chase, governor, model, home if chase.detour > 0.0 else goal)
+        _begin_slew(chase, governor, model, chase.waypoint if chase.detour > 0.0 else goal)
     return not (stuck and was_on_detour) and (is_clear or norm6(sub6(positions(governor.now), home)) > _CAUGHT)
 
 
 @routine
-def _propose_slew(chase: Chase, governor: Governor, model: Model, home: Vec6, dt: float) -> None:
+def _propose_slew(chase: Chase, governor: Governor, model: Model, dt: float) -> None:
     slew_governor, on_detour = chase.slew_governor, chase.detour > 0.0
     for i in range(governor.drives):  # `next` holds each target until it is replaced by the step toward it
         governor.next[i] = _slew_target(
-            chase, governor, i, AxisState(home[i], 0.0, 0.0) if on_detour else chase.goal[i]
+            chase, governor, i, AxisState(chase.waypoint[i], 0.0, 0.0) if on_detour else chase.goal[i]
         )
     _copy_to_slew_governor(chase, governor, model)
     if chase.halting:
@@ -249,7 +256,7 @@ def step_chase(chase: Chase, governor: Governor, model: Model, home: Vec6, dt: f
     if not locked:
         if not _choose_direction(chase, governor, model, home, dt):
             return False
-        _propose_slew(chase, governor, model, home, dt)
+        _propose_slew(chase, governor, model, dt)
     chase.locked, chase.joined = locked, commit(governor, model, dt)
     near = norm6(sub6(positions(governor.now), goal)) < _CAUGHT
     chase.caught = near and norm6(sub6(velocities(governor.now), velocities(chase.goal))) < _CAUGHT_SPEED

@@ -159,8 +159,6 @@ def _begin(reference: Reference, model: Model) -> None:
         rate = reference.rate
         if before != Activity.RATE or rate.velocity != request.velocity or rate.of_output != request.of_output:
             rate.velocity, rate.of_output, rate.previous = request.velocity, request.of_output, NAN6
-    elif request.activity == Activity.AIM:
-        reference.chase.joined &= before == Activity.AIM
     elif request.activity == Activity.PLAY:
         playback = reference.playback
         playback.segments, playback.count, playback.index = request.segments, request.segment_count, 0

@@ -174,7 +174,7 @@ def begin_aim(
         aiming.gimbal.whole_orientation = aiming.gimbal.serial and aim.kind != Kind.SIGHT
         chase.pace, chase.endless = aim.pace, aiming.gimbal.turn_count
         if aim.kind == Kind.TURN:
-            chase.joined &= chase.locked
+            chase.joined, chase.locked = 1, 1  # the goal starts at the reference, so there is nothing to slew to
             _begin_from_reference(aiming, model, governor, running, dt)
         else:
             chase.joined = 0

@@ -26,6 +26,8 @@ _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 0.02, 0.25
 """The bounds of the time over which one orientation is blended into the next."""
 _FASTEST_FOLLOWING = 60.0
 """In rad/s. It smooths the uneven arrival of a stream at 50 Hz, and delays it by 50 ms."""
+_SLOWEST_WITH_VELOCITY = 20.0
+"""In rad/s. When a velocity times out, the filter overshoots by the turn of 40 ms."""
 
 
 class Track(NamedTuple):
@@ -82,7 +84,7 @@ def with_orientation(
         interval = min(max(interval, _SHORTEST_INTERVAL), _LONGEST_INTERVAL)
     pole = min(2 / interval, _FASTEST_FOLLOWING)
     if velocity is not None:
-        setpoint = Setpoint(matrix, as_vec3(velocity), time, time + lifetime, pole, 1.0)
+        setpoint = Setpoint(matrix, as_vec3(velocity), time, time + lifetime, max(pole, _SLOWEST_WITH_VELOCITY), 1.0)
     else:
         setpoint = Setpoint(matrix, as_vec3(turn / interval * continues), time + interval, time + interval, pole)
     return OrientationStream(setpoint, time, interval, step, continues)

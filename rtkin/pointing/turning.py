@@ -35,7 +35,7 @@ from rtkin.motion.profile import AxisState, Bounds, along, ramp_to
 from .differential import INTERIOR, Goal, drive_step
 from .gimbal import Gimbal
 from .holding import ELEVATION, TURN_AXES, TWIST, Holding, frame_angle
-from .rotations import across, transported, turned_about_fixed, unit
+from .rotations import across, rotation_between, transported, turned_about_fixed, unit
 
 SHARES = Bounds(0.8, 0.7, 0.5)
 """Of the drives' speed, acceleration and jerk. The rest is left for stabilising."""
@@ -68,8 +68,11 @@ class Turning(Struct):
     limiting: int
 
 
+Axes = Annotated[list[Vec3], TURN_AXES]
+
+
 class _Axes(Struct):
-    axes: Annotated[list[Vec3], TURN_AXES]
+    axes: Axes
 
 
 @routine
@@ -149,17 +152,40 @@ def _sight_axes(sight: Vec3, side: Vec3) -> Mat3:
 
 
 @routine
+def _turn_axes(holding: Holding, gimbal: Gimbal, base: Mat3, aim: Mat3, axes: Axes) -> None:
+    """Fill in the five axes, in the world."""
+    axes[0], axes[1], axes[2] = transpose(level_axes(holding, base))
+    axes[ELEVATION], axes[TWIST] = _elevation_axis(holding, gimbal, aim), apply(aim, gimbal.boresight)
+
+
+@kernel
+def _turned_back(turning: Turning, axes: Axes, aim: Mat3, reached: Mat3) -> Mat3:
+    """The aim, turned back toward the orientation reached about each commanded axis that explains most of the gap."""
+    for k in range(TURN_AXES):
+        if turning.rates[k] != 0.0:
+            gap = rotation_between(aim, reached)
+            angle = dot(gap, axes[k])
+            if abs(angle) > max(0.7 * norm(gap), _MOST_BEYOND):
+                aim = turned_about_fixed(aim, scale(angle - math.copysign(_MOST_BEYOND, angle), axes[k]))
+    return aim
+
+
+@routine
 def pull_into_reach(
     turning: Turning, holding: Holding, gimbal: Gimbal, goal: Goal, base: Mat3, frame: Mat3, twist_missed: bool
 ) -> None:
-    """Move an aim that is out of reach to where the drives point. That moves no drive.
+    """Move an aim that is out of reach to where the drives point, so that a command acts at once.
 
     The horizon keeps its tilt in the picture, unless the twist is out of reach and the command turns about it.
     """
     aim, reached = matmul(frame, holding.orientation), matmul(base, rotation_of(goal.solution.output))
     old, new, rates = apply(aim, gimbal.boresight), apply(reached, gimbal.boresight), turning.rates
     velocity = apply(level_axes(holding, base), (rates[0], rates[1], rates[2]))
-    if not (twist_missed and (rates[TWIST] != 0.0 or abs(dot(velocity, old)) > 0.9 * norm(velocity))):
+    if gimbal.whole_orientation:
+        axes = scratch(_Axes).axes
+        _turn_axes(holding, gimbal, base, aim, axes)
+        reached = _turned_back(turning, axes, aim, reached)
+    elif not (twist_missed and (rates[TWIST] != 0.0 or abs(dot(velocity, old)) > 0.9 * norm(velocity))):
         beyond = sub(old, new)
         new = unit(add(new, scale(min(_MOST_BEYOND / (norm(beyond) + 1e-12), 1.0), beyond)))
         steep = max(abs(old[2]), abs(new[2])) > 0.95  # near the vertical, keeping the horizon would spin the picture
@@ -197,8 +223,7 @@ def step_turn(
     if not total:
         return False
     axes, aim = scratch(_Axes).axes, matmul(frame, holding.orientation)
-    axes[0], axes[1], axes[2] = transpose(level_axes(holding, base))
-    axes[ELEVATION], axes[TWIST] = _elevation_axis(holding, gimbal, aim), apply(aim, gimbal.boresight)
+    _turn_axes(holding, gimbal, base, aim, axes)
     step, pace = ZERO, _pace(gimbal, governor, goal)
     for k in range(TURN_AXES):
         state, rate = holding.turning[k], turning.rates[k] if lasts else 0.0

@@ -70,6 +70,14 @@ def test_a_rate_turns_the_aim_in_the_world_and_it_then_rests_stabilised(name, mo
             assert np.degrees(np.abs(recent(simulator, 0.7)[1][:, 2, 0]).max()) < 0.1  # the horizon is still level
 
 
+def test_the_first_rate_is_followed_without_overshoot_at_a_slow_tick_rate():
+    with aiming(FORWARD | {"control.rate": "250 Hz"}) as (pointer, machine, _):
+        pointer.rate(azimuth=0.5, duration=0.17)
+        machine.sleep(0.3)
+        speeds = np.abs(machine.history()["qd_ref"]).max(axis=1)
+        assert (speeds.max(), speeds[-1]) == (pytest.approx(0.5, rel=0.05), pytest.approx(0, abs=1e-3))
+
+
 def test_an_angular_velocity_turns_a_hexapod_about_its_instrument():
     with aiming(rig=hexapod()) as (pointer, machine, simulator):
         pointer.rate([0.05, -0.1, 0.08], duration=1.0)
