@@ -35,17 +35,29 @@ from .loop.sample import State, as_state
 from .status import Status
 
 _SETTLING_TIME = 0.3
+"""The longest that `wait` waits for the servos after the reference has arrived. Friction may never let them settle."""
 
 
 class Controller:
     """Runs a rig: `with Controller(rig, "/dev/ttyUSB0") as machine: ...`
 
-    `port` is a device, a mapping of bus names to devices, a simulator from `hil`, or None for the rig's own.
-    Entering the block compiles, connects, and enables without moving. Leaving it ramps to rest, and then does
-    what the rig's `control.on_exit` says: switch off, go on holding, or park and switch off.
+    Entering the block compiles, connects, and enables the drives without moving them. Leaving it ramps to rest, and
+    then does what the rig's `control.on_exit` says: switch off, go on holding, or park and switch off.
 
-    A command replaces the one before it at the next tick and returns at once. It takes the mechanism's output,
-    or drive coordinates with `drives=True`. After a fault, commands and waits raise it until `recover`.
+    A command returns at once, and replaces the one before it at the next tick. A refused command moves nothing, and
+    the one before it goes on. Values are in SI units and radians. A target is the mechanism's output, or the drives'
+    positions with `drives=True`. Besides the errors that it lists, each command raises `InputError` for a malformed
+    argument, and `StateError` while the drives are disabled or the controller is not open. After a fault, commands
+    and waits raise that `Fault` until `recover` is called.
+
+    Args:
+        rig: The machine.
+        port: A serial device, a mapping of bus names to devices, or a simulator from `hil`. By default, the ports
+            that the rig names.
+        enable: Whether opening also enables the drives.
+        record: The path of an MCAP file to which every tick is written.
+        overwrite: Whether that file may replace an existing one.
+        start: For encoders that do not know their position at power-up: the drives' positions, or a `Homing`.
     """
 
     def __init__(
@@ -58,14 +70,13 @@ class Controller:
         overwrite: bool = False,
         start: ArrayLike | Search | None = None,
     ) -> None:
-        """`record` names an MCAP file. For encoders that cannot tell, `start` is the position or a `Homing`."""
         if not isinstance(rig, Rig):
             raise InputError(f"the first argument must be a Rig, not {type(rig).__name__}; use Rig.load(path)")
         self.rig, self._port, self._enable, self._record, self._overwrite = rig, port, enable, record, overwrite
         self._emergency = EmergencyStop()
         self._start = self._position(start)
         self._channel = CommandChannel()
-        self._sleep_owed = 0.0
+        self._sleep_remainder = 0.0
         self._laws: list[tuple[ControlLaw, LawParameters]] = []
 
     def __enter__(self) -> Self:
@@ -78,6 +89,17 @@ class Controller:
             raise fault
 
     def open(self) -> Self:
+        """Compile, connect, and enable the drives if `enable` was set. A `with` block calls this.
+
+        Returns:
+            This controller.
+
+        Raises:
+            StateError: It is already open, or the drives cannot be enabled.
+            FileError: The recording exists, or the rig does not fit the devices.
+            firmware_bridge.BridgeError: A port cannot be opened, or a device does not answer.
+            Fault: A guard has tripped during homing or enabling.
+        """
         if self._channel.is_open:
             raise StateError("the controller is already open")
         if self._record is not None:
@@ -103,7 +125,7 @@ class Controller:
     def close(self) -> None:
         """Ramp to rest, do what `control.on_exit` says, finish the recording and free the ports.
 
-        A machine that is to park but cannot, as after a fault, is left holding.
+        A machine that should park but cannot, such as after a fault, is left holding. Closing twice does nothing.
         """
         with self._channel.lock, contextlib.ExitStack() as finish:
             if not (self._channel.is_open and self._channel.connection):
@@ -122,45 +144,61 @@ class Controller:
 
     @property
     def state(self) -> State:
-        """The latest tick."""
+        """The measurements, the reference and the estimates at the latest tick. It can be read after closing."""
         return as_state(self._channel.opened().ring.latest(), self.rig.mechanism)
 
     @property
     def estimate(self) -> Estimate:
-        """The payload and the drives' friction, as the motion so far has shown them."""
+        """The payload and the drives' friction, estimated from the motion so far."""
         return live_estimate(self.rig, vars(self.state))
 
     @property
     def epoch(self) -> float:
-        """The clock's reading when `State.time` was 0: that of `time.monotonic`, or a lockstep simulator's."""
+        """The clock's reading in seconds when `State.time` was 0: `time.monotonic()`, or a lockstep simulator's."""
         return self._channel.opened().loop.origin * 1e-9
 
     @property
     def status(self) -> Status:
+        """The timing, tracking error and bus statistics of the run so far."""
         return self._channel.opened().status()
 
     @property
     def fault(self) -> Fault | None:
-        """The latched fault. One that nobody has seen here or had raised is raised at the end of the block."""
+        """The latched fault, or None. A fault that was never read here or raised is raised at the end of the block."""
         return self._channel.fault()
 
     def history(self, seconds: float = math.inf) -> dict[str, np.ndarray]:
-        """The fields of `State` as arrays over the last seconds. Eight are kept, or 32,768 ticks."""
+        """The recent ticks.
+
+        Args:
+            seconds: How far to go back. The last 8 s are kept, and at most 32,768 ticks.
+
+        Returns:
+            Each field of `State` by name, as an array with time as its first axis.
+        """
         return self._channel.opened().history(seconds)
 
     # The state machine
 
     def enable(self) -> None:
-        """Switch the drives on, to hold the position in which they are."""
+        """Switch the drives on, to hold their present position. It waits until they are on.
+
+        Raises:
+            StateError: The drives' feedback is too late, or they do not switch on.
+            Fault: A fault is latched. Use `recover` instead.
+        """
         with self._channel.lock:
             connection = self._channel.fault_free()
             if connection.ring.latest()["phase"] != Phase.ENABLED:
                 self._await_power(connection, connection.order(Order.ENABLE))
 
     def disable(self) -> None:
-        """Ramp to rest and switch the drives off, whatever `control.on_exit` says. A fault stays latched.
+        """Ramp to rest and switch the drives off, whatever `control.on_exit` says. A load that is not supported falls.
 
-        Raises `firmware_bridge.DeviceError` unless every drive confirms that it is off.
+        A fault stays latched.
+
+        Raises:
+            firmware_bridge.DeviceError: A drive has not confirmed that it is off.
         """
         with self._channel.lock:
             connection = self._channel.running()
@@ -169,13 +207,21 @@ class Controller:
             connection.await_switch_off()
 
     def emergency_stop(self) -> None:
-        """Take the rig's stop action at the next tick. Safe from any thread or signal handler; never waits."""
+        """Latch a fault, and take the rig's `control.stop_action` at the next tick.
+
+        It never waits, and is safe to call from any thread or signal handler.
+        """
         self._emergency.set()
 
     def recover(self, start: ArrayLike | Search | None = None) -> None:
         """Clear the fault and enable again, from the measured state. No earlier target is resumed.
 
-        After an encoder has jumped this raises `StateError`, unless `start` gives the position or is a `Homing`.
+        Args:
+            start: The drives' positions, or a `Homing`, if the encoders have lost them.
+
+        Raises:
+            StateError: An encoder has jumped, and `start` is not given.
+            Fault: The cause is still there.
         """
         with self._channel.lock:
             connection = self._channel.running()
@@ -190,7 +236,17 @@ class Controller:
     # Commands
 
     def move(self, target: Any, *, drives: bool = False, pace: float = 1.0) -> None:
-        """Go to a target in the least time that the limits and the torque allow, or at a `pace` below 1."""
+        """Go to a target in the least time that the limits and the motors' torque allow.
+
+        Args:
+            target: The mechanism's output: a rotation, a pose or coordinates.
+            drives: Whether the target is the drives' positions instead.
+            pace: Above 0 and at most 1. The move takes the least time divided by this.
+
+        Raises:
+            LimitError: The target, or the way to it, breaks a limit, the singularity margin or the motors' torque.
+            KinematicError: The mechanism cannot reach the target.
+        """
         here = self._channel.reference()
         goal = targets.drive_target(self.rig, target, drives, here)
         rig = self._channel.opened().limited_rig
@@ -199,9 +255,19 @@ class Controller:
         self._channel.send(Request(activity=Activity.MOVE, q=pad(goal), pace=paced, paced_for_torque=paced < pace))
 
     def stream(self, target: Any, velocity: ArrayLike | None = None, *, drives: bool = False) -> None:
-        """Follow targets that come one after another at any rate.
+        """Give the next of a series of targets, which may come at any rate.
 
-        They are smoothed, and followed about two of their intervals late. With `velocity` there is no such delay.
+        Without `velocity`, they are smoothed and followed about two of their intervals late, and the motion ends at
+        the last one. With it there is no delay, and the motion stops after `control.stream_timeout` without a target.
+
+        Args:
+            target: As for `move`.
+            velocity: The target's velocity, as for `rate`.
+            drives: Whether both are the drives' instead of the output's.
+
+        Raises:
+            LimitError: The target breaks a limit, the singularity margin or the motors' torque.
+            KinematicError: The mechanism cannot reach the target.
         """
         goal = targets.drive_target(self.rig, target, drives, self._channel.reference())
         request = Request(activity=Activity.STREAM, q=pad(goal), lifetime=self.rig.control.stream_timeout)
@@ -215,10 +281,16 @@ class Controller:
         self._channel.send(request)
 
     def rate(self, velocity: ArrayLike, duration: float | None = None, *, drives: bool = False) -> None:
-        """Move at a velocity, angular and in the base's axes for an orientation, stopping short of any limit.
+        """Move at a velocity, and stop short of any limit.
 
-        A pose's is six numbers in the base's axes: the angular velocity, and then the velocity of its origin.
-        It lasts `duration`, by default the rig's `stream_timeout`, unless it is renewed.
+        While a `Pointer` stabilises an aim against a moving base, an angular velocity turns that aim, which stays
+        stabilised. Drive velocities, or a pose's linear velocity, end the aim like any other command.
+
+        Args:
+            velocity: Of the output, per second. For an orientation it is the angular velocity in the base's axes. For
+                a pose it is six numbers: that, and then the velocity of its origin.
+            duration: Seconds for which it lasts unless it is renewed. By default `control.stream_timeout`.
+            drives: Whether the velocity is the drives' instead.
         """
         lifetime = self.rig.control.stream_timeout if duration is None else targets.duration(duration, "duration")
         speeds = pad(targets.velocity(self.rig, velocity, drives))
@@ -231,9 +303,17 @@ class Controller:
                 self._channel.send(request)
 
     def play(self, motion: Trajectory | PathLike, *, pace: float = 0.25) -> None:
-        """Check a trajectory or a motion file, move to its start at `pace`, and play it.
+        """Check a trajectory, move to its start, and play it.
 
         A file's notes, such as a run-up that goes beyond its rows, are given as warnings.
+
+        Args:
+            motion: A `Trajectory`, or the path of a motion file.
+            pace: Of the move to its start, as for `move`.
+
+        Raises:
+            LimitError: The trajectory, or the way to its start, breaks a limit, the margin or the motors' torque.
+            FileError: The file cannot be read as a motion.
         """
         trajectory = motion if isinstance(motion, Trajectory) else Trajectory.load(self.rig, motion)
         for note in () if trajectory is motion else trajectory.notes:
@@ -247,16 +327,39 @@ class Controller:
         self._channel.send(request._replace(segments=trajectory._segments.ctypes.data), trajectory)
 
     def stop(self) -> None:
-        """Come to rest as quickly as the limits allow, and hold there. This also ends a control law."""
+        """Come to rest as quickly as the limits allow, and hold the drives there. It does not raise after a fault.
+
+        This also ends a control law and a `Pointer`'s aim. To stop an aim and keep stabilising, use `Pointer.stop`.
+        """
         self._channel.stop()
 
     def apply_torque(self, torque: ArrayLike) -> None:
-        """Drive the joints with these efforts for the next few ticks; unless renewed, the servos take over again."""
+        """Command the joints' efforts directly. Call it again at every step.
+
+        Without a new call for 20 ms, or four ticks if that is longer, the servos take over and stop the machine.
+
+        Args:
+            torque: One effort for each drive, at its joint: in N·m, or in N for a drive that slides.
+
+        Raises:
+            InputError: The drives have no torque mode.
+        """
         efforts = pad(targets.vector(torque, "torque", len(self.rig.drives)))
         self._override(Override(torque=efforts, lifetime=self.rig.control.fresh_time))
 
     def use_law(self, law: ControlLaw, parameters: Sequence[float] = ()) -> np.ndarray:
-        """Let a compiled law give the efforts at every tick, until `stop`. Returns its live parameters."""
+        """Let a compiled control law give the efforts at every tick, until `stop`.
+
+        Args:
+            law: A function decorated with `@rtkin.ControlLaw`.
+            parameters: The first values of its 64 parameters. The rest are 0.
+
+        Returns:
+            The parameters as an array that the law shares. Writing to it takes effect at the next tick.
+
+        Raises:
+            InputError: The drives have no torque mode, or the law returns too few torques.
+        """
         if not isinstance(law, ControlLaw):
             raise InputError("the law must be compiled first; decorate it with @rtkin.ControlLaw")
         if len(self.rig.drives) > law.drives:
@@ -271,7 +374,18 @@ class Controller:
     # Waiting
 
     def wait(self, timeout: float | None = None) -> State:
-        """Wait until the last command has run its course and the machine has settled. Raises `TimeoutError`."""
+        """Wait until the last command has finished and the drives have settled, for which it allows 0.3 s.
+
+        Args:
+            timeout: The longest wait for the command, in seconds. By default there is no limit.
+
+        Returns:
+            The state at the end.
+
+        Raises:
+            TimeoutError: The motion is still going on, and is not stopped by this.
+            LimitError: The move has stopped short, because no way to its target keeps the limits.
+        """
         connection = self._channel.fault_free()
 
         def over(sample: np.ndarray) -> bool:
@@ -301,22 +415,30 @@ class Controller:
     def sleep(self, seconds: float) -> State:
         """Let time pass: on the wall clock, or in lockstep on the simulator's.
 
-        In lockstep it passes in whole ticks. What is left over is carried to the next call, so short sleeps add up.
+        Args:
+            seconds: In lockstep it passes in whole ticks. The rest is added to the next call, so short sleeps add up.
+
+        Returns:
+            The state at the end.
         """
         connection = self._channel.fault_free()
         clock = connection.wiring.clock
-        end = clock.now() + targets.duration(seconds, "seconds") * 1e9 + self._sleep_owed
+        end = clock.now() + targets.duration(seconds, "seconds") * 1e9 + self._sleep_remainder
         while (ticks := round((end - clock.now()) / connection.loop.period)) > 0:
             connection.runner.advance(ticks)
             self._channel.fault_free()
         if clock.virtual:
-            self._sleep_owed = max(end - clock.now(), -connection.loop.period / 2)  # a stall is not made up for
+            self._sleep_remainder = max(end - clock.now(), -connection.loop.period / 2)  # a stall is dropped
         else:
             clock.sleep_until(round(end))
         return self.state
 
     def step(self) -> State:
-        """Wait for the next tick. Unlike the other waits this returns in spite of a fault, to let a stop be watched."""
+        """Wait for the next tick. Unlike the other waits it does not raise a fault, so that a stop can be watched.
+
+        Returns:
+            The state at that tick.
+        """
         connection = self._channel.running()
         seen = connection.ring.count
         while connection.ring.count == seen:

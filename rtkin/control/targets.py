@@ -1,4 +1,4 @@
-"""Users' targets as checked drive coordinates. Whatever is refused here has moved nothing."""
+"""Checks the arguments of commands, and converts targets to drive positions, before anything moves."""
 
 import math
 from typing import Any
@@ -28,6 +28,7 @@ def vector(value: Any, name: str, size: int) -> np.ndarray:
 
 
 def duration(value: float, name: str) -> float:
+    """A finite time in seconds that is not negative."""
     if not 0 <= value < math.inf:
         raise InputError(f"{name} is {value}; it must be a finite number of seconds, not negative")
     return float(value)
@@ -46,7 +47,7 @@ def drive_target(rig: Rig, target: Any, drives: bool, here: np.ndarray) -> np.nd
 
 
 def _reachable_target(rig: Rig, target: Any, drives: bool, here: np.ndarray) -> np.ndarray:
-    """The nearest position that gives an output, or failing the limits the one nearest to home."""
+    """The drive position for an output: the nearest to the present one or, if that breaks a limit, to home."""
     count, mechanism = len(rig.drives), rig.mechanism
     if drives:
         check_target(rig, q := vector(target, "the target", count))
@@ -68,7 +69,7 @@ def _reachable_target(rig: Rig, target: Any, drives: bool, here: np.ndarray) -> 
 
 
 def _the_short_way(mechanism: Mechanism, output: np.ndarray, here: Any) -> np.ndarray:
-    """The output with each angle moved by whole turns to within half a turn of what it is now."""
+    """The output, with each angle moved by whole turns to within half a turn of its present value."""
     if mechanism.orients or not np.isfinite(output).all():
         return output
     turns = np.round((mechanism.forward(here, errors="nan") - output) / math.tau)
@@ -77,7 +78,7 @@ def _the_short_way(mechanism: Mechanism, output: np.ndarray, here: Any) -> np.nd
 
 
 def check_way(rig: Rig, start: np.ndarray, goal: np.ndarray) -> None:
-    """A move goes in a straight line of the drives or, with several of them, toward home until it can."""
+    """Check the way of a move: a straight line of the drives, or by way of home if a singularity is on that line."""
     direct = np.linspace(start, start + np.clip(goal - start, -2 * math.tau, 2 * math.tau), 257)
     margins = rig.mechanism.margin(squeezed(direct))
     if (margins >= min(rig.control.min_margin, margins[0]) - 1e-9).all():

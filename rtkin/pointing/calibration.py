@@ -23,9 +23,11 @@ from .solver import Solver
 from .vehicle import sensor_alignment
 
 MIN_SIGHTINGS, MAX_SIGHTINGS = 6, 10_000
+"""Each gives two equations, and there are up to 11 unknowns. The most are fitted in seconds."""
 _PRIOR = math.radians(3)
 """How far each parameter is expected to be from the rig's. This decides only what the sightings leave open."""
 _LEAST_NOISE = 1e-7
+"""In radians. It keeps the weights finite for sightings without noise."""
 _OUTLIER = 5.0
 """In standard deviations of the noise."""
 _BASE_COLUMNS = ("base_roll", "base_pitch", "base_yaw")
@@ -35,7 +37,9 @@ class Sightings(NamedTuple):
     """What the drives read while the instrument looked along known directions, one to a row."""
 
     q: ArrayLike
+    """The drives' positions, in radians."""
     directions: ArrayLike
+    """(east, north, up) of each target."""
     base: Any = None
     """For a rig with an attitude sensor, the base's attitude as the controller reported it each time."""
     lines: tuple[int, ...] = ()
@@ -43,7 +47,16 @@ class Sightings(NamedTuple):
 
     @classmethod
     def load(cls, rig: Rig, path: PathLike) -> Self:
-        """Read a CSV file with a column for each drive, and the azimuth and elevation."""
+        """Read sightings from a CSV file.
+
+        Args:
+            rig: It gives the drives' names.
+            path: A file with a column for each drive, `azimuth` and `elevation`, each with its unit, as in `x_deg`.
+                On a base that moves, it also has `base_roll`, `base_pitch` and `base_yaw`.
+
+        Raises:
+            FileError: A column is missing, or a row is out of range.
+        """
         names = [joint.name for joint in rig.mechanism.inputs]
         table = Table(path, ["azimuth"], ",".join(f"{name}_deg" for name in [*names, "azimuth", "elevation"]))
         if len(table.rows) > MAX_SIGHTINGS:
@@ -69,7 +82,7 @@ class Calibration:
     corrections: dict[str, float]
     """A drive's true angle less its reading, and the turns of the mounting and the boresight."""
     sigmas: dict[str, float]
-    """One standard deviation of each correction. Some can be told apart only weakly, which need not harm the aim."""
+    """One standard deviation of each correction. It is large for two that act alike, which need not harm the aim."""
     residuals: np.ndarray
     """For each sighting, how far the measured direction lies to the right of the fitted one, and above it."""
     errors_before: np.ndarray
@@ -81,10 +94,12 @@ class Calibration:
 
     @property
     def rms_before(self) -> float:
+        """The RMS error in radians of the rig before the fit, without the outliers."""
         return float(np.sqrt(np.mean(self.errors_before[~self.outliers] ** 2)))
 
     @property
     def rms(self) -> float:
+        """The RMS error in radians after the fit, without the outliers."""
         return float(np.sqrt(2 * np.mean(self.residuals[~self.outliers] ** 2)))
 
 
@@ -190,7 +205,21 @@ def _expected_error(model: _Model, solver: Solver, p: np.ndarray, covariance: np
 
 
 def calibrate(rig: Rig, sightings: Sightings) -> Calibration:
-    """Fit sightings that were taken with this rig. They should be spread over the workspace, and vary in twist."""
+    """Fit the encoders' zeros, the mounting and the boresight to sightings of known directions.
+
+    On a base that moves, the attitude sensor's alignment is fitted instead of the mounting.
+
+    Args:
+        rig: The one with which the sightings were taken. All of its drives must turn.
+        sightings: From 6 to 10,000, and best about 20. Spread them over the workspace, and vary the twist.
+
+    Returns:
+        The corrected rig, the corrections with their standard deviations, and the residuals.
+
+    Raises:
+        InputError: The sightings are too few or malformed, or a drive slides.
+        KinematicError: No offsets fit them.
+    """
     solver, model, (q, seen, base) = Solver(rig), _Model(rig), _checked(rig, sightings)
     outliers = np.zeros(len(q), bool)
     if len(q) >= 2 * MIN_SIGHTINGS:

@@ -11,7 +11,18 @@ from rtkin.mechanisms.arguments import as_array
 
 
 def direction(azimuth: ArrayLike, elevation: ArrayLike) -> np.ndarray:
-    """The unit vector at an azimuth, clockwise from north, and an elevation above the horizon."""
+    """The unit vector of an azimuth and an elevation. Arrays broadcast.
+
+    Args:
+        azimuth: Radians clockwise from north.
+        elevation: Radians above the horizon.
+
+    Returns:
+        (east, north, up) along the last axis.
+
+    Raises:
+        InputError: An angle is so large that it is probably in degrees.
+    """
     around, above = as_array(azimuth, "azimuth", ()), as_array(elevation, "elevation", ())
     if not (np.abs(around) <= 4 * math.tau).all() or not (np.abs(above) <= math.pi).all():
         raise InputError("azimuth must lie within four turns and elevation within half of one; give them in radians")
@@ -21,7 +32,14 @@ def direction(azimuth: ArrayLike, elevation: ArrayLike) -> np.ndarray:
 
 
 def azimuth_elevation(vector: ArrayLike) -> tuple[Any, Any]:
-    """The azimuth, from 0 to 2π, and the elevation of a direction."""
+    """The azimuth and the elevation of a direction.
+
+    Args:
+        vector: (east, north, up) along the last axis, of any length.
+
+    Returns:
+        The azimuth, from 0 to 2π clockwise from north, and the elevation above the horizon, in radians.
+    """
     east, north, up = np.moveaxis(as_array(vector, "the direction", (3,)), -1, 0)
     return np.arctan2(east, north) % math.tau % math.tau, np.arctan2(up, np.hypot(east, north))
 
@@ -36,7 +54,7 @@ def unit_vectors(vectors: ArrayLike, name: str = "the direction") -> np.ndarray:
 
 
 def rotation_matrices(rotations: Any, name: str) -> np.ndarray:
-    """Checked, and with the rounding of printed numbers taken out."""
+    """Checked rotation matrices, made orthonormal again if they were rounded for printing."""
     matrices = as_array(rotations, name, (3, 3))
     with np.errstate(all="ignore"):
         excess = matrices.mT @ matrices - np.eye(3)

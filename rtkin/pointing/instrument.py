@@ -22,18 +22,34 @@ _LEAP = 0.25
 
 
 class Instrument:
-    """A rig's line of sight, without a controller.
+    """Converts between a rig's lines of sight and its drive positions, without a controller.
 
-    Directions are in the world. `base` is the base's axes in the world, by default the rig's mounting. `near` is
-    the drives' position, by default home: an endless axis takes the turn nearest to it, and six drives keep the
-    instrument where it is there.
+    Directions are (east, north, up) in the world, and angles are in radians.
+
+    Args:
+        rig: One whose mechanism orients a platform with two, three or six drives.
+
+    Raises:
+        InputError: The mechanism cannot aim an instrument.
+        LimitError: Its home position is too near a singularity.
     """
 
     def __init__(self, rig: Rig) -> None:
         self.rig, self._solver = rig, Solver(rig)
 
     def line_of_sight(self, q: ArrayLike, base: Any = None) -> np.ndarray:
-        """The unit vector along which the instrument looks. Leading axes broadcast."""
+        """Where the instrument looks. Leading axes broadcast.
+
+        Args:
+            q: The drives' positions.
+            base: The base's axes in the world, as 3×3 matrices or a SciPy `Rotation`. By default the rig's mounting.
+
+        Returns:
+            A unit vector in the world.
+
+        Raises:
+            KinematicError: The mechanism cannot take that position.
+        """
         return self._base(base) @ self.rig.mechanism.forward(q)[..., :3, :3] @ self.rig.instrument.axes[0]
 
     def drive_positions(
@@ -45,7 +61,22 @@ class Instrument:
         base: Any = None,
         near: ArrayLike | None = None,
     ) -> np.ndarray:
-        """The drive positions that look along one direction, or along each row of several."""
+        """The drive positions that look along a direction.
+
+        Args:
+            direction: One vector, or up to 10,000 rows. Each row is solved from the one before.
+            twist: "free" for the twist that is farthest from the limits and singularities, "level", or an angle.
+            nearest: Take the nearest line of sight in reach, instead of refusing one out of reach.
+            base: The base's axes in the world. By default the rig's mounting.
+            near: The drives' present position, by default home. An endless axis takes the turn nearest to it, and
+                six drives keep the instrument where it is there.
+
+        Returns:
+            One position for each direction.
+
+        Raises:
+            LimitError: A direction or its twist is out of reach.
+        """
         sights, start = unit_vectors(direction), self._near(near)
         return self._solver.about(start).in_turn(sights, twist, self._one_base(base), start, nearest, calm=False)
 
@@ -59,7 +90,22 @@ class Instrument:
         torque_share: float = timing.TORQUE_SHARE,
         near: ArrayLike | None = None,
     ) -> Trajectory:
-        """A scan about a direction, slowed as a whole if the drives' speed or torque require it."""
+        """Plan a scan. It is slowed as a whole if the drives' speed, acceleration, jerk or torque require that.
+
+        Args:
+            pattern: A `Raster`, `Spiral` or `Cone`.
+            centre: The direction of its middle.
+            twist: "free" for one twist that keeps the whole scan clear of the limits, "level", or an angle.
+            base: As for `drive_positions`.
+            torque_share: The share of each motor's torque that the scan may use.
+            near: As for `drive_positions`.
+
+        Returns:
+            A trajectory that begins and ends at rest.
+
+        Raises:
+            LimitError: A part of the scan is out of reach, or a drive would have to jump.
+        """
         if not isinstance(pattern, Scan):
             raise InputError(f"the pattern must be a Raster, a Spiral or a Cone, not {type(pattern).__name__}")
         start = self._near(near)

@@ -11,11 +11,13 @@ import numpy as np
 from rtkin.errors import InputError
 
 MAX_SAMPLES = 200_000
+"""A pattern of this many points takes a few seconds to plan."""
 _SAMPLES_PER_RAMP = 48
+"""Enough for the spline through them to follow the tightest turn of a pattern."""
 
 
 class Scan(ABC):
-    """Angles are in radians, and `speed` is that of the line of sight, in rad/s."""
+    """A pattern about a centre. Creating one raises `InputError` unless its sizes and speed are positive."""
 
     speed: float
 
@@ -27,7 +29,7 @@ class Scan(ABC):
 
     @abstractmethod
     def _lengths(self) -> tuple[float, float]:
-        """The time that the whole path takes at unit speed, and the part of it in which to gather speed."""
+        """The time that the whole path takes at unit speed, and the part of it in which it speeds up."""
 
     @abstractmethod
     def _at(self, s: np.ndarray) -> np.ndarray:
@@ -40,11 +42,11 @@ class Scan(ABC):
         if (count := math.ceil(_SAMPLES_PER_RAMP * whole / ramp) + 1) > MAX_SAMPLES:
             raise InputError(f"{self} needs {count:,} points, over the limit of {MAX_SAMPLES:,}; split it or thin it")
         t = np.linspace(0, whole, count)
-        s = _gathered(t, ramp) - _gathered(t - length, ramp)
+        s = _run_up(t, ramp) - _run_up(t - length, ramp)
         return t / self.speed, self._at(s)
 
 
-def _gathered(t: np.ndarray, ramp: float) -> np.ndarray:
+def _run_up(t: np.ndarray, ramp: float) -> np.ndarray:
     """The distance covered while the speed rises smoothly from 0 to 1 over the distance `ramp`, and after that."""
     u = np.clip(t / (2 * ramp), 0, 1)
     return 2 * ramp * u**4 * (2.5 + u * (u - 3)) + np.maximum(t - 2 * ramp, 0)
@@ -52,7 +54,14 @@ def _gathered(t: np.ndarray, ramp: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Raster(Scan):
-    """Level lines from the bottom up, at most `spacing` apart. The turns lie outside the width."""
+    """Level lines from the bottom up, in alternating directions. The turns lie outside the width.
+
+    Args:
+        width: Of each line, in radians.
+        height: From the first line to the last, in radians.
+        spacing: The largest distance between lines, in radians.
+        speed: Of the line of sight along a line, in rad/s.
+    """
 
     width: float
     height: float
@@ -82,7 +91,13 @@ class Raster(Scan):
 
 @dataclass(frozen=True)
 class Spiral(Scan):
-    """Outward from the centre to `radius`, with `spacing` between the turns."""
+    """An Archimedean spiral, outward from the centre at a steady speed.
+
+    Args:
+        radius: At its end, in radians.
+        spacing: Between its turns, in radians.
+        speed: Of the line of sight, in rad/s.
+    """
 
     radius: float
     spacing: float
@@ -105,7 +120,13 @@ class Spiral(Scan):
 
 @dataclass(frozen=True)
 class Cone(Scan):
-    """Circles at `radius` from the centre: `turns` at full speed, and an eighth of one before and after them."""
+    """A conical scan: circles about the centre, with an eighth of a turn more at each end to start and to stop.
+
+    Args:
+        radius: The angle from the centre, in radians.
+        speed: Of the line of sight, in rad/s.
+        turns: The number of circles at full speed.
+    """
 
     radius: float
     speed: float

@@ -1,4 +1,4 @@
-"""What a rig can look at, and how well."""
+"""The map of the directions in which a rig can look."""
 
 import itertools
 import math
@@ -15,6 +15,7 @@ from .twist import TwistState
 
 _TWISTS = np.linspace(-math.pi, math.pi, 120, endpoint=False)
 _SURVEY_CELLS = 25
+"""Of a first, coarse map of the whole sphere, which gives the extent of the fine one."""
 _CELLS, _ITERATIVE_CELLS = 121, 41
 """Either map takes a few seconds: the first in closed form, and the second with an iterative solver."""
 
@@ -86,7 +87,7 @@ def _survey(solver: Solver, centre: np.ndarray, offsets: np.ndarray) -> tuple[np
             solver.demands(TwistState(), solver.rig.mounting, sights),
             np.tile(solver.home, (len(sights), 1)),
         )
-        hopeful = on_map[row]
+        candidates = on_map[row]
         by_every_twist = solver.chooses_twist and solver.is_quick
         if not solver.is_quick or solver.gimbal.turn_count:
             seeds = solver.cloud[0][(demands[:, :3] @ solver.cloud[1].T).argmax(axis=1)]
@@ -95,18 +96,27 @@ def _survey(solver: Solver, centre: np.ndarray, offsets: np.ndarray) -> tuple[np
             allowed = solver.allowed(around_sight)
             best = np.where(allowed, solver.rig.mechanism.margin(around_sight), -np.inf).argmax(axis=1)
             seeds, twists[row] = around_sight[np.arange(len(sights)), best], math.tau * allowed.mean(axis=1)
-            hopeful = hopeful & allowed.any(axis=1)
-        found = solver.descend(demands[hopeful], seeds[hopeful], solver.home)
-        q[row, hopeful] = np.where(found.reached[:, None], found.q, np.nan)
+            candidates = candidates & allowed.any(axis=1)
+        found = solver.descend(demands[candidates], seeds[candidates], solver.home)
+        q[row, candidates] = np.where(found.reached[:, None], found.q, np.nan)
         if solver.gimbal.freedoms == 3 and not by_every_twist and (reached := np.isfinite(q[row, :, 0])).any():
             twists[row, reached] = _twist_range(solver, q[row, reached])
     return directions, q, twists
 
 
 def map_workspace(rig: Rig, *, cells: int | None = None, counts: int | None = None) -> Workspace:
-    """Map a rig that can aim, on a square grid with so many `cells` on a side: by default 121, or 41 for a `Linkage`.
+    """Map the directions in which a rig can look, with the twist, conditioning and resolution at each.
 
-    `counts` is the encoders' resolution in a turn; by default, each drive's `simulation` `encoder_counts`.
+    Args:
+        rig: One that can aim an instrument.
+        cells: On each side of the square grid, from 11 to 501. By default 121, or 41 for a `Linkage`.
+        counts: Of each encoder in a turn. By default each drive's `simulation` `encoder_counts`.
+
+    Returns:
+        The grids.
+
+    Raises:
+        InputError: The rig cannot aim, or a number is out of its range.
     """
     if not (cells is None or (isinstance(cells, int) and 11 <= cells <= 501)):
         raise InputError(f"cells is {cells!r}; it must be a whole number from 11 to 501")
