@@ -16,7 +16,7 @@ from rtkin.control.connecting import preparation
 from rtkin.control.connecting.exchange import Ring
 from rtkin.control.loop.layout import Loop
 from rtkin.control.loop.monitor import monitor
-from rtkin.control.loop.sample import columns
+from rtkin.control.state import columns
 from rtkin.estimation import excitation, identify
 from rtkin.recording.writer import Writer
 from tests.support.mujoco_gimbal import gimbal_model

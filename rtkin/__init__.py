@@ -40,7 +40,7 @@ _MODULES = {
     "SliderCrank": "mechanisms.planar.four_link",
     "SpatialFourBar": "mechanisms.spatial.four_bar",
     "SphericalWrist": "mechanisms.general.machines",
-    "State": "control.loop.sample",
+    "State": "control.state",
     "StateError": "control.faults",
     "Status": "control.status",
     "Stewart": "mechanisms.general.machines",
@@ -63,9 +63,9 @@ if TYPE_CHECKING:
     from .control.faults import Phase as Phase
     from .control.faults import StateError as StateError
     from .control.laws import ControlLaw as ControlLaw
-    from .control.loop.sample import State as State
     from .control.pointer import Pointer as Pointer
     from .control.sightline import Sightline as Sightline
+    from .control.state import State as State
     from .control.status import Status as Status
     from .errors import FileError as FileError
     from .errors import InputError as InputError

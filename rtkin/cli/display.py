@@ -14,7 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from rtkin.control.controller import Controller
-from rtkin.control.loop.sample import State
+from rtkin.control.state import State
 from rtkin.control.status import Status
 from rtkin.estimation.results import estimate_summary
 from rtkin.files.text import one_line

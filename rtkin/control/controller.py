@@ -31,7 +31,7 @@ from .ending import PARKING_PACE, park_position
 from .faults import Fault, FaultCode, Phase, StateError
 from .laws import ControlLaw
 from .loop.layout import LAW_PARAMETERS, LawParameters, Order, Override
-from .loop.sample import State, as_state
+from .state import State, as_state
 from .status import Status
 
 _SETTLING_TIME = 0.3

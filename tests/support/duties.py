@@ -6,7 +6,8 @@ import numpy as np
 
 import hil
 from rtkin import RSSR, Body, Controller, Fault, FourBar, Rig, SpatialFourBar, Trajectory
-from rtkin.control.loop.sample import Sample, columns, trim
+from rtkin.control.loop.sample import Sample
+from rtkin.control.state import columns, trim
 from rtkin.recording.writer import Writer
 from tests.support.mechanics import random_bodies
 from tests.support.paths import EXAMPLES

@@ -15,8 +15,8 @@ from rtkin.control.ending import fall_warning
 from rtkin.control.faults import EXPLANATIONS, RUNAWAY, Fault, FaultCode, Phase, StateError
 from rtkin.control.loop.layout import Order, Trip
 from rtkin.control.loop.monitor import shortcomings
-from rtkin.control.loop.sample import trim
 from rtkin.control.loop.tick import take_over
+from rtkin.control.state import trim
 from rtkin.control.status import Status, timing_and_tracking
 from rtkin.errors import SafetyWarning
 from rtkin.files.text import PathLike

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rtkin.control.faults import Fault, fault_figures
-from rtkin.control.loop.sample import columns, trim
+from rtkin.control.state import columns, trim
 from rtkin.files.text import PathLike
 from rtkin.recording.schema import TRUE_POSITION
 from rtkin.recording.writer import Writer
