@@ -13,12 +13,12 @@ PROTOCOL_RIGS = {"native": "gimbal.toml"} | {name: f"{name}.toml" for name in ("
 
 
 def example(name="gimbal", changes=None):
-    """An example rig that switches off at its end. The gimbal then has brakes, unless the changes say otherwise."""
+    """An example rig that switches off at its end. A gimbal then has brakes, unless the changes say otherwise."""
     rig = Rig.load(EXAMPLES / f"{name}.toml")
     usual = {"control.on_exit": None} | dict.fromkeys(
         f"simulation.{key}" for key in ("feedback_timeout", "watchdog", "coast")
     )
-    if name == "gimbal":
+    if f"{name}.toml" in PROTOCOL_RIGS.values():
         usual["simulation.brakes"] = "when_off"
     return rig.edited(usual | (changes or {}))
 

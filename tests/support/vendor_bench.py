@@ -19,10 +19,11 @@ TICK = math.tau / 4096
 
 
 def example(protocol, changes=None, registers=None):
-    """With the timeouts of real hardware. `registers` are what every servo has stored."""
+    """With brakes, and the timeouts of real hardware. `registers` are what every servo has stored."""
     table = {str(key): value for key, value in (registers or {}).items()}
     stored = {"simulation.drives.all.registers": table} if table else {}
     strict = {"control.feedback_timeout": None, "control.watchdog": None}
+    strict |= {"control.on_exit": None, "simulation.brakes": "when_off"}
     return Rig.load(EXAMPLES / f"{protocol}.toml").edited(strict | stored | (changes or {}))
 
 

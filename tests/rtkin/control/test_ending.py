@@ -152,8 +152,9 @@ class RealTimeSource:
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
-def test_no_example_lengthens_the_timeouts_of_a_real_port(path):
+def test_no_example_lengthens_the_timeouts_of_a_real_port_or_hides_a_fall(path):
     if "[drives" in path.read_text():
+        assert Rig.load(path).simulation.brakes != "when_off"
         control = with_timeouts_for(Rig.load(path), "/dev/ttyUSB0").control
         assert (control.feedback_timeout, control.watchdog, control.coast) == (None, None, None)
 
