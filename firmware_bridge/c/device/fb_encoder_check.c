@@ -13,7 +13,7 @@
 #define SATURATED 0.95f
 /* At rest an integrating servo hunts from count to count with a light push. Pulses would only widen that. */
 #define LIGHT_PUSH 0.05f
-#define RESTING_PATIENCE 4.0f
+#define RESTING_THRESHOLD 4.0f
 /* A shaft that needed a pair this strong (share times counts) is held by friction. It may rest this near to its target
  * without a push, for this long: otherwise the integral would keep it hunting, and every hunt would need a test. */
 #define STICKING_PAIR 8.0f
@@ -40,14 +40,14 @@ void fb_encoder_check_init(fb_encoder_check *check, const fb_encoder_settings *s
     check->speed_step = larger(check->speed_step, 2 * settings->resolution / check->pulse_time);
 }
 
-static void start_afresh(fb_encoder_check *check)
+static void reset_prediction(fb_encoder_check *check)
 {
     check->still_time = check->free_travel = check->free_speed = check->integral = check->amplitude = 0;
 }
 
 void fb_encoder_check_restart(fb_encoder_check *check)
 {
-    start_afresh(check);
+    reset_prediction(check);
     check->obstacle = 0;
     check->runaway_stage = CALM;
 }
@@ -76,7 +76,7 @@ static void note_change(fb_encoder_check *check, const fb_encoder_sample *sample
     }
     if (settings->integral_rate == 0)
         check->baseline += (sample->error - check->baseline) * smaller(interval / BASELINE_TIME, 1);
-    start_afresh(check);
+    reset_prediction(check);
     check->requested = false;
     check->last_interval = smaller(interval, settings->slowest_update);
     if (speed * sample->reference_speed > 0)
@@ -98,17 +98,17 @@ static bool may_rest(fb_encoder_check *check, const fb_encoder_sample *sample)
            magnitude(sample->error) < RESTING_COUNTS * one_count;
 }
 
-static bool is_overdue(fb_encoder_check *check, const fb_encoder_sample *sample, float push)
+static bool should_have_moved(fb_encoder_check *check, const fb_encoder_sample *sample, float push)
 {
     const fb_encoder_settings *settings = &check->settings;
-    float allowed = settings->patience * settings->resolution;
+    float allowed = settings->threshold_counts * settings->resolution;
     check->integral += settings->integral_rate * sample->error * sample->dt;
     check->free_speed += settings->acceleration * clamp(push + check->integral, 1) * sample->dt;
     check->free_travel += check->free_speed * sample->dt;
     if (!sample->fresh || check->still_time <= 1.5f * check->last_interval)
         return false;
     if (magnitude(push) < LIGHT_PUSH && settings->integral_rate > 0)
-        allowed *= RESTING_PATIENCE;
+        allowed *= RESTING_THRESHOLD;
     return magnitude(check->free_travel) > allowed || check->requested ||
            (check->sticks && check->still_time >= RESTING_TIME);
 }
@@ -161,7 +161,7 @@ static uint8_t check_frozen(fb_encoder_check *check, const fb_encoder_sample *sa
             check->share = -push;
             return FB_ENCODER_ADD;
         }
-        if (is_at_obstacle(check, push) || !is_overdue(check, sample, push))
+        if (is_at_obstacle(check, push) || !should_have_moved(check, sample, push))
             return FB_ENCODER_TRUSTED;
         begin_pulses(check, sample, push);
     } else {

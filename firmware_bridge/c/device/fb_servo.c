@@ -29,7 +29,7 @@
 /* For the encoder checks. */
 #define TORQUE_LAG 1e-3f     /* s, of a slow current loop */
 #define SLOWEST_UPDATE 5e-3f /* s, of an encoder that is read less often than the servo runs */
-#define PATIENCE 4.0f        /* counts; fewer would test a healthy shaft at nearly every count of a slow move */
+#define THRESHOLD_COUNTS 4.0f        /* counts; fewer would test a healthy shaft at nearly every count of a slow move */
 #define JUMP_COUNTS 16.0f    /* of noise, that are never a jump */
 
 /* `feedback` is the proportional and derivative part of `torque`. */
@@ -166,15 +166,15 @@ static void follow_velocity(fb_servo *servo, uint32_t now, float dt)
 #define restart_encoder_check(servo) ((void)0)
 #define check_jump(servo, dt) ((void)0)
 #define checked(servo, output, dt) ((output)->torque)
-#define speed_lead(servo, saturated, dt) ((void)(dt), 0.0f)
+#define speed_lead(servo, urgent, dt) ((void)(urgent), (void)(dt), 0.0f)
 #define is_small_jump(servo, before, dt) ((void)(before), false)
 #else
 /* How far the observer's velocity lags while the shaft accelerates. An error that the encoder's slow updates can
- * explain is left out. So is one count, except at full torque, where a late answer costs more than a noisy one. */
-static float speed_lead(const fb_servo *servo, bool saturated, float dt)
+ * explain is left out. So is one count, unless a late answer would cost more than a noisy one, as in catching up. */
+static float speed_lead(const fb_servo *servo, bool urgent, float dt)
 {
     float unread = magnitude(servo->velocity) * larger(servo->encoder_check.last_interval - dt, 0);
-    float noise = unread + (saturated ? 0 : servo->resolution);
+    float noise = unread + (urgent ? 0 : servo->resolution);
     float bandwidth = smaller(servo->settings.observer_bandwidth, 0.5f / dt);
     return -2 * bandwidth * (servo->observer_ahead - clamp(servo->observer_ahead, noise));
 }
@@ -199,7 +199,7 @@ static void start_encoder_check(fb_servo *servo)
         .max_speed = s->max_speed / SPEED_HEADROOM,
         .runaway_speed = 0.2f * s->max_speed,
         .shortest_pulse = 2 * TORQUE_LAG,
-        .patience = PATIENCE,
+        .threshold_counts = THRESHOLD_COUNTS,
         .slowest_update = SLOWEST_UPDATE,
     };
     fb_encoder_check_init(&servo->encoder_check, &settings);
@@ -223,7 +223,9 @@ static float checked(fb_servo *servo, const servo_output *output, float dt)
 
     servo->testing = verdict != FB_ENCODER_TRUSTED;
     if (verdict == FB_ENCODER_FROZEN || verdict == FB_ENCODER_REVERSED) {
-        fb_servo_trip(servo, verdict == FB_ENCODER_FROZEN ? FB_AXIS_STALLED : FB_AXIS_RUNAWAY, FB_STOP_RELEASE);
+        bool frozen = verdict == FB_ENCODER_FROZEN; /* damping gives no torque on a frozen reading, so it is safe */
+        fb_servo_trip(servo, frozen ? FB_AXIS_STALLED : FB_AXIS_RUNAWAY,
+                      frozen && servo->may_be_locked ? FB_STOP_BRAKE : FB_STOP_RELEASE);
         return 0;
     }
     if (!servo->testing)
@@ -287,11 +289,11 @@ static float limited_error(const fb_servo *servo, float error)
 }
 
 /* The part of a torque that may be applied: 1, unless the torque would speed up a shaft that is too fast already. */
-static float speed_fade(const fb_servo *servo, float torque, float error, float dt)
+static float speed_fade(const fb_servo *servo, float torque, float error, bool catching_up, float dt)
 {
     const fb_servo_settings *settings = &servo->settings;
     float direction = sign_of(torque), allowed = allowed_speed(servo, direction, error);
-    float lead = direction * speed_lead(servo, magnitude(torque) >= settings->max_torque, dt);
+    float lead = direction * speed_lead(servo, catching_up || magnitude(torque) >= settings->max_torque, dt);
     float speed = direction * servo->velocity + lead;
 
     /* The reading has turned round at full speed. Until the encoder check has seen that, the shaft may be going on. */
@@ -312,7 +314,7 @@ static servo_output pid(fb_servo *servo, float feed_forward, float dt)
     float limited = limited_error(servo, error);
     float feedback = filtered(servo, settings->kp * limited + settings->kd * slip);
     float torque = feed_forward + servo->integral + feedback;
-    float fade = speed_fade(servo, torque, error, dt);
+    float fade = speed_fade(servo, torque, error, limited != error, dt);
 
     servo->setpoint_speed *= larger(1 - SETPOINT_SPEED_RATE * dt, 0);
     if (fade < 1) {

@@ -7,6 +7,7 @@
 #define CATCH_UP 1.02 /* of the working speed: room to catch up with setpoints at full speed */
 #define STALLED 0.3   /* of the working speed; a slower shaft tells nothing about the load at full speed */
 #define NEAR_LIMIT 0.5 /* of the duty limit: from here on it is sent, since that takes a cycle or two to begin */
+#define SMOOTHING_TIME 0.01 /* s, of the feed-forward's rate: short beside a servo's lag of 30 to 40 ms */
 #define FORGET_TIME 0.3 /* s, of a load that no longer shows: about the length of a fast move */
 
 enum { SLACK = 16 /* ticks by which a setpoint may pass the last goal */ };
@@ -41,11 +42,26 @@ static double resting_place(fb_goal_servo *servo, const fb_feedback *feedback)
     return servo->held;
 }
 
+/* The speed at which a servo's own target has to move: that of the setpoint plus that of the lead. A step of the
+ * feed-forward would give any speed, so its part is limited to what the servo can gain in SMOOTHING_TIME. */
+static double target_speed(const fb_goal_servo *servo, const fb_command *setpoint)
+{
+    double most = servo->stopping > 0 ? SMOOTHING_TIME / (2 * servo->stopping) : 0;
+    return setpoint->velocity + servo->lag * setpoint->acceleration +
+           clamped(servo->compliance * servo->torque_rate, -most, most);
+}
+
+static void track_torque(fb_goal_servo *servo, double torque, double dt)
+{
+    servo->torque_rate += (torque - servo->last_torque - servo->torque_rate * dt) / (SMOOTHING_TIME + dt);
+    servo->last_torque = torque;
+}
+
 /* The lead does not cross a position limit. */
 static double led(const fb_goal_servo *servo, const fb_polled_axis *axis, const fb_command *setpoint)
 {
     double position = setpoint->position, lead = servo->lag * setpoint->velocity + servo->compliance * setpoint->torque;
-    lead += stopping_distance(servo, setpoint->velocity + servo->lag * setpoint->acceleration);
+    lead += stopping_distance(servo, target_speed(servo, setpoint));
     return clamped(position + lead, fmin(axis->min_position, position), fmax(axis->max_position, position));
 }
 
@@ -105,6 +121,7 @@ enum fb_action fb_goal_plan(fb_polled *bus, int index, fb_goal_servo *servo, int
     double wanted = (setpoint.mode == FB_MODE_POSITION ? setpoint.position : feedback->position) / TICK;
     enum fb_action action;
 
+    track_torque(servo, setpoint.torque, (double)bus->period * 1e-9);
     if (setpoint.mode != FB_MODE_OFF && axis->configured && !(wanted > low - SLACK && wanted < high + SLACK))
         fb_polled_latch(axis, FB_FAULT_OTHER, FB_HOST_OUT_OF_RANGE);
     action = fb_polled_decide(bus, index, now, &setpoint);
@@ -119,7 +136,8 @@ enum fb_action fb_goal_plan(fb_polled *bus, int index, fb_goal_servo *servo, int
     }
     if (action >= FB_ACTION_SWITCH_ON)
         fb_polled_blend(bus, index, &wanted, &setpoint.torque);
-    servo->duty_limit = 1;
+    if (!unseen) /* without a reading, the shaft may be as fast as it was */
+        servo->duty_limit = 1;
     if (action == FB_ACTION_FOLLOW && servo->gain > 0 && !unseen)
         wanted = limit_speed(bus, index, servo, now, wanted, &setpoint);
     *goal = llround(clamped(wanted / TICK, low, high)) - base;

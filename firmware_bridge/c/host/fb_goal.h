@@ -27,6 +27,7 @@ typedef struct fb_goal_servo {
     int64_t base;     /* whole turns: the position less the servo's own count */
     bool known, braking;
     double held;
+    double last_torque, torque_rate; /* of the feed-forward */
     double duty_limit;             /* of this cycle; 1 if there is none */
     double load_duty, last_speed; /* the duty cycle that a load outside the model takes; rad/s */
 } fb_goal_servo;

@@ -1,6 +1,6 @@
 /* The board has megabytes. These lengths are a budget: the link fails if the firmware outgrows it.
    The stack lies lowest, so that an overflow faults instead of overwriting data. By -fcallgraph-info, the deepest
-   call with an interrupt on top takes 456 bytes; a position-only axis needs up to 112 more. */
+   call with an interrupt on top takes 464 bytes; a position-only axis needs up to 112 more. */
 MEMORY
 {
     FLASH (rx) : ORIGIN = 0x00000000, LENGTH = 16000

@@ -12,7 +12,7 @@ from rtkin.rig import Rig
 from .gains import Gains, tuning_inertias
 from .wiring import Wiring
 
-_PATIENCE, _NATIVE_PATIENCE = 8.0, 32.0
+_THRESHOLD_COUNTS, _NATIVE_THRESHOLD = 8.0, 32.0
 """Counts. Twice the device library's, for the latency; and much more where the board is likely to test first."""
 _RUNAWAY_SHARE = 0.3
 """Of max_speed. Slower than this, a reversed encoder is not yet worth a pause in the push against an overload."""
@@ -65,18 +65,25 @@ def start_checks(loop: Loop, wiring: Wiring, gains: list[Gains]) -> None:
         state.encoder.is_native, state.encoder.motor_position = native, joint_position(state.motor)
         state.encoder.inverts_by_torque = link.capabilities.torque_feedforward
         state.encoder.full_error = full_error / drive.reduction if usable else 0.0
+        state.encoder.full_effort = servo.stiffness * full_error * drive.reduction
+        state.encoder.resolution, state.encoder.contact = axis.resolution / drive.reduction, math.nan
         if usable:
+            acceleration = servo.stiffness * full_error / servo.inertia / drive.reduction
+            state.encoder.response_time = math.sqrt(2 * _THRESHOLD_COUNTS * state.encoder.resolution / acceleration)
             start_encoder_check(
                 state.encoder.check.address,
-                resolution=axis.resolution / drive.reduction,
-                acceleration=servo.stiffness * full_error / servo.inertia / drive.reduction,
+                resolution=state.encoder.resolution,
+                acceleration=acceleration,
                 stiffness=1 / state.encoder.full_error,
                 damping=servo.lead_time / state.encoder.full_error,
                 integral_rate=servo.integral_rate,
                 max_speed=drive.max_speed,
                 runaway_speed=math.inf if native else _RUNAWAY_SHARE * drive.max_speed,
                 shortest_pulse=max(2 * rig.control.period, _ramp_time(link, drive.id, full_error)),
-                patience=_NATIVE_PATIENCE if native else _PATIENCE,
+                threshold_counts=_NATIVE_THRESHOLD if native else _THRESHOLD_COUNTS,
             )
-        state.encoder.check.request, state.encoder.check.interval = state.released, rig.control.encoder_check_interval
+        state.encoder.check.request, state.encoder.interval = (
+            state.released | state.braking,
+            rig.control.encoder_check_interval,
+        )
         state.released = state.braking = state.failures = 0

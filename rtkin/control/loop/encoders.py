@@ -10,11 +10,22 @@ from firmware_bridge.compiled import DriveFault, EncoderVerdict, Mode, NativeFau
 from rtkin.compiling import address_of, kernel, routine
 from rtkin.control.faults import FaultCode
 
-from .layout import Loop
-from .state_machine import release, trip
+from .layout import Loop, seconds
+from .state_machine import another_is_off, release, trip
 from .transmission import joint_effort, joint_position, joint_speed, shaft_position, shaft_rate, shaft_torque
 
 _CONFIRMING_SAMPLES = 3
+"""Readings that must agree. One or two may be repeats that a slow bus has delivered together."""
+_LEAST_PUSH = 0.01
+"""Of the torque limit. Under torque control, a smaller change may be noise, or be taken up by friction."""
+_CONTACT_PULSE, _CONTACT_COUNTS = 0.06, 32.0
+"""A joint that needed a pulse this strong to move is at an obstacle, which may give way by this many counts."""
+_PULL = 0.1
+"""Of the torque limit. The torque at the first touch is uncertain by about this much, since the joint was moving."""
+_FALLING_TIME = 0.05
+"""Seconds. Encoders that fail together, as on one cable, stop within this time. No joint falls far in it."""
+_MOVING_COUNTS = 4.0
+"""In one tick. A free joint cannot come from this speed to a dead stop between two readings."""
 _JUMP_SPEEDS, _JUMP_COUNTS = 2.0, 8.0
 """A step is a jump if it takes this many times the overspeed threshold, plus this many counts of noise."""
 _RETURN_TOLERANCE = 0.1
@@ -24,7 +35,7 @@ _COUPLING_TIME, _RETEST_TIME = 50_000_000, 300_000_000
 
 
 @routine
-def distrust(loop: Loop, code: int, i: int, value: float) -> None:
+def release_for_encoder(loop: Loop, code: int, i: int, value: float) -> None:
     """Switch one drive off, since a servo or a brake that acts on a bad reading can drive the machine."""
     release(loop, i)
     if not loop.trip.code:
@@ -32,18 +43,20 @@ def distrust(loop: Loop, code: int, i: int, value: float) -> None:
 
 
 @routine
-def take_device_verdict(loop: Loop, i: int) -> bool:
+def take_board_fault(loop: Loop, i: int) -> bool:
     """Whether a native board has switched this drive off because of its own encoder checks."""
     drive = loop.drives[i]
     motor = loop.feedback[drive.motor.channel]
     if not drive.encoder.is_native or motor.fault != DriveFault.ENCODER:
         return False
-    if motor.vendor_code == NativeFault.STALLED:
-        distrust(loop, FaultCode.STALLED.value, i, 0.0)
+    if motor.vendor_code == NativeFault.STALLED and motor.enabled and loop.trip.code:
+        drive.braking = 1  # the board has judged as `_judge_standstill` does
+    elif motor.vendor_code == NativeFault.STALLED:
+        release_for_encoder(loop, FaultCode.STALLED.value, i, 0.0)
     elif motor.vendor_code == NativeFault.ENCODER_JUMP:
-        distrust(loop, FaultCode.FEEDBACK_IMPLAUSIBLE.value, i, drive.step)
+        release_for_encoder(loop, FaultCode.FEEDBACK_IMPLAUSIBLE.value, i, drive.step)
     elif motor.vendor_code == NativeFault.RUNAWAY:
-        distrust(loop, FaultCode.FOLLOWING_ERROR.value, i, math.nan)
+        release_for_encoder(loop, FaultCode.FOLLOWING_ERROR.value, i, math.nan)
     else:
         return False
     return True
@@ -67,7 +80,7 @@ def check_jump(loop: Loop, i: int) -> None:
             state.jump = 0.0
     elif loop.mode != Mode.OFF and not drive.released and loop.now > loop.bound_until:
         state.jump = surprise
-        distrust(loop, FaultCode.FEEDBACK_IMPLAUSIBLE.value, i, drive.step)
+        release_for_encoder(loop, FaultCode.FEEDBACK_IMPLAUSIBLE.value, i, drive.step)
 
 
 @routine
@@ -79,9 +92,9 @@ def check_standstill(loop: Loop, i: int) -> None:
         drive.frozen_samples, drive.frozen_reference, drive.encoder.frozen_slip = 0, position, drive.slip
     drive.frozen_samples += 1
     # The slip also takes up backlash, so it is allowed the whole following error.
-    unanswered = max(2.0 * abs(position - drive.frozen_reference), abs(drive.slip - drive.encoder.frozen_slip))
-    if drive.frozen_samples > _CONFIRMING_SAMPLES and unanswered > max(limits.following_error, 16 * limits.resolution):
-        distrust(loop, FaultCode.STALLED.value, i, 0.0)
+    travel = max(2.0 * abs(position - drive.frozen_reference), abs(drive.slip - drive.encoder.frozen_slip))
+    if drive.frozen_samples > _CONFIRMING_SAMPLES and travel > max(limits.following_error, 16 * limits.resolution):
+        release_for_encoder(loop, FaultCode.STALLED.value, i, 0.0)
 
 
 @kernel
@@ -112,12 +125,62 @@ def _judge_reversal(loop: Loop, i: int) -> None:
             loop.now + _RETEST_TIME,
         )
     else:
-        distrust(loop, FaultCode.FOLLOWING_ERROR.value, i, math.nan)
+        release_for_encoder(loop, FaultCode.FOLLOWING_ERROR.value, i, math.nan)
+
+
+@kernel
+def _describe_servo(loop: Loop, i: int) -> None:
+    """Give the encoder test the state of a drive's position servo."""
+    drive = loop.drives[i]
+    state, check = drive.encoder, drive.encoder.check
+    check.error = (drive.error + (drive.q + drive.slip - state.motor_position)) / state.full_error
+    check.reference_speed, check.speed = loop.reference.governor.now[i].velocity, _motor_speed(loop, i)
+    check.interval = state.interval
+
+
+@kernel
+def _tests_under_torque_control(loop: Loop, i: int) -> bool:
+    """Whether a test is due or under way. A steady torque is the program's own business, and starts none.
+
+    One is due if the joint has stopped dead, or if the torque has changed enough to move it and the reading has not.
+    """
+    drive = loop.drives[i]
+    state, check = drive.encoder, drive.encoder.check
+    check.reference_speed, check.speed, check.interval = 0.0, 0.0, 0.0
+    if state.verdict != EncoderVerdict.TRUSTED:
+        if check.step and abs(check.share) > _CONTACT_PULSE:
+            state.contact = state.motor_position
+        return True
+    push = state.effort - state.settled_effort
+    in_contact = abs(state.motor_position - state.contact) < _CONTACT_COUNTS * state.resolution
+    pushed = abs(push) > 2.0 * drive.train.friction + _LEAST_PUSH * drive.thresholds.torque
+    if in_contact:  # a test would interrupt the force that the program wants, so only a pull away starts one
+        pushed &= (state.effort - state.contact_effort) * state.contact_side < -_PULL * drive.thresholds.torque
+    state.pushed_ticks = state.pushed_ticks + 1 if pushed else 0
+    check.error, pushed_time = push / state.full_effort, (state.pushed_ticks - 1) * loop.period * 1e-9
+    stuck = state.pushed_ticks > _CONFIRMING_SAMPLES and abs(check.error) * pushed_time**2 > state.response_time**2
+    stopped = abs(state.last_step) > _MOVING_COUNTS * state.resolution and state.repeats >= _CONFIRMING_SAMPLES
+    check.request |= stuck or (stopped and not in_contact)
+    if check.request and not in_contact:
+        state.contact_effort, state.contact_side = (
+            state.settled_effort,
+            math.copysign(1.0, state.last_step if stopped else push),
+        )
+    return check.request != 0
+
+
+@routine
+def _judge_standstill(loop: Loop, i: int) -> None:
+    """A joint that has fallen can lock another, whose encoder has worked since. Damping is safe on any reading."""
+    if loop.trip.code and loop.drives[i].encoder.moved_at > loop.trip.time + _FALLING_TIME and another_is_off(loop, i):
+        loop.drives[i].braking = 1
+    else:
+        release_for_encoder(loop, FaultCode.STALLED.value, i, 0.0)
 
 
 @routine
 def check_response(loop: Loop, i: int, dt: float, can_command: bool) -> None:
-    """Call this at every tick: test that the motor's own encoder answers to its torque."""
+    """Call this at every tick: test that the motor's own encoder responds to its torque."""
     drive = loop.drives[i]
     state, check, motor = drive.encoder, drive.encoder.check, loop.feedback[drive.motor.channel]
     position, age = joint_position(drive.motor), (loop.now - motor.sampled_at) * 1e-9
@@ -125,26 +188,57 @@ def check_response(loop: Loop, i: int, dt: float, can_command: bool) -> None:
     is_new, state.samples = motor.samples != state.samples, motor.samples
     state.regular_ticks = state.regular_ticks + 1 if is_new else 0
     state.repeats = 0 if check.step else state.repeats + is_new
+    if check.step:
+        state.settled_effort, state.last_step, state.moved_at = state.effort, check.step, seconds(loop, loop.now)
     # Requests that were held up arrive together, and get the same reading. That says nothing against the encoder.
     regular = state.regular_ticks > _CONFIRMING_SAMPLES and not state.is_native
     check.fresh = is_new and (regular or check.step != 0.0 or state.repeats >= _CONFIRMING_SAMPLES)
     interrupted = max(dt, drive.motor.silent_ticks * loop.period * 1e-9) > loop.fresh_time / 2.0
-    servoing = loop.mode == Mode.POSITION and motor.enabled != 0
-    servoing &= not load_acquire(address_of(loop.inbox.keep_holding))  # a pulse must not become the last setpoint
-    if interrupted or not (can_command and servoing and state.full_error):
+    testable = loop.mode == Mode.POSITION or (loop.mode == Mode.TORQUE and state.interval > 0.0)
+    testable &= not load_acquire(address_of(loop.inbox.keep_holding))  # a pulse must not become the last setpoint
+    if interrupted or not (can_command and testable and motor.enabled and state.full_error):
         state.verdict, check.restart = EncoderVerdict.TRUSTED.value, 1
         return
     check.dt, check.delay = dt, age + loop.lead
-    check.error = (drive.error + (drive.q + drive.slip - position)) / state.full_error
-    check.reference_speed, check.speed = loop.reference.governor.now[i].velocity, _motor_speed(loop, i)
+    if loop.mode == Mode.POSITION:
+        _describe_servo(loop, i)
+    elif not _tests_under_torque_control(loop, i):
+        check.restart = 1
+        return
     check.demand = joint_effort(drive.motor, motor.torque) / drive.thresholds.torque  # NaN counts as not saturated
     before, state.verdict = state.verdict, encoder_check_step(address_of(check))
     if state.verdict == EncoderVerdict.INVERT and before != EncoderVerdict.INVERT:
         state.inverted_at, state.inverted_speed = loop.now, abs(check.speed) / drive.thresholds.speed
     elif state.verdict == EncoderVerdict.FROZEN:
-        distrust(loop, FaultCode.STALLED.value, i, 0.0)
+        _judge_standstill(loop, i)
     elif state.verdict == EncoderVerdict.REVERSED:
         _judge_reversal(loop, i)
+
+
+@kernel
+def _pulse_position(loop: Loop, i: int) -> None:
+    drive = loop.drives[i]
+    state, out = drive.encoder, loop.commands[drive.motor.channel]
+    if state.verdict == EncoderVerdict.ADD:
+        out.position += shaft_rate(drive.motor, state.check.share * state.full_error)
+    elif state.verdict == EncoderVerdict.INVERT and state.inverts_by_torque:
+        # On a reversed reading, the drive's own damping would speed the joint up again within a tick.
+        out.mode, out.torque = Mode.TORQUE.value, shaft_torque(drive.motor, state.check.share * drive.thresholds.torque)
+    else:
+        age = (loop.now - loop.feedback[drive.motor.channel].sampled_at) * 1e-9
+        speed = state.check.speed if state.check.step else 0.0
+        here = state.motor_position + speed * age
+        out.position = shaft_position(drive.motor, here + state.check.share * state.full_error)
+        out.velocity, out.acceleration = shaft_rate(drive.motor, speed), 0.0
+
+
+@kernel
+def _pulse_torque(loop: Loop, i: int) -> None:
+    drive = loop.drives[i]
+    state, limit = drive.encoder, drive.thresholds.torque
+    share = state.check.share + (state.check.error if state.verdict == EncoderVerdict.ADD else 0.0)
+    effort = min(max(state.settled_effort + share * state.full_effort, -limit), limit)
+    loop.commands[drive.motor.channel].torque = shaft_torque(drive.motor, effort)
 
 
 @routine
@@ -153,19 +247,11 @@ def restrict_commands(loop: Loop) -> None:
     for i in range(loop.model.drives):
         drive = loop.drives[i]
         state, out = drive.encoder, loop.commands[drive.motor.channel]
+        state.effort = joint_effort(drive.motor, out.torque)
         if drive.released or drive.braking:
             out.mode = min(out.mode, Mode.OFF.value if drive.released else Mode.BRAKE.value)
-        elif state.verdict == EncoderVerdict.ADD:
-            out.position += shaft_rate(drive.motor, state.check.share * state.full_error)
-        elif state.verdict == EncoderVerdict.INVERT and state.inverts_by_torque and out.mode == Mode.POSITION:
-            # On a reversed reading, the drive's own damping would speed the joint up again within a tick.
-            out.mode, out.torque = (
-                Mode.TORQUE.value,
-                shaft_torque(drive.motor, state.check.share * drive.thresholds.torque),
-            )
-        elif state.verdict == EncoderVerdict.REPLACE or state.verdict == EncoderVerdict.INVERT:
-            age = (loop.now - loop.feedback[drive.motor.channel].sampled_at) * 1e-9
-            speed = state.check.speed if state.check.step else 0.0
-            here = state.motor_position + speed * age
-            out.position = shaft_position(drive.motor, here + state.check.share * state.full_error)
-            out.velocity, out.acceleration = shaft_rate(drive.motor, speed), 0.0
+        elif EncoderVerdict.ADD.value <= state.verdict <= EncoderVerdict.INVERT.value:
+            if out.mode == Mode.POSITION:
+                _pulse_position(loop, i)
+            elif out.mode == Mode.TORQUE:
+                _pulse_torque(loop, i)

@@ -4,14 +4,15 @@ from firmware_bridge.compiled import DriveFault, Mode
 from rtkin.compiling import kernel, routine
 from rtkin.control.faults import FaultCode, Phase
 
-from .encoders import check_jump, check_response, check_standstill, distrust, take_device_verdict
+from .encoders import check_jump, check_response, check_standstill, release_for_encoder, take_board_fault
 from .layout import Loop
 from .state_machine import rejoin, trip
 from .transmission import joint_effort
 
-_SWITCH_ON_TICKS = 20
-_SWITCH_ON_TIME = 50_000_000
+_SWITCH_ON_TICKS, _SWITCH_ON_TIME = 20, 50_000_000
+"""Ticks and nanoseconds, whichever is longer, in which a drive must report that it is on. A moteus needs 13 ms."""
 _CONFIRMING_SAMPLES = 3
+"""Of overspeed. One or two may be noise in the speed estimate."""
 _BINDING_MARGIN, _REBOUND_TIME = 0.03, 50_000_000
 """A linkage that hits a singularity kicks or locks its other joints, which looks like a fault of their encoders."""
 _BACKLOG = 5
@@ -36,11 +37,11 @@ def _device_is_healthy(loop: Loop, i: int) -> bool:
         trip(loop, FaultCode.FEEDBACK_STALE.value, i, silent * loop.period * 1e-9)
         return False
     if motor.fault:
-        if not take_device_verdict(loop, i):
+        if not take_board_fault(loop, i):
             trip(loop, _fault_code(motor.fault), i, float(motor.vendor_code))
         return False
     if sensor.fault == DriveFault.RESET or sensor.fault == DriveFault.ENCODER:
-        distrust(loop, _fault_code(sensor.fault), i, float(sensor.vendor_code))
+        release_for_encoder(loop, _fault_code(sensor.fault), i, float(sensor.vendor_code))
         return False
     if drive.released:
         return False
@@ -85,7 +86,7 @@ def _check_torque(loop: Loop, i: int) -> None:
 
 
 @routine
-def _rides_out_silence(loop: Loop) -> bool:
+def _waits_for_feedback(loop: Loop) -> bool:
     """Whether the feedback is too old to judge the motion by. When it is back, drives that fell behind are rejoined.
 
     This happens only under a `feedback_timeout` that is longer than a measurement stays fresh.
@@ -113,7 +114,7 @@ def _rides_out_silence(loop: Loop) -> bool:
 
 @routine
 def guard(loop: Loop, missed: int) -> None:
-    silent = _rides_out_silence(loop)
+    silent = _waits_for_feedback(loop)
     if loop.trip.code and not loop.sample.powered and not loop.sample.margin > _BINDING_MARGIN:
         loop.bound_until = loop.now + _REBOUND_TIME
     for i in range(loop.model.drives):

@@ -100,7 +100,26 @@ class EncoderState(Struct):
     """Whether the drive takes a plain torque for the test of a reversed encoder."""
     full_error: float
     """The position error at which the servo gives the check's full torque; 0 if the check cannot run."""
+    full_effort: float
+    """That torque, at the joint."""
+    response_time: float
+    """Seconds in which that torque moves the free joint so far that the reading must have changed."""
+    interval: float
+    """Seconds at rest after which the encoder is tested in any case; 0 for never."""
+    effort: float
+    settled_effort: float
+    """As commanded at the last tick, without the test's pulses; and as it was when the reading last changed."""
+    contact: float
+    contact_effort: float
+    contact_side: float
+    """Where a test under torque control has found an obstacle, or NaN; the effort at the touch; and 1 or -1."""
+    pushed_ticks: int
+    """For which torque control has changed the effort, with no change of the reading."""
     motor_position: float
+    last_step: float
+    moved_at: float
+    resolution: float
+    """The last change of the motor's reading, its time in seconds, and one count of it."""
     samples: int
     regular_ticks: int
     """Ticks in a row that have brought a reading."""

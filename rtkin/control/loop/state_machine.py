@@ -85,7 +85,7 @@ def rejoin(loop: Loop) -> None:
 
 
 @routine
-def _let_go(loop: Loop, mode: int) -> None:
+def _leave_servo_mode(loop: Loop, mode: int) -> None:
     loop.mode, loop.disabling = min(mode, loop.mode), 0
     loop.phase = Phase.FAULTED.value if loop.trip.code else Phase.DISABLED.value
     loop.reference.activity = Activity.HOLD.value
@@ -112,7 +112,7 @@ def _ramp_down(loop: Loop, from_measurement: bool) -> None:
 @routine
 def _switch_off(loop: Loop) -> None:
     """The end of an order to disable, unless that is to leave the drives as they are for the next program."""
-    _let_go(loop, loop.mode if load_acquire(address_of(loop.inbox.keep_holding)) else Mode.OFF.value)
+    _leave_servo_mode(loop, loop.mode if load_acquire(address_of(loop.inbox.keep_holding)) else Mode.OFF.value)
 
 
 @routine
@@ -131,7 +131,7 @@ def release(loop: Loop, i: int) -> None:
 
 
 @routine
-def _another_is_off(loop: Loop, i: int) -> bool:
+def another_is_off(loop: Loop, i: int) -> bool:
     for k in range(loop.model.drives):
         if k != i and (loop.drives[k].released or not loop.feedback[loop.drives[k].motor.channel].enabled):
             return True
@@ -139,24 +139,24 @@ def _another_is_off(loop: Loop, i: int) -> bool:
 
 
 @kernel
-def _gives_way(loop: Loop, code: int, i: int) -> bool:
+def _is_load_deflection(loop: Loop, code: int, i: int) -> bool:
     """Whether this is a following error of a bought servo, which carries any load with a lasting error."""
     return code == FaultCode.FOLLOWING_ERROR and loop.reference.command_loss[i].lag > 0.0
 
 
 @routine
-def _trip_again(loop: Loop, code: int, i: int) -> None:
+def _handle_further_fault(loop: Loop, code: int, i: int) -> None:
     """A fault on top of the latched one takes power only from the drive that has it."""
     if code == FaultCode.OVERHEATED and loop.phase == Phase.FAULTED:
         loop.drives[i].braking = 1  # holding would go on heating
     if code not in _OUT_OF_CONTROL:
         return
     drive = loop.drives[i]
-    if _gives_way(loop, code, i) and abs(drive.error) < _FULL_TORQUE_ERRORS * drive.thresholds.following_error:
+    if _is_load_deflection(loop, code, i) and abs(drive.error) < _FULL_TORQUE_ERRORS * drive.thresholds.following_error:
         return
     # A joint that falls knocks the others about. That says nothing against their drives.
     knocked = code != FaultCode.TORQUE_LIMIT and abs(drive.error) < _KNOCK_ERRORS * drive.thresholds.following_error
-    if knocked and not drive.failures and _another_is_off(loop, i):
+    if knocked and not drive.failures and another_is_off(loop, i):
         return
     # After a knock, the servo may stop the joint sooner than the new reference does. That is no loss of control.
     repeats = code == FaultCode.FOLLOWING_ERROR and code == loop.trip.code and i == loop.trip.drive
@@ -173,21 +173,21 @@ def _trip_again(loop: Loop, code: int, i: int) -> None:
 def _can_restart(loop: Loop, code: int, i: int) -> bool:
     """Not from a reading that is in doubt, nor where that would take its torque from a servo that is being pushed."""
     drive = loop.drives[i]
-    return not drive.released and not (_gives_way(loop, code, i) and drive.qd * drive.error < 0.0)
+    return not drive.released and not (_is_load_deflection(loop, code, i) and drive.qd * drive.error < 0.0)
 
 
 @routine
 def trip(loop: Loop, code: int, drive: int, value: float) -> None:
     """Latch the first fault and take the stop action. `drive` is -1 for a fault of the whole machine."""
     if loop.trip.code:
-        _trip_again(loop, code, drive)
+        _handle_further_fault(loop, code, drive)
         return
     loop.trip = Trip(code, drive, value, seconds(loop, loop.now))
     for i in range(loop.model.drives):
         loop.drives[i].speed_allowance = 1.25 * abs(loop.drives[i].qd)
         loop.drives[i].failures = i == drive and code in _OUT_OF_CONTROL
     if loop.stop_mode < Mode.POSITION or loop.mode < Mode.POSITION:
-        _let_go(loop, loop.stop_mode)
+        _leave_servo_mode(loop, loop.stop_mode)
     else:
         _ramp_down(loop, code in _OFF_THE_REFERENCE and (drive < 0 or _can_restart(loop, code, drive)))
 

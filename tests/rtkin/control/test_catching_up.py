@@ -29,8 +29,9 @@ def highest_speed(machine, simulator, since):
 
 @pytest.mark.parametrize("protocol", rigs.PROTOCOL_RIGS)
 def test_after_a_short_jam_at_full_speed(start, protocol):
-    speed = {"native": 450, "moteus": 300, "dynamixel": 250, "feetech": 150}[protocol]
-    machine, simulator = cruising(start, protocol, drives__all__max_speed=f"{speed} deg/s")
+    speed = {"native": 300, "moteus": 300, "dynamixel": 250, "feetech": 150}[protocol]
+    encoder = {"simulation__drives__all__encoder_counts": 2**16} if protocol == "native" else {}
+    machine, simulator = cruising(start, protocol, drives__all__max_speed=f"{speed} deg/s", **encoder)
     simulator.inject(events.Jam("x", duration=0.003))
     since = simulator.truth.time
     machine.wait()

@@ -6,7 +6,7 @@ import pytest
 import hil
 from benchmarks import fault_campaign
 from hil import events
-from rtkin import Controller, Fault, FaultCode, Phase, StateError
+from rtkin import ControlLaw, Controller, Fault, FaultCode, Phase, StateError
 from tests.support import machines, rigs
 
 POSE = np.radians([10, 0, 0])
@@ -166,3 +166,37 @@ def test_a_reversed_encoder_is_named_before_the_joint_has_gone_far(start, protoc
         machine.sleep(3)
     machine.step()
     assert travel_while_on(simulator, since) < 5
+
+
+@ControlLaw
+def tracking(state, gains):
+    q, qd, ff = state.q, state.qd, state.feedforward
+    return (
+        ff[0] + gains[0] * (state.q_ref[0] + gains[2] * (state.time - gains[3]) - q[0]) - gains[1] * qd[0],
+        ff[1] + gains[0] * (state.q_ref[1] - q[1]) - gains[1] * qd[1],
+        ff[2] + gains[0] * (state.q_ref[2] - q[2]) - gains[1] * qd[2],
+    )
+
+
+@pytest.mark.parametrize("protocol", ["native", "moteus"])
+@pytest.mark.parametrize("speed", [0.05, 1.5])
+def test_a_frozen_encoder_is_found_under_a_control_law(start, protocol, speed):
+    machine, simulator = at_pose(start, unbraked(protocol))
+    machine.use_law(tracking, [5, 0.1, speed, machine.state.time])
+    machine.sleep(0.3)
+    simulator.inject(events.FreezeEncoder("x"))
+    since = simulator.truth.time
+    with pytest.raises(Fault, match="encoder of drive x"):
+        machine.sleep(1)
+    machine.step()
+    assert travel_while_on(simulator, since) < 10
+    assert not simulator.truth.enabled[0]
+
+
+@pytest.mark.parametrize("protocol", ["native", "moteus"])
+def test_a_control_law_may_press_against_an_end_stop(start, protocol):
+    machine, simulator = at_pose(start, unbraked(protocol, simulation__drives__x__max_stop="12 deg"))
+    machine.use_law(tracking, [2, 0.1, 0.2, machine.state.time])
+    machine.sleep(1.5)
+    assert np.degrees(simulator.truth.q[0]) == pytest.approx(12, abs=0.3)
+    assert simulator.history.torque[-500:, 0].min() > 0.3  # steadily, with no more pulses
