@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtkin.control.loop.sample import State
+from rtkin.control.state import State
 from rtkin.pointing.directions import azimuth_elevation
 from rtkin.pointing.turning import SHARES
 from rtkin.rig import Rig

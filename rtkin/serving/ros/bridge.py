@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rtkin.control.faults import Phase
-from rtkin.control.loop.sample import State
+from rtkin.control.state import State
 from rtkin.errors import InputError, RtkinError
 from rtkin.motion.governor import Limiting
 from rtkin.motion.trajectory import Trajectory

@@ -16,7 +16,7 @@ from sensor_msgs.msg import JointState
 from std_srvs.srv import Trigger
 from trajectory_msgs.msg import JointTrajectory
 
-from rtkin.control.loop.sample import State
+from rtkin.control.state import State
 from rtkin.serving.station import log
 
 from .bridge import Bridge, Transform
