@@ -1,4 +1,4 @@
-"""What a mechanism of one's own is written with. See docs/extending.md."""
+"""The classes and compiled functions for writing your own mechanism. See docs/extending.md."""
 
 from .compiling import kernel, select
 from .mechanisms.algebra import (

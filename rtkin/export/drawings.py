@@ -1,4 +1,4 @@
-"""A sheet of plates as DXF or SVG, at true scale, with what is cut and what is only read on separate layers."""
+"""Writes a sheet of plates as DXF or SVG at full scale. Cut lines and annotations are on separate layers."""
 
 import io
 import math
@@ -9,7 +9,7 @@ import numpy as np
 from .plates import Plate, Sheet, centre_lines
 
 _CAPITALS = 0.72
-"""Their height over a font's size."""
+"""The height of capital letters divided by the font size, typical of sans-serif fonts."""
 _DXF_COLOURS = {"OUTLINES": 7, "HOLES": 1, "CENTRES": 5, "LABELS": 8}
 
 
@@ -41,7 +41,7 @@ def as_dxf(sheet: Sheet) -> str:
 
 
 def _literal(text: str) -> str:
-    """DXF has codes that begin with a backslash, a caret or two percent signs."""
+    """Escape DXF's control codes, which begin with a backslash, a caret or two percent signs."""
     text = text.replace("\\", "\\U+005C").replace("^", "^ ")
     return text.replace("%", "%%%") if "%%" in text else text
 

@@ -1,4 +1,4 @@
-"""What a rig says and MJCF has no place for. It travels in the model as a custom text, for `rtkin import`."""
+"""Rig data that MJCF cannot represent. It is stored in the model as a custom text, for `rtkin import`."""
 
 import json
 from typing import Any
@@ -13,7 +13,7 @@ _DRIVE_KEYS = {"lead", "efficiency", "max_speed", "max_acceleration", "max_jerk"
 
 
 def _output(mechanism: Mechanism) -> Any:
-    """In the form that `Linkage` takes. The coordinates of a closed form have none, and the drives stand in."""
+    """The output as `Linkage` takes it. None for a closed-form mechanism's coordinates, which the drives replace."""
     if isinstance(mechanism, Linkage):
         if mechanism.orients:
             return {"link": mechanism.output_link, "kind": mechanism.output_kind}
@@ -27,7 +27,7 @@ def _output(mechanism: Mechanism) -> Any:
 
 
 def extras(rig: Rig, masses: dict[str, list[list[float]]]) -> str:
-    """`masses` has, for each body that MuJoCo could not take as it is, its mass and moments as written and as true."""
+    """Return the JSON text. `masses` has the written and the true mass and moments of each body that was changed."""
     mechanism, drives = rig.mechanism, {}
     for joint, drive, motor in zip(mechanism.inputs, rig.drives, rig.motors, strict=True):
         stated = (drive.model_fields_set | {"max_following_error"}) & _DRIVE_KEYS

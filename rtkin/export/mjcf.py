@@ -18,16 +18,17 @@ from rtkin.rig.per_drive import home, reductions
 from rtkin.rig.placement import as_wxyz
 
 from .extras import extras
-from .inertias import inertial, token_mass
+from .inertias import inertial, minimum_mass
 from .posing import Pose, poses
 
 Element = ElementTree.Element
 
 _TIME_STEP = 2e-4
+"""In seconds; a heuristic value. MuJoCo's constraints become softer with a longer step."""
 _DEADBEAT = (2 * _TIME_STEP, 0.5)
 """The time constant and damping ratio with which a constraint closes its gap in one step."""
 _ARMATURE = 30
-"""In token masses."""
+"""The armature of a light link's passive joints, in minimum masses. It adds about 0.6% to a drive's inertia."""
 _COLOURS = ((0.12, 0.47, 0.71), (1, 0.5, 0.05), (0.17, 0.63, 0.17), (0.84, 0.15, 0.16), (0.58, 0.4, 0.74))
 _GREY = (0.5, 0.5, 0.5)
 
@@ -69,7 +70,7 @@ class _Model:
         points = [self._poses[link].to_base(p) for link, lines in self._outline.items() for line in lines for p in line]
         points += [pose.origin for pose in self._poses.values()]
         self._size = float(np.ptp(points, axis=0).max()) / 2 or 0.1
-        self._token = token_mass(rig, self._size)
+        self._min_mass = minimum_mass(rig, self._size)
         self._driven: set[int] = set()
         self._altered: dict[str, list[list[float]]] = {}
 
@@ -105,21 +106,21 @@ class _Model:
 
     def _add_body(self, name: str, parent: str, pose: Pose, body: Body) -> Element:
         if name == "world":
-            raise InputError("MuJoCo keeps the name 'world' for the ground; rename that link")
+            raise InputError("MuJoCo reserves the name 'world' for the ground; rename that link")
         above = self._poses[parent]
         placement = {"pos": above.from_base(pose.origin), "quat": as_wxyz(above.rotation.T @ pose.rotation)}
         element = _add(self._bodies[parent], "body", name=name, **placement)
-        (mass, com, axes, moments), changed = inertial(body, self._token, self._size)
+        (mass, com, axes, moments), changed = inertial(body, self._min_mass, self._size)
         _add(element, "inertial", mass=mass, pos=com, quat=as_wxyz(axes), diaginertia=moments)
         true = [body.mass, *np.linalg.eigvalsh(body.inertia).clip(0.0).tolist()]
         if [mass, *moments] != true:
             self._altered[name] = [[mass, *moments.tolist()], true]
         if changed:
-            self.notes.append(f"no real body has the inertia of {name}, so its two smaller moments were raised")
+            self.notes.append(f"the inertia of {name} is not physical, so its two smaller moments were raised")
         return element
 
     def _attach(self, joint: Joint) -> None:
-        """A `Linkage` keeps the direction that its user gave, so the new link may be the joint's parent."""
+        """Add a link to the tree. A `Linkage` keeps the user's parent and child, so the new link can be either."""
         link, parent = (joint.parent, joint.child) if joint.child in self._bodies else (joint.child, joint.parent)
         if parent not in self._bodies:
             raise InputError(f"joints() attaches {link!r} to {parent!r} before that is attached; reorder them")
@@ -127,14 +128,14 @@ class _Model:
         body = mechanism.bodies.get(link, Body(0.0))
         self._bodies[link] = element = self._add_body(link, parent, self._poses[link], body)
         if joint.upright:
-            self._float(element, joint)
+            self._add_floating_rod(element, joint)
             self._close(joint)
         else:
             self._add_freedoms(element, joint, link)
         self._draw(link, _COLOURS[mechanism.links.index(link) % len(_COLOURS)])
 
     def _freedoms(self, joint: Joint) -> list[_Freedom]:
-        """From the joint's parent to its child. A ball that carries an idle rod moves as a universal joint."""
+        """The MuJoCo joints from parent to child. A ball whose rod could spin freely becomes a universal joint."""
         axis = self._poses[joint.child].rotation @ joint.axis
         if joint.parent_axis is not None:
             return [
@@ -148,7 +149,7 @@ class _Model:
         return {**by_kind, "ball": [_Freedom("", "ball", axis)], "fixed": []}[joint.kind]
 
     def _add_freedoms(self, body: Element, joint: Joint, link: str) -> None:
-        """To a body that has the frame of `link`, which is either end of the joint."""
+        """Add the joint to a body that has the frame of `link`, which is the joint's parent or child."""
         pose, freedoms, sense = self._poses[link], self._freedoms(joint), 1 if link == joint.child else -1
         anchor = pose.from_base(self._poses[joint.child].to_base(joint.anchor))
         axes = [sense * pose.rotation.T @ freedom.axis for freedom in freedoms]
@@ -158,14 +159,20 @@ class _Model:
             attributes = {"name": _name(joint) + suffix, "type": kind, "pos": anchor} | (
                 {} if kind == "ball" else {"axis": axis}
             )
-            own = self._steadying(link, kind) if drive is None else self._drive_attributes(drive)
+            own = self._extra_armature(link, kind) if drive is None else self._drive_attributes(drive)
             _add(body, "joint", **attributes | own)
 
-    def _steadying(self, link: str, kind: str, reach: float = 1.0) -> dict[str, float]:
-        """A constraint on a link is as soft as the link is light. Armature stiffens it without adding weight."""
-        body, armature = self.rig.mechanism.bodies.get(link, Body(0.0)), _ARMATURE * self._token
-        felt = body.mass if kind == "slide" else min(body.mass, np.linalg.eigvalsh(body.inertia)[1] / self._size**2)
-        return {"armature": armature * (1 if kind == "slide" else (reach * self._size) ** 2)} if felt < armature else {}
+    def _extra_armature(self, link: str, kind: str, reach: float = 1.0) -> dict[str, float]:
+        """MuJoCo's constraints are softer on a lighter link. Armature stiffens them without adding weight."""
+        body, armature = self.rig.mechanism.bodies.get(link, Body(0.0)), _ARMATURE * self._min_mass
+        effective_mass = (
+            body.mass if kind == "slide" else min(body.mass, np.linalg.eigvalsh(body.inertia)[1] / self._size**2)
+        )
+        return (
+            {"armature": armature * (1 if kind == "slide" else (reach * self._size) ** 2)}
+            if effective_mass < armature
+            else {}
+        )
 
     def _drive_attributes(self, i: int) -> dict[str, Any]:
         drive, name = self.rig.drives[i], self.rig.mechanism.inputs[i].name
@@ -182,8 +189,8 @@ class _Model:
         ends = (drive.min_position - drive.max_following_error, drive.max_position + drive.max_following_error)
         return attributes | ({"range": np.clip(ends, -1e6, 1e6)} if np.isfinite(ends).any() else {})
 
-    def _float(self, body: Element, joint: Joint) -> None:
-        """A rod between two balls gets every freedom but its idle spin, and the balls hold it by constraints."""
+    def _add_floating_rod(self, body: Element, joint: Joint) -> None:
+        """Give a rod between two balls every degree of freedom except its spin. Constraints hold its ends."""
         from_base = self._poses[joint.child].rotation.T
         for name, axis in zip("xyz", from_base.T, strict=True):
             _add(
@@ -192,14 +199,14 @@ class _Model:
                 name=f"{joint.child}/{name}",
                 type="slide",
                 axis=axis,
-                **self._steadying(joint.child, "slide"),
+                **self._extra_armature(joint.child, "slide"),
             )
         for name, axis in (("swing", from_base @ joint.upright), ("tilt", (0, 1, 0))):
             hinge = {
                 "type": "hinge",
                 "pos": joint.anchor,
                 "axis": axis,
-                **self._steadying(joint.child, "hinge", reach=2),
+                **self._extra_armature(joint.child, "hinge", reach=2),
             }
             _add(body, "joint", name=f"{joint.child}/{name}", **hinge)
 
@@ -215,14 +222,16 @@ class _Model:
             reach = self._size / 2 * np.divide(joint.axis, np.linalg.norm(joint.axis))
             self._connect(f"{name}+", joint, anchor + reach)
             self._connect(f"{name}-", joint, anchor - reach)
-        else:  # a token twin of the child takes the joint's freedoms, and is welded to it
+        else:  # a nearly massless copy of the child gets the joint, and is welded to the child
             twin = self._add_body(f"{name} twin", joint.parent, self._poses[joint.child], Body(0.0))
             self._add_freedoms(twin, joint, joint.child)
             _add(self._equalities, "weld", name=name, body1=joint.child, body2=f"{name} twin", torquescale=self._size)
 
     def _connect(self, name: str, joint: Joint, point: np.ndarray) -> None:
-        """Through an empty body on each link: MuJoCo takes a constraint's softness from how easily its bodies'
-        centres of mass move, and in a balanced gimbal those of the links never do.
+        """Connect two links at a point, through an empty body on each.
+
+        MuJoCo derives a constraint's softness from how easily its bodies' centres of mass move. In a balanced gimbal,
+        those of the links never move.
         """
         in_base, ends = self._poses[joint.child].to_base(point), []
         for link in (joint.child, joint.parent):
@@ -242,7 +251,7 @@ class _Model:
         tendons, kept = Element("tendon"), []
         for index, load in enumerate(self.rig.loads):
             if load.between or any(load.force + load.torque) or load.torsion_stiffness:
-                self.notes.append(f"loads[{index}] is left out: only plain linear springs have a counterpart in MJCF")
+                self.notes.append(f"loads[{index}] is left out: only plain linear springs can be exported to MJCF")
             elif load.stiffness:
                 spring = _add(
                     tendons, "spatial", name=f"loads[{index}]", stiffness=load.stiffness, width=self._size / 80

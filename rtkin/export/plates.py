@@ -17,10 +17,13 @@ from .posing import Pose, poses
 
 _MM = 1000.0
 _DRILLS = (0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 30, 40, 50)
+"""Common drill diameters, in mm."""
 _SAME = 1e-6
+"""Points closer than this coincide, in mm. It allows only for rounding."""
 _LETTER = 0.95
-"""The most that a character is taken to be wide, over the height of capitals."""
+"""A generous estimate of a character's width, divided by the height of capital letters."""
 _LONGEST_TITLE = 80
+"""In characters. A longer name would make the sheet wider."""
 
 
 class Corner(NamedTuple):
@@ -74,7 +77,7 @@ def lay_out(rig: Rig, hole: float | None, width: float | None) -> Sheet:
     shown = title if len(title) <= _LONGEST_TITLE else title[: _LONGEST_TITLE - 3] + "..."
     labels, plates, top, right = [], [], margin, 0.0
     for part in reversed([None, *parts]):
-        lines = _dimensions(part) if part else [shown, f"Scale 1:1, mm. Holes {hole:g} across, links {width:g} wide."]
+        lines = _dimensions(part) if part else [shown, f"Scale 1:1, mm. Hole diameter {hole:g}, link width {width:g}."]
         if part:
             low, high = part.body.min(axis=0) - width / 2, part.body.max(axis=0) + width / 2
             shift = np.round((margin, top) - low)
@@ -117,7 +120,7 @@ def _distinct(points: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def _positions(rig: Rig) -> np.ndarray:
-    """Drive coordinates all over the limits, and within a turn or a metre of home."""
+    """A grid of drive positions within the limits, and within one turn or one metre of home."""
     count, axes = len(rig.drives), []
     for drive, joint, centre in zip(rig.drives, rig.mechanism.inputs, home(rig), strict=True):
         reach = math.tau if joint.unit == "rad" else 1.0
@@ -149,7 +152,7 @@ def _sizes(parts: list[_Part], hole: float | None, width: float | None) -> tuple
     if hole >= width:
         raise InputError(f"holes of {hole:g} mm would cut through links {width:g} mm wide; widen the links")
     if hole >= nearest:
-        raise InputError(f"holes of {hole:g} mm would run together, being {nearest:.4g} mm apart; make them smaller")
+        raise InputError(f"holes of {hole:g} mm would overlap at a distance of {nearest:.4g} mm; make them smaller")
     return hole, width
 
 

@@ -1,4 +1,4 @@
-"""What the formats share: the links' poses in one position."""
+"""The links' poses at one position, for all export formats."""
 
 from typing import NamedTuple
 
@@ -21,6 +21,6 @@ class Pose(NamedTuple):
 
 
 def poses(mechanism: Mechanism, q: ArrayLike) -> dict[str, Pose]:
-    """Of every link and the ground."""
+    """The pose of every link and of the ground."""
     frames = mechanism.frames(np.squeeze(q))
     return {GROUND: Pose(np.eye(3), np.zeros(3))} | {link: Pose(*frame[:2]) for link, frame in frames.items()}

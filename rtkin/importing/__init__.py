@@ -1,4 +1,4 @@
-"""A rig from another tool's model: MJCF, with its closed loops, or URDF."""
+"""Imports a rig from another tool's model: MJCF, including closed loops, or URDF."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,6 +16,7 @@ from .urdf import read_urdf
 __all__ = ["import_rig"]
 
 _MAX_BYTES = 16 * 2**20
+"""An arbitrary limit, so that a wrong file is refused quickly."""
 
 
 def import_rig(
@@ -26,18 +27,22 @@ def import_rig(
     orientation: str | None = None,
     keyframe: str | None = None,
 ) -> tuple[Rig, list[str]]:
-    """Read an MJCF or URDF file as a rig with a `Linkage`.
+    """Read an MJCF or URDF file as a rig whose mechanism is a `Linkage`.
 
     Args:
-        drives: The joints to drive, in order. By default those with an actuator, or all if there is none.
-        pose, orientation: The link whose pose, or whose orientation, is the output. By default the drives are.
-        keyframe: Of an MJCF model, to take as home in place of its reference position.
+        path: The file, of at most 16 MiB. Reading MJCF needs the `mujoco` package.
+        drives: The names of the joints to drive, in order. The default is the joints that have an actuator. If there is
+            no actuator and no loop, it is all hinges and slides.
+        pose, orientation: The name of the link whose pose, or whose orientation, is the output. By default, the outputs
+            are the drives' positions.
+        keyframe: The name of the MJCF keyframe that becomes home. The default is the model's reference position.
 
     Returns:
-        The rig, and notes that name what was left out and which values are placeholders.
+        The rig, and notes on what was left out and which values are placeholders.
 
     Raises:
-        FileError: If the file cannot be read, or does not describe a mechanism that its drives control.
+        FileError: If the file cannot be read, or the drives do not determine the model's motion.
+        InputError: If both `pose` and `orientation` are given.
     """
     if pose and orientation:
         raise InputError("the output is either a pose or an orientation; give only one")

@@ -1,4 +1,4 @@
-"""MuJoCo's model format. MuJoCo itself compiles it, so defaults, includes and masses from shapes are as it has them."""
+"""Reads MJCF. MuJoCo compiles the file, so defaults, includes and masses from shapes are the same as in MuJoCo."""
 
 import importlib
 import json
@@ -18,11 +18,15 @@ from .model import DriveData, ImportedModel, ModelJoint, Spring, listing, unused
 _KINDS = ("free", "ball", "slide", "hinge")
 _CONNECT, _WELD, _JOINT, _TENDON = range(4)
 _MOST_BODIES, _MOST_JOINTS = 2000, 300
+"""Arbitrary limits, far above those of a `Linkage`. They bound the time to compile and assemble the model."""
 _UNLIMITED = 1e5
+"""A joint limit beyond this means no limit. Export writes a missing limit as 1e6."""
 _CLOSED = 1e-10
+"""The gap at which a loop is closed, in m or rad. It allows only for rounding."""
 _NOTICEABLE = 1e-6
-"""Gaps in a loop, in metres or radians."""
+"""A larger gap in the file is reported, in m or rad. A smaller one is only rounding in the file's numbers."""
 _ASSEMBLY_STEPS, _LONGEST_STEP = 200, 0.2
+"""Heuristic limits for Newton's method. Short steps, in m or rad, keep it near the assembly in the file."""
 
 
 def read_mjcf(text: str, path: Path, keyframe: str | None) -> ImportedModel:
@@ -35,13 +39,13 @@ def read_mjcf(text: str, path: Path, keyframe: str | None) -> ImportedModel:
     try:
         return _Reader(mujoco, _compile(mujoco, text, path), keyframe).result
     except mujoco.FatalError as error:
-        raise InputError(f"MuJoCo cannot work with it: {error}") from None
+        raise InputError(f"MuJoCo reports an error: {error}") from None
     finally:
         mujoco.set_mju_user_warning(before)
 
 
 def _compile(mujoco: Any, text: str, path: Path) -> Any:
-    """Meshes and textures that give no mass are dropped, so that their files need not be at hand."""
+    """Compile the model. If that fails, retry without meshes and textures that give no mass, which may be missing."""
     try:
         if re.search(r"<(include|model)\b", text):
             spec = mujoco.MjSpec.from_file(str(path))
@@ -103,7 +107,7 @@ class _Reader:
         ]
 
     def _read_extras(self) -> dict[str, Any]:
-        """What `rtkin export` has added, for which MJCF has no place of its own."""
+        """Read the rig data that `rtkin export` stored in the custom text."""
         m = self._m
         index = self._mujoco.mj_name2id(m, self._mujoco.mjtObj.mjOBJ_TEXT, "rtkin")
         if index < 0:
@@ -176,7 +180,7 @@ class _Reader:
             float(self._d.qpos[m.jnt_qposadr[j]]), damping=m.dof_damping[dof], friction=m.dof_frictionloss[dof]
         )
         data.settings, data.motor = self._extras.get("drives", {}).get(self._joints[j], ({}, {}))
-        data.armature = m.dof_armature[dof] if data.settings or not self._extras else 0.0  # else it is a token
+        data.armature = m.dof_armature[dof] if data.settings or not self._extras else 0.0  # else export added it
         if m.jnt_limited[j]:
             data.lowest, data.highest = (
                 x if abs(x) < _UNLIMITED else math.copysign(math.inf, x) for x in m.jnt_range[j]
@@ -244,22 +248,22 @@ class _Reader:
         m, skipped = self._m, []
         for i, name in enumerate(self._tendons):
             ends, (shortest, longest) = self._ends(i), m.tendon_lengthspring[i]
-            ends.sort(key=lambda end: self._stands_still(end[0]))
+            ends.sort(key=lambda end: self._is_grounded(end[0]))
             plain = shortest == longest and not (m.tendon_limited[i] or m.tendon_damping[i] or m.tendon_frictionloss[i])
-            if plain and m.tendon_stiffness[i] > 0 and [self._stands_still(link) for link, _ in ends] == [False, True]:
+            if plain and m.tendon_stiffness[i] > 0 and [self._is_grounded(link) for link, _ in ends] == [False, True]:
                 self.result.springs.append(Spring(*ends[0], ends[1][1], m.tendon_stiffness[i], shortest))
             elif i not in self._rods:
                 skipped.append(name)
         self.result.note("tendons other than a plain spring to the ground, or a rigid rod, are left out", skipped)
 
-    def _stands_still(self, link: str) -> bool:
+    def _is_grounded(self, link: str) -> bool:
         return not self._m.body_weldid[self._links.index(link)]
 
     def _note_the_rest(self) -> None:
         m, note = self._m, self.result.note
         note("the springs in these joints are left out", (self._joints[j] for j in np.flatnonzero(m.jnt_stiffness)))
         note("gravity compensation is left out", (self._links[i] for i in np.flatnonzero(m.body_gravcomp)))
-        note("mocap bodies stand still", (self._links[i] for i in np.flatnonzero(m.body_mocapid >= 0)))
+        note("mocap bodies are fixed to the ground", (self._links[i] for i in np.flatnonzero(m.body_mocapid >= 0)))
         balls = [j for j in range(m.njnt) if _KINDS[m.jnt_type[j]] == "ball"]
         restrained = [
             j

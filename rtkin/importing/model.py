@@ -1,4 +1,4 @@
-"""What the readers make of a file. Everything is in SI, in the world's axes, at the position that becomes home."""
+"""The readers' common result. All values are in SI units and the world's axes, at the position that becomes home."""
 
 import math
 from collections.abc import Iterable
@@ -11,11 +11,12 @@ from rtkin.mechanisms.body import Body
 from rtkin.mechanisms.mechanism import GRAVITY
 
 _MOST_NAMED = 12
+"""The most names in one note, to keep it readable."""
 
 
 @dataclass
 class DriveData:
-    """What a file says of a joint that could be driven. Efforts and inertia are at the joint."""
+    """A file's data for a joint that could be driven. Efforts and inertia are at the joint."""
 
     position: float = 0.0
     """The file's own coordinate at home."""
@@ -29,14 +30,14 @@ class DriveData:
     damping: float = 0.0
     settings: dict[str, Any] = field(default_factory=dict)
     motor: dict[str, Any] = field(default_factory=dict)
-    """These two are keys of the rig that the file was exported from."""
+    """`settings` and `motor` have the drive's and the motor's keys in the rig from which the file was exported."""
 
 
 @dataclass(eq=False)
 class ModelJoint:
     name: str
     kind: str
-    """A kind of `Linkage`'s, or "free" for one that constrains nothing."""
+    """A joint kind of `Linkage`, or "free" for a joint that constrains nothing."""
     parent: str
     child: str
     anchor: np.ndarray

@@ -1,4 +1,4 @@
-"""Writing an imported model as a rig file, with placeholders for what no such model says."""
+"""Writes an imported model as a rig file, with placeholders for values that the model does not have."""
 
 import math
 from typing import Any
@@ -19,14 +19,17 @@ from rtkin.units import LENGTH
 from .model import ImportedModel, ModelJoint
 
 _DIGITS = 12
+"""Significant digits. They hide rounding noise, but keep axes parallel within the tolerance of `Linkage`."""
 _SPEEDS = {"rad": math.radians(60), "m": 0.05}
-_RUN_UP = 0.25
-"""These placeholders are gentle: a speed, and the seconds in which it is reached."""
+"""The placeholder for `max_speed`, in rad/s or m/s. It is deliberately low."""
+_ACCELERATION_TIME = 0.25
+"""The time to reach `max_speed`, in s. It gives the placeholder for `max_acceleration`."""
 _LEAD = 0.01
+"""The placeholder for a screw's lead, in m: that of a common ball screw."""
 _TORQUE_FACTOR = 5.0
-"""Times what holding and accelerating take at home, so that the rig can be tried in the simulator."""
+"""The placeholder for `max_torque` is this times the need at home. A heuristic reserve for other positions."""
 _FAST_BUS_FROM = 4
-"""So many drives no longer fit on the default bus at 1 kHz."""
+"""This many drives do not fit on the default bus at 1 kHz."""
 
 
 def _joint_table(joint: ModelJoint, size: float) -> dict[str, Any]:
@@ -68,7 +71,7 @@ class _Drive:
         reduction, speed = abs(data.reduction), data.speed or _SPEEDS[coordinate.unit]
         ratio = reduction
         if coordinate.unit == "m":
-            geared = reduction > math.tau / (10 * _LEAD)  # a smaller gear is no screw, but a scale of the control
+            geared = reduction > math.tau / (10 * _LEAD)  # a smaller gear only scales the control; it is not a screw
             self._guess("lead", LENGTH.format(math.tau / reduction if geared else _LEAD, _DIGITS), not geared)
             turns = math.tau / LENGTH.parse(self.drive["lead"])
             ratio = reduction / turns if geared or data.settings else 1.0
@@ -82,7 +85,7 @@ class _Drive:
             if math.isfinite(end):
                 self.drive[key] = _quantity(round((end - data.position) * units.factor, 8), per)
         self._guess("max_speed", f"{speed * units.factor:.6g} {per}/s", data.speed is None)
-        self._guess("max_acceleration", f"{speed * units.factor / _RUN_UP:.6g} {per}/s^2")
+        self._guess("max_acceleration", f"{speed * units.factor / _ACCELERATION_TIME:.6g} {per}/s^2")
         for key, value, unit in (
             ("friction", data.friction, units.effort),
             ("viscous_friction", data.damping, units.damping),
@@ -92,7 +95,12 @@ class _Drive:
         if data.effort:
             self.drive["max_torque"] = _quantity(data.effort / reduction, "N*m")
         else:
-            needed = abs(holding) + data.friction + data.damping * speed + (inertia + data.armature) * speed / _RUN_UP
+            needed = (
+                abs(holding)
+                + data.friction
+                + data.damping * speed
+                + (inertia + data.armature) * speed / _ACCELERATION_TIME
+            )
             self._guess("max_torque", f"{max(_TORQUE_FACTOR * needed / reduction, 0.01):.2g} N*m")
 
     def _guess(self, key: str, value: str, is_guess: bool = True) -> None:
@@ -106,7 +114,7 @@ def _lengths(point: np.ndarray) -> list[str]:
 
 
 def as_rig(model: ImportedModel, source: str) -> Rig:
-    """Also adds the notes on placeholders and on shifted zeros to the model's."""
+    """Build the rig. This also adds notes on placeholders and shifted zeros to `model.notes`."""
     import tomlkit
 
     linkage, driven = _linkage(model), [joint for joint in model.joints if joint.drive]

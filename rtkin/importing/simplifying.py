@@ -1,4 +1,4 @@
-"""From a model's bodies and constraints to the links and joints that an engineer would list."""
+"""Simplifies a model's bodies and constraints to the links and joints of a `Linkage`."""
 
 import math
 import re
@@ -14,8 +14,9 @@ from rtkin.mechanisms.results import GROUND
 from .model import ImportedModel, ModelJoint, listing, unused
 
 _TOLERANCE = 1e-9
-"""As an angle, or as a share of the model's size."""
+"""An angle, or a fraction of the model's size. It allows only for rounding, as in `Linkage`."""
 _LONGEST_NAME = 60
+"""`Linkage` allows 64 characters. The rest is for a suffix that makes the name unique."""
 
 
 def simplify(model: ImportedModel, drives: list[str]) -> None:
@@ -25,7 +26,7 @@ def simplify(model: ImportedModel, drives: list[str]) -> None:
     gap = _TOLERANCE * max(float(np.abs([joint.anchor for joint in model.joints]).max()), 1e-3)
     _merge_fixed(model)
     chosen = _choose_drives(model, drives)
-    _lock_what_nothing_holds(model)
+    _lock_unconstrained_joints(model)
     _join_balls(model, gap)
     _merge_fixed(model)
     if lost := [name for name in chosen if name not in (joint.name for joint in model.joints)]:
@@ -33,8 +34,10 @@ def simplify(model: ImportedModel, drives: list[str]) -> None:
     passive = [joint for joint in model.joints if not joint.drive]
     limited = (joint.name for joint in passive if math.isfinite(joint.data.lowest) or math.isfinite(joint.data.highest))
     model.note("the limits of joints without a drive are left out", limited)
-    rubbing = (joint.name for joint in passive if joint.data.friction or joint.data.damping or joint.data.armature)
-    model.note("the friction, damping and armature of joints without a drive are left out", rubbing)
+    with_friction = (
+        joint.name for joint in passive if joint.data.friction or joint.data.damping or joint.data.armature
+    )
+    model.note("the friction, damping and armature of joints without a drive are left out", with_friction)
     _combine_chains(model, gap)
     _restore_order(model, chosen)
     _rename(model)
@@ -101,8 +104,8 @@ def _choose_drives(model: ImportedModel, names: list[str]) -> list[str]:
     return chosen
 
 
-def _lock_what_nothing_holds(model: ImportedModel) -> None:
-    """A joint without a drive that is in no loop would swing freely. A free joint in a loop constrains nothing."""
+def _lock_unconstrained_joints(model: ImportedModel) -> None:
+    """Lock passive joints that are in no loop, since they would swing freely. Remove free joints in loops."""
     locked = []
     for joint in [joint for joint in model.joints if not joint.drive and joint.kind != "fixed"]:
         others = [other for other in model.joints if other is not joint]
@@ -115,7 +118,7 @@ def _lock_what_nothing_holds(model: ImportedModel) -> None:
 
 
 def _join_balls(model: ImportedModel, gap: float) -> None:
-    """Several balls between the same two links are a hinge if they lie in line, and otherwise hold them fixed."""
+    """Combine several balls between the same two links: into a hinge if collinear, or else into a fixed joint."""
     groups: dict[frozenset[str], list[ModelJoint]] = {}
     for joint in model.joints:
         if joint.kind == "ball":
@@ -126,13 +129,13 @@ def _join_balls(model: ImportedModel, gap: float) -> None:
         _, spreads, directions = np.linalg.svd(points - first.anchor)
         first.kind = ("ball", "hinge", "fixed", "fixed")[int((spreads > gap).sum())]
         first.axis = directions[0] * math.copysign(1.0, directions[0] @ (points[0] - first.anchor))
-        if first.name.endswith("+") and others[0].name == first.name[:-1] + "-":  # as export names a hinge's two
+        if first.name.endswith("+") and others[0].name == first.name[:-1] + "-":  # export names a hinge's points so
             first.name = first.name[:-1]
         model.joints = [joint for joint in model.joints if joint not in others]
 
 
 def _combined(outer: ModelJoint, inner: ModelJoint, gap: float) -> bool:
-    """Make `outer` the universal, cylindrical or ball joint that the two amount to, if there is one."""
+    """If the two joints are equivalent to a universal, cylindrical or ball joint, change `outer` to that joint."""
     parallel = np.linalg.norm(np.cross(outer.axis, inner.axis))
     if {outer.kind, inner.kind} == {"hinge", "slide"} and parallel < _TOLERANCE and not (outer.drive and inner.drive):
         hinge, named = outer if outer.kind == "hinge" else inner, inner if inner.drive else outer
@@ -161,7 +164,7 @@ def _combined(outer: ModelJoint, inner: ModelJoint, gap: float) -> bool:
 
 
 def _combine_chains(model: ImportedModel, gap: float) -> None:
-    """MJCF writes such a joint as several joints of one body, which leaves links between them that are no bodies."""
+    """Combine joints of one MJCF body, and remove the links that the reader put between them."""
     outer, *others = model.joints
     for inner in others:
         between = outer.child
@@ -200,4 +203,4 @@ def _rename(model: ImportedModel) -> None:
             links.append(unused(plain, links))
             _rename_link(model, link, links[-1])
             changed.append(link)
-    model.note("these names do not suit a rig file, and are changed", changed)
+    model.note("these names are not valid in a rig file, so they are changed", changed)

@@ -15,6 +15,7 @@ from .model import DriveData, ImportedModel, ModelJoint, listing, unused
 _KINDS = {"revolute": "hinge", "continuous": "hinge", "prismatic": "slide", "fixed": "fixed"}
 _KINDS |= dict.fromkeys(("floating", "planar"), "free")
 _MOST_LINKS = 2000
+"""An arbitrary limit, far above that of a `Linkage`, because fixed links are merged later."""
 _TENSOR = ("ixx", "ixy", "ixz", "ixy", "iyy", "iyz", "ixz", "iyz", "izz")
 Pose = tuple[np.ndarray, np.ndarray]
 
@@ -59,7 +60,7 @@ def _end(joint: Element, which: str, links: dict[str, Element]) -> str:
     name = "" if element is None else element.get("link", "")
     if name not in links:
         raise InputError(
-            f"joint {joint.get('name')!r:.70}: its {which} {name!r:.70} is no link; {suggest(name, links)}"
+            f"joint {joint.get('name')!r:.70}: its {which} {name!r:.70} is not a link; {suggest(name, links)}"
         )
     return name
 
@@ -82,7 +83,7 @@ def _drive_data(joint: Element, model: ImportedModel) -> DriveData:
         if lower < upper:
             data.lowest, data.highest = lower, upper
         else:  # CAD exporters write zeros where the user has entered nothing
-            model.note("a joint whose limits leave it no range gets none", [joint.get("name", "")])
+            model.note("joint limits with an empty range are left out", [joint.get("name", "")])
     return data
 
 
@@ -94,7 +95,7 @@ def _read_joint(joint: Element, parent: str, child: str, pose: Pose, model: Impo
     if result.kind in ("hinge", "slide"):
         axis = _numbers(joint, "axis", "xyz", "1 0 0")
         if not math.hypot(*axis) > 1e-9:
-            raise InputError(f"joint {name!r:.70}: its axis has no length; give a direction such as 0 0 1")
+            raise InputError(f"joint {name!r:.70}: its axis is zero; give a direction such as 0 0 1")
         result.axis, result.data = pose[0] @ axis / math.hypot(*axis), _drive_data(joint, model)
         if joint.find("mimic") is not None:
             result.kind = "fixed"
@@ -113,7 +114,7 @@ def _read_reductions(root: Element, model: ImportedModel) -> None:
             joints[names[0]].data.reduction = reduction
         else:
             model.note(
-                "a transmission that is no plain reduction of one joint is left out", [transmission.get("name", "")]
+                "a transmission that is not a plain reduction of one joint is left out", [transmission.get("name", "")]
             )
 
 

@@ -18,26 +18,31 @@ IDENTITY: Mat3 = (X, Y, Z)
 
 @kernel
 def add(a: Vec3, b: Vec3) -> Vec3:
+    """Return a + b, for vectors of three floats."""
     return a[0] + b[0], a[1] + b[1], a[2] + b[2]
 
 
 @kernel
 def sub(a: Vec3, b: Vec3) -> Vec3:
+    """Return a - b, for vectors of three floats."""
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
 @kernel
 def scale(k: float, a: Vec3) -> Vec3:
+    """Return the vector a multiplied by the number k."""
     return k * a[0], k * a[1], k * a[2]
 
 
 @kernel
 def dot(a: Vec3, b: Vec3) -> float:
+    """Return the dot product of the vectors a and b."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 @kernel
 def cross(a: Vec3, b: Vec3) -> Vec3:
+    """Return the cross product a × b."""
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
@@ -58,24 +63,25 @@ def transpose(m: Mat3) -> Mat3:
 
 @kernel
 def apply(m: Mat3, a: Vec3) -> Vec3:
-    """m a"""
+    """Return the matrix m, given as three rows, multiplied by the vector a."""
     return dot(m[0], a), dot(m[1], a), dot(m[2], a)
 
 
 @kernel
 def transpose_multiply(m: Mat3, a: Vec3) -> Vec3:
-    """mᵀ a: the rows of m, weighted by a."""
+    """Return mᵀ a."""
     return apply(transpose(m), a)
 
 
 @kernel
 def matmul(a: Mat3, b: Mat3) -> Mat3:
+    """Return the matrix product a b. Each matrix is three rows."""
     return transpose_multiply(b, a[0]), transpose_multiply(b, a[1]), transpose_multiply(b, a[2])
 
 
 @kernel
 def solve_columns(columns: Mat3, count: int, b: Vec3) -> Vec3:
-    """The weights of the first `count` columns whose sum comes nearest to b. Not finite if they are dependent."""
+    """Solve A x = b by least squares, where A is the first `count` columns. Not finite if they are dependent."""
     u, v, w = columns
     if count == 1:
         return dot(u, b) / dot(u, u), 0.0, 0.0
@@ -87,17 +93,19 @@ def solve_columns(columns: Mat3, count: int, b: Vec3) -> Vec3:
 
 @kernel
 def rotation_x(s: float, c: float) -> Mat3:
-    """The rotation about X by the angle with this sine and cosine."""
+    """Return the matrix of a right-handed rotation about X, by the angle whose sine is s and cosine is c."""
     return X, (0.0, c, -s), (0.0, s, c)
 
 
 @kernel
 def rotation_y(s: float, c: float) -> Mat3:
+    """Return the matrix of a right-handed rotation about Y, by the angle whose sine is s and cosine is c."""
     return (c, 0.0, s), Y, (-s, 0.0, c)
 
 
 @kernel
 def rotation_z(s: float, c: float) -> Mat3:
+    """Return the matrix of a right-handed rotation about Z, by the angle whose sine is s and cosine is c."""
     return (c, -s, 0.0), (s, c, 0.0), Z
 
 

@@ -1,4 +1,4 @@
-"""Users' arguments, checked: as plain numbers, or as the contiguous rows that compiled loops take."""
+"""Checks users' arguments, and converts them to numbers or to the contiguous rows that compiled loops take."""
 
 import math
 from typing import Any
@@ -9,6 +9,7 @@ from rtkin.errors import InputError
 
 Shape = tuple[int, ...]
 _LENGTHS = (1e-12, 1e12)
+"""The smallest and largest length. This allows any practical unit, and fourth powers cannot overflow or underflow."""
 _ALTERNATIVES: dict[Shape, str] = {
     (3, 3): ", or be a SciPy Rotation (from_quat, from_euler)",
     (4, 4): ", or be a SciPy RigidTransform (from_components)",
@@ -16,7 +17,7 @@ _ALTERNATIVES: dict[Shape, str] = {
 
 
 def as_array(value: Any, name: str, tail: Shape) -> np.ndarray:
-    """`value` as floats whose last axes are `tail`. A lone zero stands for all zeros."""
+    """Convert `value` to floats whose last axes have the shape `tail`. A scalar 0 means a vector of zeros."""
     if hasattr(value, "as_matrix"):
         value = value.as_matrix()
     try:
@@ -48,13 +49,13 @@ def as_rows(**arguments: tuple[Any, Shape]) -> tuple[Shape, list[np.ndarray]]:
 
 
 def result_array(out: np.ndarray | None, shape: Shape, inputs: list[np.ndarray]) -> np.ndarray:
-    """The caller's array once it has been checked, or a new one."""
+    """Check and return the caller's `out` array, or return a new array."""
     if out is None:
         return np.empty(shape)
     if not (isinstance(out, np.ndarray) and out.shape == shape and out.dtype == float and out.flags.carray):
         raise InputError(f"out must be a writable, contiguous float64 array of shape {shape}")
     if any(np.may_share_memory(out, array) for array in inputs):
-        raise InputError("out overlaps an input; give it memory of its own")
+        raise InputError("out overlaps an input; use a separate array")
     return out
 
 

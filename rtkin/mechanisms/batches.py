@@ -1,6 +1,6 @@
-"""Loops over batches that reach the mechanism through its `Model`, and so are compiled once for all.
+"""Batch loops that call the mechanism through its `Model`, so that one compilation serves all mechanisms.
 
-Inputs and results have one row for each pose. A row that fails is left as it was, and its status says why.
+Inputs and results have one row for each pose. A row that fails is not written, and its status gives the reason.
 """
 
 import math
@@ -31,7 +31,7 @@ from .rates import drive_rates
 from .vectors import NAN6, ZERO6, Vec6, add6, head, norm6, padded, sub6, tail, widen
 
 _LONGEST_STEP = 0.25
-"""Rows of a path that lie further apart are waypoints, which do not say where the next one will be."""
+"""In rad or m; a heuristic value. Rows of a path that are further apart are waypoints, and are not extrapolated."""
 
 
 @kernel
@@ -70,7 +70,7 @@ def _put_output(model: Model, out: np.ndarray, row: int, output: Output) -> None
 
 
 @kernel
-def _solved(model: Model, q: Vec6, qd: Vec6, qdd: Vec6, solution: Solution) -> int:
+def _solve_without_memory(model: Model, q: Vec6, qd: Vec6, qdd: Vec6, solution: Solution) -> int:
     forget(solution.memory)
     return solve(model, q, qd, qdd, solution)
 
@@ -82,7 +82,7 @@ def _efforts(model: Model, solution: Solution) -> Vec6:
 
 @compiled
 def forward_one(address: int, q: np.ndarray, out: np.ndarray) -> int:
-    """For an orientation or a pose."""
+    """Forward kinematics of one position, for a mechanism whose output is an orientation or a pose."""
     model = at(Model, address)
     found = forward_afresh(model, padded(q))
     _put_matrix(model, out, 0, found.output)
@@ -103,7 +103,7 @@ def loads_scalar(address: int, q: float, qd: float, qdd: float, out: np.ndarray)
 def _loads(model: Model, q: Vec6, qd: Vec6, qdd: Vec6, out: np.ndarray) -> int:
     """The rows of `out` are each link's force and moment, and then the drive efforts in rows of three."""
     solution = scratch(Solution)
-    status = _solved(model, q, qd, qdd, solution)
+    status = _solve_without_memory(model, q, qd, qdd, solution)
     if status == OK:
         for link in range(model.links):
             put(out, link, inertia_load(model.bodies[link], solution.frames[link]))
@@ -131,7 +131,7 @@ def margins(model: Model, q: np.ndarray, out: np.ndarray, status: np.ndarray) ->
 def frames(model: Model, q: np.ndarray, qd: np.ndarray, qdd: np.ndarray, out: np.ndarray, status: np.ndarray) -> None:
     solution = scratch(Solution)
     for i in range(len(q)):
-        status[i] = _solved(model, padded(q[i]), padded(qd[i]), padded(qdd[i]), solution)
+        status[i] = _solve_without_memory(model, padded(q[i]), padded(qd[i]), padded(qdd[i]), solution)
         if status[i] == OK:
             for link in range(model.links):
                 put(out[i], link, solution.frames[link])
@@ -142,7 +142,7 @@ def outputs(model: Model, q: np.ndarray, qd: np.ndarray, qdd: np.ndarray, out: n
     """Rows of six: two of the output, its velocity, its acceleration, the Jacobian's columns, and the mass matrix."""
     solution = scratch(Solution)
     for i in range(len(q)):
-        status[i] = _solved(model, padded(q[i]), padded(qd[i]), padded(qdd[i]), solution)
+        status[i] = _solve_without_memory(model, padded(q[i]), padded(qd[i]), padded(qdd[i]), solution)
         if status[i] == OK:
             put(out[i], 0, (solution.output, solution.velocity, solution.acceleration))
             mass = mass_matrix(model, solution)
@@ -161,7 +161,7 @@ def inverses(model: Model, output: np.ndarray, near: np.ndarray, out: np.ndarray
 
 @compiled
 def inverse_path(model: Model, output: np.ndarray, near: Vec6, out: np.ndarray, status: np.ndarray) -> None:
-    """Each row is solved nearest to where the two rows before it point, so that the path stays smooth."""
+    """Solve each row nearest to the extrapolation of the two previous rows, so that the path stays smooth."""
     step = ZERO6
     for i in range(len(output)):
         status[i], q = inverse_afresh(model, as_output(output[i]), add6(near, step))
@@ -183,8 +183,8 @@ def inverse_rates(
             put(out, i, (qd, qdd))
 
 
-# These three stand in for the loops of `EntryPoints` that inline a small mechanism's kernels. `out` is flat, they
-# write NaN into the rows that fail, and they return how many did.
+# These three are used for mechanisms that have no inlined loops (see `EntryPoints`). `out` is flat. They write NaN
+# into the rows that fail, and return the number of those rows.
 
 
 @compiled
@@ -211,7 +211,7 @@ def inverse_rows(address: int, near: Vec6, outputs: np.ndarray, out: np.ndarray)
 def drive_load_rows(address: int, q: np.ndarray, qd: np.ndarray, qdd: np.ndarray, out: np.ndarray) -> int:
     model, solution, failures = at(Model, address), scratch(Solution), 0
     for i in range(len(q)):
-        status = _solved(model, padded(q[i]), padded(qd[i]), padded(qdd[i]), solution)
+        status = _solve_without_memory(model, padded(q[i]), padded(qd[i]), padded(qdd[i]), solution)
         _put_drives(model, out, i, _efforts(model, solution) if status == OK else NAN6)
         failures += status != OK
     return failures

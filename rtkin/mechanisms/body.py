@@ -1,4 +1,4 @@
-"""The mass of one link."""
+"""The mass properties of one link."""
 
 import math
 from collections.abc import Sequence
@@ -12,21 +12,29 @@ from rtkin.errors import InputError
 
 from .arguments import as_array
 
-_ROUGHEST_AXES = 0.03
-"""CAD programs print principal axes to two decimals, which leaves them this far from orthonormal at worst."""
+_AXES_TOLERANCE = 0.03
+"""The allowed error in orthonormality. CAD programs print principal axes to two decimals, which stays within this."""
 
 
 @dataclass(frozen=True, init=False, eq=False)
 class Body:
-    """A link's mass, centre of mass, and inertia about that centre, all in the link's frame.
+    """A link's mass, centre of mass and inertia, in the link's frame.
 
-    The inertia is a 3×3 matrix, or the three moments about the link's own axes. The keyword arguments take it
-    as a CAD program reports it; the attribute `inertia` is always the tensor about the centre, in the link's axes.
+    The keyword arguments accept an inertia as a CAD program reports it. The attribute `inertia` is always the 3×3
+    tensor about the centre of mass, in the link's axes.
 
     Args:
-        inertia_about: The point, in the link's frame, about which the inertia is given. By default the centre of mass.
-        inertia_axes: The axes in which it is given: a rotation whose columns are those axes in the link's frame.
+        mass: In kg.
+        com: The centre of mass, in m.
+        inertia: A 3×3 matrix, or the three moments on its diagonal, in kg·m².
+        inertia_about: The point about which the inertia is given, in m. The default is the centre of mass.
+        inertia_axes: The axes in which the inertia is given: a rotation whose columns are those axes in the link's
+            frame.
         products: "negative" if an off-diagonal entry is -∫xy dm, as in the inertia tensor; "positive" for +∫xy dm.
+
+    Raises:
+        InputError: If a value is not finite, the mass or a principal moment is negative, or the inertia is not
+            symmetric.
     """
 
     mass: float
@@ -73,28 +81,28 @@ class Body:
                 "" if inertia_about is None else ", so check inertia_about, the sign of the products, and the digits"
             )
             raise InputError(f"inertia has the principal moment {least:.3g} kg m²; none may be negative{remedy}")
-        if least < 0:  # so that it stays valid when it is written and read again at its own scale
+        if least < 0:  # remove the rounding error, so that the tensor passes this check after saving and loading
             inertia = inertia - least * np.eye(3) * (least < -1e-12 * np.abs(inertia).max())
         com.flags.writeable = inertia.flags.writeable = False
         vars(self).update(mass=float(mass), com=com, inertia=inertia)
 
 
 def _rotation(axes: Any) -> np.ndarray:
-    """The nearest orthogonal matrix. The sense of a principal axis does not matter, so it may be left-handed."""
+    """The nearest orthogonal matrix. The sign of a principal axis does not matter, so it may be left-handed."""
     matrix = as_array(axes, "inertia_axes", (3, 3))
-    if matrix.shape != (3, 3) or not np.abs(matrix.T @ matrix - np.eye(3)).max() < _ROUGHEST_AXES:
+    if matrix.shape != (3, 3) or not np.abs(matrix.T @ matrix - np.eye(3)).max() < _AXES_TOLERANCE:
         raise InputError(f"inertia_axes is {matrix.tolist()}; it must be three perpendicular unit vectors")
     left, _, right = np.linalg.svd(matrix)
     return left @ right
 
 
 def parallel_axis(mass: float, arm: np.ndarray) -> np.ndarray:
-    """What a body's inertia gains about a point that is `arm` from its centre of mass."""
+    """The parallel-axis term: the extra inertia about a point at the offset `arm` from the centre of mass."""
     return mass * (arm @ arm * np.eye(3) - np.outer(arm, arm))
 
 
 def joined(parts: Sequence[Body]) -> Body:
-    """One rigid body from parts in the same frame."""
+    """Combine parts that are given in the same frame into one rigid body."""
     mass = sum(part.mass for part in parts)
     com = np.sum([part.mass * part.com for part in parts], axis=0) / (mass or 1.0)
     inertia = np.sum([part.inertia + parallel_axis(part.mass, part.com - com) for part in parts], axis=0)
@@ -102,6 +110,6 @@ def joined(parts: Sequence[Body]) -> Body:
 
 
 def rounded(values: ArrayLike, digits: int) -> Any:
-    """To so many digits of the largest entry, which keeps rounding noise out of a rig file."""
+    """Round to `digits` significant digits of the largest entry. This keeps rounding noise out of a rig file."""
     array = np.asarray(values)
     return np.round(array, digits - 1 - math.floor(math.log10(np.abs(array).max() or 1.0)))

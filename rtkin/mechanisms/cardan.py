@@ -1,4 +1,4 @@
-"""The triple and double Cardan gimbals: platforms that are oriented by drives which all sit on the base."""
+"""The triple and double Cardan gimbals: parallel mechanisms that orient a platform, with all drives on the base."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -45,13 +45,35 @@ class _Cardan(Mechanism):
         )
 
     def passive_angles(self, q: ArrayLike, *, errors: Errors = "raise") -> np.ndarray:
-        """t: the angle of each leg's middle hinge."""
+        """The angle t of each leg's middle hinge.
+
+        Args:
+            q: The drive angles, in rad.
+            errors: "raise", or "nan" to get NaN for each position that fails.
+
+        Returns:
+            One angle for each leg, in rad.
+
+        Raises:
+            SingularityError: If a position is at or beyond a singularity.
+        """
         frames = self.frames(q, errors=errors)
         rows = [frames[f"distal_{leg.name}"].rotation[..., i, :] for i, leg in enumerate(self.inputs)]
         return np.stack([np.arctan2(row[..., (i + 2) % 3], row[..., i]) for i, row in enumerate(rows)], axis=-1)
 
     def paper_angles(self, q: ArrayLike, *, errors: Errors = "raise") -> PaperAngles:
-        """The position in the paper's convention. Its inputs are the negated drive angles, both ways."""
+        """Convert a position to the convention of Yedigaryan's paper, which counts angles clockwise.
+
+        Args:
+            q: The drive angles, in rad. The paper's input angles are -q.
+            errors: "raise", or "nan" to get NaN for each position that fails.
+
+        Returns:
+            The paper's `inputs` (α1, β1, γ1), `passive` angles (α2, β2, γ2) and `outputs` (β3, γ3, α3), in rad.
+
+        Raises:
+            SingularityError: If a position is at or beyond a singularity.
+        """
         r = self.forward(q, errors=errors)
         about_x = np.arctan2(-r[..., 1, 2], r[..., 2, 2])
         about_y = np.arctan2(r[..., 0, 2], np.hypot(r[..., 1, 2], r[..., 2, 2]))
@@ -61,7 +83,7 @@ class _Cardan(Mechanism):
 
     @staticmethod
     def orientation_from_paper(outputs: ArrayLike) -> np.ndarray:
-        """The rotation matrix for the paper's output angles (β3, γ3, α3)."""
+        """Return the rotation matrix for `outputs`, the paper's angles (β3, γ3, α3) in rad."""
         from scipy.spatial.transform import Rotation
 
         angles = as_array(outputs, "outputs", (3,))
@@ -81,7 +103,7 @@ class _Cardan(Mechanism):
         return joints
 
     def outline(self) -> dict[str, list[np.ndarray]]:
-        """A sketch at an arbitrary size, since only the directions of the axes matter."""
+        """Return polylines that draw the links. Their size is arbitrary, since only the axes' directions matter."""
         lines = {GROUND: [], "platform": [_arc(0, 1, 0.04, quarters=4)]}
         for i, leg in enumerate(self.inputs):
             middle, outer = (i + 1) % 3, (i + 2) % 3
@@ -94,10 +116,14 @@ class _Cardan(Mechanism):
 
 
 class TripleCardan(_Cardan):
-    """Three identical legs, driven about X, Y and Z, that give a platform any orientation.
+    """A gimbal with three identical legs, driven about X, Y and Z. The output is the platform's orientation.
 
-    The links are "platform", and "proximal_x", "distal_x" and so on for each leg. At q = 0 all their frames
-    coincide with the base's. `margin(q)` is D = cos q₁ cos q₂ cos q₃ - sin q₁ sin q₂ sin q₃.
+    The drives are "x", "y" and "z". The links are "platform", and "proximal_x", "distal_x" and so on for each leg. At q
+    = 0, all their frames coincide with the base's. `margin(q)` is D = cos q₁ cos q₂ cos q₃ - sin q₁ sin q₂ sin q₃.
+
+    Args:
+        bodies: The mass properties of the links, by name. A link that is left out is massless.
+        gravity: In m/s², in the base's axes.
     """
 
     def __init__(self, *, bodies: Mapping[str, Body] | None = None, gravity: ArrayLike = GRAVITY) -> None:
@@ -111,9 +137,13 @@ class TripleCardan(_Cardan):
 
 
 class DoubleCardan(_Cardan):
-    """The triple gimbal with q₃ held at 0: two drives, and the orientation Rx(q₁) Ry(t₁).
+    """The triple gimbal with q₃ fixed at 0. It has the drives "x" and "y", and the orientation Rx(q₁) Ry(t₁).
 
-    Leg z falls away, and "distal_x" moves as one piece with "platform". `margin(q)` is cos q₁ cos q₂.
+    There is no leg z, and "distal_x" is rigidly fixed to "platform". `margin(q)` is cos q₁ cos q₂.
+
+    Args:
+        bodies: The mass properties of the links, by name. A link that is left out is massless.
+        gravity: In m/s², in the base's axes.
     """
 
     def __init__(self, *, bodies: Mapping[str, Body] | None = None, gravity: ArrayLike = GRAVITY) -> None:

@@ -1,4 +1,4 @@
-"""Closed-form kinematics of the triple Cardan gimbal (Yedigaryan, 1987), and of the double one within it.
+"""Closed-form kinematics of the triple Cardan gimbal (Yedigaryan, 1987), and of the double gimbal as a special case.
 
 Leg x turns about X by q₁, then about its own y by the passive angle t₁, and is hinged to the platform's z.
 Legs y and z follow cyclically.
@@ -33,7 +33,7 @@ from .trig import atan2, nearest_turn, sincos
 
 class Geometry(NamedTuple):
     least_margin: float
-    """The gimbal has no dimensions, only this bound on D below which rounding decides the orientation."""
+    """The smallest usable D. Below it, rounding errors dominate the orientation. The gimbal has no dimensions."""
 
 
 class Leg(NamedTuple):
@@ -136,7 +136,7 @@ def inverse(geometry: Geometry, r: Mat3, near: Vec3, memory: Vec3) -> tuple[int,
         nearest_turn(atan2(-r[2][0], r[0][0]), near[1]),
         nearest_turn(atan2(-r[0][1], r[1][1]), near[2]),
     )
-    # A leg folds flat when the platform's hinge lines up with its drive, and the drive's angle is then free.
+    # A leg is singular when its platform hinge is parallel to its drive axis. The drive angle is then arbitrary.
     least = geometry.least_margin * geometry.least_margin
     regular = (
         (r[1][2] * r[1][2] + r[2][2] * r[2][2] > least)

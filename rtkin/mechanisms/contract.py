@@ -1,4 +1,4 @@
-"""What a mechanism supplies, and the compiled form in which everything else receives it.
+"""The interface that a mechanism implements, and the compiled `Model` through which all other code uses it.
 
 A mechanism is three kernels over a named tuple of its dimensions:
 
@@ -7,7 +7,7 @@ A mechanism is three kernels over a named tuple of its dimensions:
     inverse(geometry, output, near, memory) -> (status, q)
 
 Kernels of up to three drives take three floats for the drives, and those of more take six, padded with zeros.
-`entry_points.py` turns them into the three callbacks of a `Model`, which are always six wide. A mechanism can
+`entry_points.py` turns them into the three callbacks of a `Model`, which always take six. A mechanism can
 also supply those callbacks itself. Vectors are in the base's axes.
 """
 
@@ -21,9 +21,13 @@ from .algebra import NAN, ZERO, Mat3, Vec3, add, cross
 from .vectors import NAN6, Columns, Vec6, head, tail
 
 MAX_DRIVES = 6
+"""Enough for a full pose."""
 MAX_LINKS = 24
+"""Enough for a Stewart platform with three links in each leg."""
 MEMORY_SIZE = 256
+"""In floats. It must hold the state of the `Linkage` solver, `general.layout.MAX_STATE`."""
 MAX_EXTERNAL_LOADS = 8
+"""An arbitrary limit, which gives `Model` a fixed size."""
 
 OK = 0
 UNREACHABLE = 1
@@ -43,14 +47,14 @@ NO_OUTPUT: Output = (NAN, NAN, NAN, NAN)
 PerDrive = Annotated[list[float], MAX_DRIVES]
 
 NO_MEMORY = NAN
-"""The `memory` of a kernel's first call. The answer to it must depend on the other arguments alone."""
+"""The `memory` of a kernel's first call. The result must then depend only on the other arguments."""
 
 
 class Memory(Struct):
-    """What a mechanism carries from one step of a continuous motion to the next, such as a solver's last root.
+    """Solver state that is kept between the steps of a continuous motion, such as the last solution (a warm start).
 
-    A call that succeeds updates it in place. Only the first `Model.memory_size` values are used. If the first
-    is NaN, there was no step before.
+    A successful call updates it in place. Only the first `Model.memory_size` values are used. If the first value is
+    NaN, there was no previous step.
     """
 
     values: Annotated[list[float], MEMORY_SIZE]
@@ -73,6 +77,14 @@ class Frame(NamedTuple):
 
 
 class Point(NamedTuple):
+    """The motion of a point, in the base's axes.
+
+    Attributes:
+        position: In m.
+        velocity: In m/s.
+        acceleration: In m/s².
+    """
+
     position: Vec3
     velocity: Vec3
     acceleration: Vec3
@@ -82,26 +94,40 @@ FIXED_ORIGIN = Point(ZERO, ZERO, ZERO)
 
 
 class Assembly(NamedTuple):
+    """The result of a mechanism's `assemble` kernel, which solves the position."""
+
     status: int
+    """`OK`, `UNREACHABLE` or `SINGULAR`."""
     margin: float
-    """The distance to a singularity, free of scale: 0 where the drives lose control, about 1 at best."""
+    """The distance from a singularity, without a unit: 0 at a singularity, and about 1 at best."""
     memory: Any
-    """Handed back at the next step of a continuous motion, for kernels that follow a root."""
+    """Passed to the next call of a continuous motion, as a warm start. A closed-form kernel returns `ZERO`."""
     pose: Any
-    """Whatever `move` needs."""
+    """Any values that `move` needs."""
 
 
 class Movement(NamedTuple):
+    """The result of a mechanism's `move` kernel, in SI units and in the base's axes."""
+
     frames: Any
     """A tuple with one `Frame` for each link."""
     output: Any
-    """A `Mat3` for an orientation, an `Output` for a pose, or one coordinate for each drive."""
+    """Three rows for an orientation, the same and a translation for a pose, or one coordinate for each drive."""
     velocity: Any
-    """A pose's has six floats: the angular velocity, and then the velocity of its origin."""
+    """The output's velocity. For a pose it is six floats: angular, and then linear."""
     acceleration: Any
+    """The output's acceleration, in the same form."""
 
 
 class Kernels(NamedTuple):
+    """The three compiled functions that define a mechanism.
+
+    Attributes:
+        assemble: `assemble(geometry, q, memory)` solves the position, and returns an `Assembly`.
+        move: `move(geometry, pose, qd, qdd)` returns a `Movement`.
+        inverse: `inverse(geometry, output, near, memory)` returns a status, and the solution q nearest to `near`.
+    """
+
     assemble: Callable[..., Assembly]
     move: Callable[..., Movement]
     inverse: Callable[..., tuple[int, Any]]
@@ -122,6 +148,14 @@ class Callbacks(NamedTuple):
 
 @kernel
 def frame(rotation: Mat3, origin: Point, angular_velocity: Vec3, angular_acceleration: Vec3) -> Frame:
+    """Return the motion of a link's frame, for `Movement.frames`. All vectors are in the base's axes.
+
+    Args:
+        rotation: The link's rotation matrix, as three rows.
+        origin: The position, velocity and acceleration of the link's origin.
+        angular_velocity: In rad/s.
+        angular_acceleration: In rad/s².
+    """
     return Frame(
         rotation, origin.position, angular_velocity, origin.velocity, angular_acceleration, origin.acceleration
     )
@@ -129,14 +163,19 @@ def frame(rotation: Mat3, origin: Point, angular_velocity: Vec3, angular_acceler
 
 @kernel
 def carried_point(link: Frame, arm: Vec3) -> Point:
-    """The point of a link that lies at `arm` from its origin, `arm` being in the base's axes."""
+    """Return the position, velocity and acceleration of a point that is fixed in a link.
+
+    Args:
+        link: The link's `frame`.
+        arm: The vector from the link's origin to the point, in m and in the base's axes.
+    """
     swing = cross(link.angular_velocity, arm)
     turning = add(cross(link.angular_acceleration, arm), cross(link.angular_velocity, swing))
     return Point(add(link.origin, arm), add(link.velocity, swing), add(link.acceleration, turning))
 
 
 class Inertial(NamedTuple):
-    """A `Body` as compiled code sees it."""
+    """A `Body` in compiled code."""
 
     mass: float
     com: Vec3
@@ -144,15 +183,15 @@ class Inertial(NamedTuple):
 
 
 class Window(NamedTuple):
-    """A range of one drive's position. An infinite width is everywhere."""
+    """The range of one drive's position in which an external load acts. With an infinite width, it always acts."""
 
     drive: int
     start: float
     width: float
     ramp: float
-    """Inside each end, the distance over which a load builds up."""
+    """The distance inside each end over which the load rises to its full value."""
     period: float
-    """After which the window comes again, or 0."""
+    """The distance after which the window repeats, or 0."""
 
 
 class ExternalLoad(NamedTuple):
@@ -192,7 +231,7 @@ class Placement(NamedTuple):
 
 
 class Model(Struct):
-    """A mechanism behind function pointers, so that code which takes one is compiled once for all."""
+    """A mechanism as function pointers and data, so that code which takes it is compiled once for all mechanisms."""
 
     drives: int
     links: int
@@ -208,7 +247,7 @@ class Model(Struct):
     external: Annotated[list[ExternalLoad], MAX_EXTERNAL_LOADS]
 
     def keep_alive(self, owner: object) -> None:
-        """Hold on to whatever owns the memory that `geometry` leads to, for as long as this or a copy lives."""
+        """Keep a reference to the owner of the memory at `geometry`, for as long as this model or a copy exists."""
         self._owner = owner
 
     def copy(self) -> Self:
@@ -253,7 +292,7 @@ def coordinate_output(coordinates: Vec6) -> Output:
 
 @kernel
 def forget(memory: Memory) -> None:
-    """Make the next call a first call."""
+    """Clear the memory, so that the next call solves without a warm start."""
     put(memory.values, 0, NAN6)
 
 
@@ -280,13 +319,13 @@ def _call_inverse(address: int, model: Model, output: Output, near: Vec6, memory
 
 @kernel
 def forward_kinematics(model: Model, q: Vec6, memory: Memory) -> Placement:
-    """The next step of the motion that `memory` follows."""
+    """Forward kinematics as the next step of a continuous motion. It updates `memory`."""
     return _call_forward(model.forward_function, model, q, memory)
 
 
 @kernel
 def forward_from(model: Model, q: Vec6, memory: Memory) -> Placement:
-    """Forward kinematics of a step that is only tried: `memory` stays as it is."""
+    """Forward kinematics of a trial step. It starts from `memory`, and does not change it."""
     trial = scratch(Memory)
     copy_memory(model, trial, memory)
     return forward_kinematics(model, q, trial)
@@ -294,7 +333,7 @@ def forward_from(model: Model, q: Vec6, memory: Memory) -> Placement:
 
 @kernel
 def forward_afresh(model: Model, q: Vec6) -> Placement:
-    """Forward kinematics that depends on q alone."""
+    """Forward kinematics without a warm start. The result depends only on q."""
     memory = scratch(Memory)
     forget(memory)
     return forward_kinematics(model, q, memory)
@@ -302,7 +341,7 @@ def forward_afresh(model: Model, q: Vec6) -> Placement:
 
 @kernel
 def solve(model: Model, q: Vec6, qd: Vec6, qdd: Vec6, solution: Solution) -> int:
-    """Fill in `solution` and return OK, or leave it untouched and return why."""
+    """Fill in `solution` and return OK. On failure, leave it unchanged and return the failure's status."""
     status = _call_solve(model.solve_function, model, q, qd, qdd, solution)
     if status == OK:
         solution.q = q
@@ -317,7 +356,7 @@ def inverse_kinematics(model: Model, output: Output, near: Vec6, memory: Memory)
 
 @kernel
 def inverse_afresh(model: Model, output: Output, near: Vec6) -> tuple[int, Vec6]:
-    """Inverse kinematics that depends on its arguments alone."""
+    """Inverse kinematics without a warm start. The result depends only on the arguments."""
     memory = scratch(Memory)
     forget(memory)
     return inverse_kinematics(model, output, near, memory)

@@ -1,4 +1,4 @@
-"""The units of a coordinate that turns and of one that slides, for files and for people."""
+"""The units of rotary and linear coordinates, for files and messages."""
 
 import math
 from typing import NamedTuple
@@ -11,11 +11,11 @@ class CoordinateUnits(NamedTuple):
     factor: float
     """From SI to the unit in which a position is shown."""
     symbol: str
-    """That unit as it follows a number in a sentence."""
+    """The symbol of that unit, with a leading space if it needs one."""
     effort: str
     inertia: str
     damping: str
-    """These three are SI, as a file spells them."""
+    """The units of effort, inertia and damping are SI, written as in a rig file."""
 
 
 UNITS = {

@@ -1,4 +1,4 @@
-"""Newton-Euler loads from the links' motion, carried to the drives by virtual power. Serves every mechanism."""
+"""Inverse dynamics for every mechanism: Newton-Euler loads on the links, mapped to the drives by virtual power."""
 
 import math
 from typing import NamedTuple
@@ -10,8 +10,12 @@ from .contract import ExternalLoad, Frame, Inertial, Model, Partials, Solution, 
 from .vectors import ZERO6, Columns, Vec6, add6, sub6
 
 _CREEP_SPEED = 1e-3
-_CREEP_TURNING = 1e-2
-"""In m/s and rad/s. Below these, a load that depends on the direction of motion fades to zero."""
+_CREEP_ANGULAR_SPEED = 1e-2
+"""In m/s and rad/s; heuristic values.
+
+Below these speeds, a load that depends on the direction of motion is scaled down to zero, so that it has no step at
+rest.
+"""
 
 
 class Wrench(NamedTuple):
@@ -23,7 +27,7 @@ class Base(NamedTuple):
     """How the base moves, in its own axes."""
 
     gravity: Vec3
-    """Gravity less the acceleration of the base's origin."""
+    """Gravity minus the acceleration of the base's origin."""
     angular_velocity: Vec3
     angular_acceleration: Vec3
 
@@ -67,7 +71,7 @@ def inertia_load(body: Inertial, link: Frame) -> Wrench:
 
 @kernel
 def needed_wrench(gravity: Vec3, body: Inertial, link: Frame) -> Wrench:
-    """What the joints must exert on a link to make it move so: about its origin, in the base's axes."""
+    """The total wrench that the joints must exert on a link for its motion: about its origin, in the base's axes."""
     arm = apply(link.rotation, body.com)
     force = scale(body.mass, sub(carried_point(link, arm).acceleration, gravity))
     return Wrench(force, add(apply(link.rotation, _momentum_rate(body, link)), cross(arm, force)))
@@ -80,7 +84,7 @@ def power(wrench: Wrench, twist: Twist | Frame) -> float:
 
 @kernel
 def at_drives(wrench: Wrench, partials: Partials, drives: int) -> Vec6:
-    """The drive efforts that supply a wrench to a link."""
+    """The drive efforts that are equivalent to a wrench on a link."""
     return (
         power(wrench, partials[0]),
         power(wrench, partials[1]) if drives > 1 else 0.0,
@@ -93,7 +97,7 @@ def at_drives(wrench: Wrench, partials: Partials, drives: int) -> Vec6:
 
 @routine
 def body_loads(model: Model, solution: Solution, base: Base) -> Vec6:
-    """The drive efforts that move the links and hold their weight."""
+    """The drive efforts for the links' inertia and weight."""
     turning = dot(base.angular_velocity, base.angular_velocity) + norm(base.angular_acceleration) != 0.0
     total = ZERO6
     for i in range(model.links):
@@ -105,7 +109,7 @@ def body_loads(model: Model, solution: Solution, base: Base) -> Vec6:
 
 @routine
 def gravity_loads(model: Model, solution: Solution, gravity: Vec3) -> Vec6:
-    """The part of `body_loads` that holds the weight."""
+    """The part of `body_loads` that is due to gravity."""
     total = ZERO6
     for i in range(model.links):
         body = model.bodies[i]
@@ -116,7 +120,7 @@ def gravity_loads(model: Model, solution: Solution, gravity: Vec3) -> Vec6:
 
 
 @kernel
-def _share_within(window: Window, q: Vec6) -> float:
+def _window_factor(window: Window, q: Vec6) -> float:
     """1 inside the window and 0 outside, with a ramp at each end."""
     if window.width == math.inf:
         return 1.0
@@ -128,8 +132,8 @@ def _share_within(window: Window, q: Vec6) -> float:
 
 
 @kernel
-def _resisting(effort: Vec3, velocity: Vec3, creep: float, yielding: float) -> Vec3:
-    """The effort in full while the motion is against it, and times `yielding` while the motion is with it."""
+def _directional_load(effort: Vec3, velocity: Vec3, creep: float, yielding: float) -> Vec3:
+    """Return `effort` while the motion opposes it, and `effort` times `yielding` while the motion follows it."""
     against = -dot(effort, velocity) / max(creep * norm(effort), 1e-300)
     return effort if yielding == 1.0 else scale(min(max(against, yielding), 1.0), effort)
 
@@ -145,18 +149,18 @@ def _torsion(load: ExternalLoad, r: Mat3) -> Vec3:
 
 @routine
 def external_wrench(model: Model, solution: Solution, index: int) -> Wrench:
-    """What one external load exerts on its link: about the link's origin, in the base's axes."""
+    """The wrench of one external load on its link: about the link's origin, in the base's axes."""
     load = model.external[index]
     link = solution.frames[load.link]
     arm = apply(link.rotation, load.point)
     point = carried_point(link, arm)
     reach = sub(load.anchor, point.position)
     tension = load.stiffness * (1.0 - load.free_length / max(norm(reach), 1e-12))
-    force = add(_resisting(load.force, point.velocity, _CREEP_SPEED, load.yielding), scale(tension, reach))
-    torque = _resisting(load.torque, link.angular_velocity, _CREEP_TURNING, load.yielding)
+    force = add(_directional_load(load.force, point.velocity, _CREEP_SPEED, load.yielding), scale(tension, reach))
+    torque = _directional_load(load.torque, link.angular_velocity, _CREEP_ANGULAR_SPEED, load.yielding)
     if load.torsion_stiffness > 0.0:
         torque = add(torque, _torsion(load, link.rotation))
-    share = _share_within(load.window, solution.q)
+    share = _window_factor(load.window, solution.q)
     return Wrench(scale(share, force), scale(share, add(torque, cross(arm, force))))
 
 
@@ -172,14 +176,14 @@ def external_loads(model: Model, solution: Solution) -> Vec6:
 
 @routine
 def opposing_efforts(model: Model, solution: Solution, drive: int) -> tuple[float, float]:
-    """The lowest and the highest effort with which a drive can push, at rest, against loads that oppose motion."""
+    """The range of a drive's effort that the loads which oppose motion can balance at rest, like static friction."""
     lowest, highest = 0.0, 0.0
     for index in range(model.external_count):
         load = model.external[index]
         if load.yielding != 1.0:
             arm = apply(solution.frames[load.link].rotation, load.point)
             wrench = Wrench(load.force, add(load.torque, cross(arm, load.force)))
-            against = -_share_within(load.window, solution.q) * power(wrench, solution.partials[load.link][drive])
+            against = -_window_factor(load.window, solution.q) * power(wrench, solution.partials[load.link][drive])
             lowest += min(against, load.yielding * against)
             highest += max(against, load.yielding * against)
     return lowest, highest
@@ -187,7 +191,7 @@ def opposing_efforts(model: Model, solution: Solution, drive: int) -> tuple[floa
 
 @routine
 def mass_matrix(model: Model, solution: Solution) -> Columns:
-    """The links' inertia as the drives feel it: a row for each drive. It is kept in `solution.mass`."""
+    """The links' mass matrix in drive coordinates, with a row for each drive. It is stored in `solution.mass`."""
     for k in range(model.drives):
         row = ZERO6
         for i in range(model.links):

@@ -1,4 +1,4 @@
-"""The class that turns a mechanism's three kernels into its whole Python interface."""
+"""The base class, which builds a mechanism's Python interface from its three kernels."""
 
 import functools
 import inspect
@@ -32,17 +32,37 @@ _VALID = {
 
 
 class Mechanism:
-    """Kinematics and loads of a chain of links with up to six drives.
+    """Kinematics and inverse dynamics of a mechanism with up to six drives.
 
-    Leading axes broadcast. With one drive, coordinates are plain scalars or arrays of them. A position that
-    cannot be taken raises `UnreachableError` or `SingularityError`, or gives NaN under `errors="nan"`.
-    Where a method takes them, `out` receives the result and `threads` share a large batch.
+    Units are SI: a drive's position is in rad or m, and its effort in N·m or N. The last axis of `q` has one entry for
+    each drive, and leading axes broadcast. With one drive, that last axis is left out.
 
-    The output is one coordinate for each drive, a 3×3 orientation or a 4×4 pose; `output_kind` says which. A pose's
-    velocity and acceleration are six numbers in the base's axes: the angular part, and then that of its origin.
+    The output is one coordinate for each drive, a 3×3 orientation or a 4×4 pose. An orientation's velocity is the
+    angular velocity in the base's axes. A pose's velocity has six numbers: the angular velocity, and then the linear
+    velocity of its origin. Accelerations have the same form.
 
-    A subclass keeps each constructor argument in an attribute of the same name, and annotates it with a type
-    from `rtkin.units`; that is how rig files are read and written. It is not changed after construction.
+    A position that cannot be reached raises `UnreachableError`, and a singular one raises `SingularityError`. Both are
+    a `KinematicError`. An argument that has the wrong shape or is not finite raises `InputError`.
+
+    Only subclasses call this constructor. A subclass keeps each of its own arguments in an attribute of the same name,
+    and annotates it with a type from `rtkin.units`, so that rig files can be read and written. Do not change a
+    mechanism after construction; use `replace`.
+
+    Args:
+        kernels: The compiled kinematics.
+        geometry: A named tuple of the dimensions. It is the first argument of each kernel.
+        links: The names of 1 to 24 moving links, in the order of the frames that `move` returns.
+        inputs: The name and unit of each drive.
+        outputs: One `Coordinate` for each drive, or "orientation" or "pose".
+        home: Drive positions that are far from singularities, in rad or m.
+        bodies: The mass properties of the links, by name. A link that is left out is massless.
+        gravity: In m/s², in the base's axes.
+
+    Attributes:
+        output_kind: "coordinates", "orientation" or "pose". `outputs` is empty for the last two.
+
+    Raises:
+        InputError: If the number of drives, links or outputs is wrong, or `bodies` names an unknown link.
     """
 
     def __init__(
@@ -68,7 +88,7 @@ class Mechanism:
         self._drive_shape: Shape = (len(inputs),) if len(inputs) > 1 else ()
         self._output_shape, self._rate_shape = _SHAPES.get(self.output_kind, (self._drive_shape, self._drive_shape))
         self.home = self._trim(as_array(home, "home", self._drive_shape).reshape(-1))
-        """A position of the drives, clear of singularities, in the assembly that the mechanism keeps."""
+        """The starting position of the drives, in rad or m. The mechanism stays on the assembly of this position."""
         self.bodies = MappingProxyType(self._checked(bodies or {}))
         down = as_array(gravity, "gravity", (3,))
         if down.shape != (3,) or not np.isfinite(down).all():
@@ -95,7 +115,7 @@ class Mechanism:
         if self.output_kind == "orientation" and drives > 3:
             raise InputError(f"an orientation does not determine {drives} drives; make the output a pose")
         if not self.orients and len(self.outputs) != drives:
-            raise InputError(f"{drives} drives need as many outputs, not {len(self.outputs)}")
+            raise InputError(f"{drives} drives need {drives} outputs, not {len(self.outputs)}")
 
     def _checked(self, bodies: Mapping[str, Body]) -> dict[str, Body]:
         for name, body in bodies.items():
@@ -107,7 +127,7 @@ class Mechanism:
 
     @functools.cached_property
     def model(self) -> Model:
-        """The mechanism as an argument for compiled code. It keeps the mechanism alive."""
+        """The mechanism as an argument for compiled code, such as `rtkin.jit`. It keeps the mechanism alive."""
         model = self._model
         model.forward_function, model.solve_function, model.inverse_function = self._entry.addresses
         model.keep_alive(self)
@@ -115,7 +135,7 @@ class Mechanism:
 
     @property
     def _batch_address(self) -> int:
-        """Inlined batch loops need no callbacks, so they do not wait for those to be compiled."""
+        """Inlined batch loops do not use the callbacks, so this avoids compiling them."""
         return self._model.address if self._entry.inlined else self._address
 
     @functools.cached_property
@@ -124,12 +144,12 @@ class Mechanism:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The constructor's arguments, apart from the bodies and gravity."""
+        """The constructor's arguments by name, except for `bodies` and `gravity`."""
         names = inspect.signature(type(self)).parameters
         return {name: getattr(self, name) for name in names if name not in ("bodies", "gravity")}
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with other values for some of the constructor's arguments."""
+        """Return a copy in which `changes` replace the constructor's arguments of the same names."""
         return type(self)(**{**self.parameters, "bodies": self.bodies, "gravity": self.gravity, **changes})
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -142,7 +162,20 @@ class Mechanism:
     def forward(
         self, q: ArrayLike, *, errors: Errors = "raise", out: np.ndarray | None = None, threads: int = 1
     ) -> Any:
-        """The output for these drive coordinates."""
+        """Forward kinematics: the output for given drive positions.
+
+        Args:
+            q: The drive positions, in rad or m.
+            errors: "raise", or "nan" to get NaN for each position that fails.
+            out: A contiguous float64 array that receives the result.
+            threads: The number of threads that share a large batch.
+
+        Returns:
+            Coordinates in rad or m, a 3×3 orientation or a 4×4 pose, for each position.
+
+        Raises:
+            KinematicError: If a position is unreachable or singular.
+        """
         if self.orients and out is None and type(q) is np.ndarray and q.shape == self._drive_shape != ():
             result = np.empty(self._output_shape)
             if q.dtype is _FLOAT and batches.forward_one(self._address, q, result) == OK:
@@ -151,7 +184,7 @@ class Mechanism:
         out = result_array(out, shape + self._output_shape, [rows])
         loop = functools.partial(self._entry.forward_batch, self._batch_address)
         if in_threads(loop, [rows], out, threads) and _raises(errors):
-            self._refuse_drives(self._margins(rows)[1], shape, rows)
+            self._raise_for_drives(self._margins(rows)[1], shape, rows)
         return out if out.ndim else out.item()
 
     def inverse(
@@ -163,7 +196,23 @@ class Mechanism:
         out: np.ndarray | None = None,
         threads: int = 1,
     ) -> Any:
-        """The drive coordinates that give an output: of several, the nearest to `near`, by default to `home`."""
+        """Inverse kinematics: the drive positions for a given output.
+
+        Args:
+            output: Coordinates in rad or m, a 3×3 orientation or a 4×4 pose. SciPy's `Rotation` and `RigidTransform`
+                are accepted too.
+            near: Drive positions. Of several solutions, the nearest to these is returned. The default is `home`.
+            errors: "raise", or "nan" to get NaN for each position that fails.
+            out: A contiguous float64 array that receives the result.
+            threads: The number of threads that share a large batch.
+
+        Returns:
+            The drive positions, in rad or m.
+
+        Raises:
+            KinematicError: If an output is unreachable or singular.
+            InputError: If an output is not finite, or its matrix is not a rotation to six decimals.
+        """
         near = as_array(self.home if near is None else near, "near", self._drive_shape)
         if not np.isfinite(near).all():
             raise InputError("near must be finite")
@@ -177,37 +226,90 @@ class Mechanism:
         shape, inputs = as_rows(output=(output, self._output_shape), near=(near, self._drive_shape))
         q, status = self._run(batches.inverses, shape, inputs, (MAX_DRIVES,))
         if status.any() and _raises(errors):
-            self._refuse_output(status, shape, inputs[0])
+            self._raise_for_output(status, shape, inputs[0])
         out = result_array(out, shape + self._drive_shape, inputs)
         out[...] = self._trim(q)
         return out if out.ndim else out.item()
 
     def inverse_path(self, outputs: Any, near: ArrayLike | None = None) -> np.ndarray:
-        """The drive coordinates for a sequence of outputs, each continuing from the ones before it."""
+        """Inverse kinematics along a path. Each solution continues from the previous ones.
+
+        Args:
+            outputs: A sequence of outputs, each as in `inverse`.
+            near: The drive positions from which the path starts. The default is `home`.
+
+        Returns:
+            The drive positions for each output, in rad or m.
+
+        Raises:
+            KinematicError: If an output is unreachable or singular.
+        """
         start = as_array(self.home if near is None else near, "near", self._drive_shape)
         shape, [rows] = as_rows(outputs=(outputs, self._output_shape))
         q, status = self._run(batches.inverse_path, shape, [rows, pad(start)], (MAX_DRIVES,))
         if status.any():
-            self._refuse_output(status, shape, rows)
+            self._raise_for_output(status, shape, rows)
         return self._trim(q)
 
     def margin(self, q: ArrayLike) -> Any:
-        """The distance to a singularity: 0 there and about 1 at best; negative or NaN out of reach."""
+        """The distance from a singularity, without a unit.
+
+        Args:
+            q: The drive positions, in rad or m.
+
+        Returns:
+            0 at a singularity, and about 1 at best. Where q is unreachable, the result is negative or NaN.
+        """
         shape, [rows] = as_rows(q=(q, self._drive_shape))
         return self._margins(rows)[0].reshape(shape)[()]
 
     def jacobian(self, q: ArrayLike, *, errors: Errors = "raise") -> Any:
-        """The output's velocity for a unit speed of each drive, in columns. An orientation's is angular."""
+        """The Jacobian J, such that the output's velocity is J q̇.
+
+        Args:
+            q: The drive positions, in rad or m.
+            errors: "raise", or "nan" to get NaN for each position that fails.
+
+        Returns:
+            A matrix with a column for each drive. It has 3 rows for an orientation, 6 for a pose, and otherwise one for
+                each output coordinate. With one drive, only that column or number is returned.
+
+        Raises:
+            KinematicError: If a position is unreachable or singular.
+        """
         matrix = self._outputs(q, 0, 0, errors)[..., 4 : 4 + len(self.inputs), :].swapaxes(-1, -2)
         return self._trim(matrix[..., : self._rate_shape[0], :] if self._rate_shape else matrix[..., 0, :])
 
     def mass_matrix(self, q: ArrayLike, *, errors: Errors = "raise") -> Any:
-        """M, such that the links' kinetic energy is ½ q̇ᵀ M q̇."""
+        """The mass matrix M, such that the links' kinetic energy is ½ q̇ᵀ M q̇. Motors are not included.
+
+        Args:
+            q: The drive positions, in rad or m.
+            errors: "raise", or "nan" to get NaN for each position that fails.
+
+        Returns:
+            A square matrix, or a number if there is one drive. The unit is kg·m² for rotary drives, and kg for linear
+                ones.
+
+        Raises:
+            KinematicError: If a position is unreachable or singular.
+        """
         matrix = self._outputs(q, 0, 0, errors)[..., 4 + len(self.inputs) :, :]
         return self._trim(matrix if self._drive_shape else matrix[..., 0, :])
 
     def forward_motion(self, q: ArrayLike, qd: ArrayLike, qdd: ArrayLike = 0, *, errors: Errors = "raise") -> Motion:
-        """The output with its velocity and acceleration."""
+        """Forward kinematics with velocity and acceleration.
+
+        Args:
+            q, qd, qdd: The drives' positions, velocities and accelerations, in SI units.
+            errors: "raise", or "nan" to get NaN for each position that fails.
+
+        Returns:
+            The output's `position`, `velocity` and `acceleration`.
+
+        Raises:
+            KinematicError: If a position is unreachable or singular.
+        """
         rows = self._outputs(q, qd, qdd, errors)
         if not self.orients:
             return Motion(*(self._trim(rows[..., row, :]) for row in (0, 2, 3)))
@@ -223,7 +325,19 @@ class Mechanism:
         *,
         errors: Errors = "raise",
     ) -> Motion:
-        """The drive coordinates, speeds and accelerations that give the output this motion."""
+        """Inverse kinematics with velocity and acceleration.
+
+        Args:
+            output, near: As in `inverse`.
+            velocity, acceleration: The output's velocity and acceleration, in SI units.
+            errors: "raise", or "nan" to get NaN for each position that fails.
+
+        Returns:
+            The drives' `position`, `velocity` and `acceleration`.
+
+        Raises:
+            KinematicError: If an output is unreachable or singular, or the drives cannot give it that velocity.
+        """
         shape, inputs = as_rows(
             q=(self.inverse(output, near, errors=errors), self._drive_shape),
             velocity=(velocity, self._rate_shape),
@@ -233,14 +347,28 @@ class Mechanism:
         if status.any() and _raises(errors):
             row, index = _first(status, shape)
             what = f"the output velocity {inputs[1][row].tolist()}{_at(index)} with {self._show(inputs[0][row])}"
-            _refuse(status[row], what, "the drives cannot move the output that way from there", index)
+            _raise_for_status(
+                status[row], what, "the drives cannot give the output that velocity at this position", index
+            )
         q = inputs[0].reshape(*shape, len(self.inputs))
         return Motion(self._trim(q), self._trim(rates[..., 0, :]), self._trim(rates[..., 1, :]))
 
     def frames(
         self, q: ArrayLike, qd: ArrayLike = 0, qdd: ArrayLike = 0, *, errors: Errors = "raise"
     ) -> dict[str, LinkMotion]:
-        """Each link's pose, velocity and acceleration."""
+        """The pose, velocity and acceleration of each link.
+
+        Args:
+            q, qd, qdd: The drives' positions, velocities and accelerations, in SI units.
+            errors: "raise", or "nan" to get NaN for each position that fails.
+
+        Returns:
+            By link name: its `rotation`, `origin`, `angular_velocity`, `velocity`, `angular_acceleration` and
+                `acceleration`, in SI units and in the base's axes.
+
+        Raises:
+            KinematicError: If a position is unreachable or singular.
+        """
         rows = self._evaluate(batches.frames, q, qd, qdd, (len(self.links), 8, 3), errors)
         return {
             link: LinkMotion(rows[..., i, :3, :], *(rows[..., i, row, :] for row in range(3, 8)))
@@ -248,7 +376,21 @@ class Mechanism:
         }
 
     def loads(self, q: ArrayLike, qd: ArrayLike = 0, qdd: ArrayLike = 0, *, errors: Errors = "raise") -> Loads:
-        """Inverse dynamics: the drive efforts, and each link's inertia force and moment."""
+        """Inverse dynamics: the drive efforts, and each link's inertia force and moment.
+
+        Gravity is included. Friction, motors and a rig's external loads are not.
+
+        Args:
+            q, qd, qdd: The drives' positions, velocities and accelerations, in SI units.
+            errors: "raise", or "nan" to get NaN for each position that fails.
+
+        Returns:
+            An object with the efforts `drive`, in N·m or N. Its `force[link]` is -m a in N, and its `moment[link]` is
+                -(I ω̇ + ω × I ω) in N·m, about the centre of mass and in the link's own axes.
+
+        Raises:
+            KinematicError: If a position is unreachable or singular.
+        """
         tail = (2 * len(self.links) + (1 if len(self.inputs) <= 3 else 2), 3)
         if (
             type(q) is np.ndarray
@@ -276,7 +418,20 @@ class Mechanism:
         out: np.ndarray | None = None,
         threads: int = 1,
     ) -> Any:
-        """The same as `loads(...).drive`, several times faster for a large batch."""
+        """The same as `loads(...).drive`, but several times faster for a large batch.
+
+        Args:
+            q, qd, qdd: The drives' positions, velocities and accelerations, in SI units.
+            errors: "raise", or "nan" to get NaN for each position that fails.
+            out: A contiguous float64 array that receives the result.
+            threads: The number of threads that share a large batch.
+
+        Returns:
+            The drive efforts, in N·m or N.
+
+        Raises:
+            KinematicError: If a position is unreachable or singular.
+        """
         shape, inputs = self._motion_rows(q, qd, qdd)
         out = result_array(out, shape + self._drive_shape, inputs)
         loop = functools.partial(self._entry.drive_loads_batch, self._batch_address)
@@ -285,11 +440,11 @@ class Mechanism:
         return out if out.ndim else out.item()
 
     def joints(self) -> list[Joint]:
-        """The pairs between the links, for export to other simulators."""
+        """Return the joints between the links, for export and bearing reactions. A subclass overrides this."""
         return []
 
     def outline(self) -> dict[str, list[np.ndarray]]:
-        """Polylines that draw each link and the "ground", as (n, 3) points in the link's own frame."""
+        """Return polylines that draw each link and the "ground", as (n, 3) points in m in the link's frame."""
         return {}
 
     def _drive_range(self) -> str:
@@ -298,9 +453,10 @@ class Mechanism:
 
     def _output_range(self) -> str:
         """For messages: which outputs are valid."""
-        return "it must be one that forward(q) gives"
+        return "it must be an output that forward(q) can return"
 
     def _trim(self, padded: np.ndarray) -> Any:
+        """Remove the padding from the last axis. With one drive, remove that axis too."""
         if self._drive_shape:
             return padded[..., : len(self.inputs)].copy()
         return padded[..., 0].copy() if padded.ndim > 1 else float(padded[0])
@@ -325,7 +481,7 @@ class Mechanism:
         shape, inputs = self._motion_rows(q, qd, qdd)
         out, status = self._run(loop, shape, inputs, tail)
         if status.any() and _raises(errors):
-            self._refuse_drives(status, shape, inputs[0])
+            self._raise_for_drives(status, shape, inputs[0])
         return out
 
     def _outputs(self, q: ArrayLike, qd: ArrayLike, qdd: ArrayLike, errors: Errors) -> np.ndarray:
@@ -334,13 +490,13 @@ class Mechanism:
     def _show(self, q: np.ndarray) -> str:
         return ", ".join(f"{drive.name} = {drive.show(x)}" for drive, x in zip(self.inputs, q, strict=True))
 
-    def _refuse_drives(self, status: np.ndarray, shape: Shape, rows: np.ndarray) -> NoReturn:
+    def _raise_for_drives(self, status: np.ndarray, shape: Shape, rows: np.ndarray) -> NoReturn:
         row, index = _first(status, shape)
         if status[row] == INVALID:
             raise InputError(f"{self._show(rows[row])}{_at(index)}: positions and rates must be finite")
-        _refuse(status[row], self._show(rows[row]) + _at(index), self._drive_range(), index)
+        _raise_for_status(status[row], self._show(rows[row]) + _at(index), self._drive_range(), index)
 
-    def _refuse_output(self, status: np.ndarray, shape: Shape, rows: np.ndarray) -> NoReturn:
+    def _raise_for_output(self, status: np.ndarray, shape: Shape, rows: np.ndarray) -> NoReturn:
         row, index = _first(status, shape)
         if self.orients:
             what = f"the {self.output_kind} {rows[row].reshape(self._output_shape).round(6).tolist()}"
@@ -348,11 +504,11 @@ class Mechanism:
             what = ", ".join(f"{c.name} = {c.show(x)}" for c, x in zip(self.outputs, rows[row], strict=True))
         if status[row] == INVALID:
             raise InputError(f"{what}{_at(index)} is not {_VALID[self.output_kind]}")
-        _refuse(status[row], what + _at(index), self._output_range(), index)
+        _raise_for_status(status[row], what + _at(index), self._output_range(), index)
 
 
 def unpack_output(mechanism: Mechanism, rows: np.ndarray) -> np.ndarray:
-    """Outputs as compiled code keeps them, with the last axes (4, 3), in the shape that `forward` gives."""
+    """Convert outputs from the compiled layout, whose last axes are (4, 3), to the shape that `forward` returns."""
     drives = len(mechanism.inputs)
     if mechanism.output_kind == "orientation":
         return rows[..., :3, :]
@@ -365,7 +521,7 @@ def unpack_output(mechanism: Mechanism, rows: np.ndarray) -> np.ndarray:
 
 
 def pack_output(mechanism: Mechanism, output: ArrayLike) -> np.ndarray:
-    """One output as compiled code keeps it."""
+    """Convert one output to the compiled layout, (4, 3)."""
     values = np.asarray(output, float)
     values = np.append(values[:3, :3], values[:3, 3]) if mechanism.output_kind == "pose" else values.ravel()
     return np.pad(values, (0, 12 - len(values))).reshape(4, 3)
@@ -386,7 +542,7 @@ def _at(index: Shape) -> str:
     return f" (index {index[0] if len(index) == 1 else index})" if index else ""
 
 
-def _refuse(status: int, what: str, valid: str, index: Shape) -> NoReturn:
+def _raise_for_status(status: int, what: str, valid: str, index: Shape) -> NoReturn:
     if status == INVALID:
         raise InputError(f"{what} is not finite")
     if status == SINGULAR:

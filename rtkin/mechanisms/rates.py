@@ -1,4 +1,4 @@
-"""From the output's velocity and acceleration to the drives', for every mechanism."""
+"""Converts the output's velocity and acceleration to those of the drives, for every mechanism."""
 
 from rtkin.compiling import routine
 
@@ -6,17 +6,18 @@ from .contract import INVALID, OK, SINGULAR, UNREACHABLE, Model, Solution, solve
 from .vectors import NAN6, ZERO6, Vec6, combine, finite6, least_squares, norm6, sub6
 
 _LARGEST_RATIO = 1e12
-"""Drive speed over output speed beyond which the output counts as standing at a limit position."""
+"""Above this ratio of drive speed to output speed, the Jacobian is almost only rounding error, and counts as singular.
+"""
 
 
 @routine
 def drive_rates(
     model: Model, q: Vec6, velocity: Vec6, acceleration: Vec6, solution: Solution
 ) -> tuple[int, Vec6, Vec6]:
-    """A status, and the drive speeds and accelerations at q that give the output these.
+    """Return a status, and the drive velocities and accelerations at q for this velocity and acceleration.
 
-    Drives that are fewer than the output's freedoms make the nearest motion that they can, and the status is
-    UNREACHABLE unless its velocity is the one asked for.
+    With fewer drives than the output has degrees of freedom, the result is the least-squares solution. The status is
+    then UNREACHABLE unless that gives the requested velocity.
     """
     if not (finite6(velocity) and finite6(acceleration)):
         return INVALID, NAN6, NAN6

@@ -1,4 +1,4 @@
-"""What a mechanism's methods return, and how it describes its shape."""
+"""The result types of a mechanism's methods, and the types that describe its coordinates and joints."""
 
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
@@ -9,34 +9,47 @@ from .algebra import ZERO, Vec3
 from .coordinate_units import UNITS, CoordinateUnits
 
 GROUND = "ground"
-"""The name of the link that stands still."""
+"""The name of the fixed link."""
 
 
 class Coordinate(NamedTuple):
-    """A drive, or one number of an output."""
+    """The name and unit of a drive, or of one coordinate of an output.
+
+    Attributes:
+        name: Used in rig files, motion files and messages.
+        unit: "rad" for an angle, or "m" for a length.
+    """
 
     name: str
     unit: Literal["rad", "m"] = "rad"
 
     @property
     def units(self) -> CoordinateUnits:
+        """The related units, as files and messages write them."""
         return UNITS[self.unit]
 
     def show(self, value: float, suffix: str = "") -> str:
-        """A value for a message, in degrees or millimetres."""
+        """Format a `value` in rad or m as degrees or millimetres, and append `suffix`, such as "/s"."""
         return f"{self.units.factor * value:.6g}{self.units.symbol}{suffix}"
 
     def brief(self, value: float) -> str:
-        """A measured value for a message, to three digits."""
+        """Format a `value` in rad or m as degrees or millimetres, with three significant digits."""
         shown = round(self.units.factor * value, 6) + 0.0
         return f"{float(f'{shown:.3g}'):g}{self.units.symbol}"
 
 
 class Joint(NamedTuple):
-    """A pair between two links. `anchor` and `axis` are in the child's frame.
+    """A joint between two links, as `Mechanism.joints()` returns it.
 
-    In a list of them, the first joint that reaches a link attaches it to the tree, and a further one closes a loop.
-    A `Linkage` keeps the directions that it was given, so the link that a joint attaches can be its parent.
+    In a list of joints, the first joint that reaches a link attaches it to the tree. Each further joint closes a loop.
+    A `Linkage` keeps the parent and child that it was given, so its joints can also attach their parent.
+
+    Attributes:
+        kind: The type of joint.
+        parent, child: The names of the two links. The fixed link is "ground".
+        anchor: The joint's position in the child's frame, in m.
+        axis: The joint's direction in the child's frame.
+        name: The joint's name, if it has one.
     """
 
     kind: Literal["hinge", "slide", "cylinder", "universal", "ball", "fixed"]
@@ -45,20 +58,24 @@ class Joint(NamedTuple):
     anchor: Vec3 = ZERO
     axis: Vec3 = (0.0, 0.0, 1.0)
     turn_drive: int | None = None
-    """The drive that turns the child about the axis, in the positive sense."""
+    """The index of the drive that turns the child right-handed about the axis, if there is one."""
     slide_drive: int | None = None
+    """The index of the drive that slides the child along the axis, if there is one."""
     upright: Vec3 | None = None
-    """For the ball of a rod that could spin idly: the direction in the base to which the rod's y stays square."""
+    """For a ball on a rod that could spin freely: a direction in the base. The rod's y stays perpendicular to it."""
     name: str = ""
     parent_axis: Vec3 | None = None
-    """A universal joint's first axis, in the parent's frame; `axis` is its second. A ball that has one carries a
-    rod that could spin idly, and is moved as that universal joint."""
+    """A universal joint's first axis, in the parent's frame. `axis` is its second.
+
+    A ball joint has one if its rod could spin freely. It then moves like that universal joint.
+    """
 
 
 class Motion(NamedTuple):
-    """Drive coordinates or an output, with the first two derivatives. An orientation's are angular.
+    """Drive positions or an output, with velocity and acceleration, in SI units.
 
-    A pose's are six numbers: the angular part, and then that of its origin.
+    For an orientation, the velocity and acceleration are angular. For a pose they have six numbers: angular, and then
+    linear.
     """
 
     position: Any
@@ -67,7 +84,7 @@ class Motion(NamedTuple):
 
 
 class LinkMotion(NamedTuple):
-    """A link's frame with its rates, in the base's axes."""
+    """The pose, velocity and acceleration of a link's frame, in SI units and in the base's axes."""
 
     rotation: np.ndarray
     origin: np.ndarray
@@ -87,7 +104,7 @@ class Loads:
 
     @property
     def drive(self) -> Any:
-        """The torque or force that each drive exerts, gravity included."""
+        """The torque in N·m or the force in N that each drive exerts, gravity included."""
         rows = self._rows
         if rows.shape[-2] % 2:
             return self._trim(rows[..., -1, :])
@@ -95,12 +112,12 @@ class Loads:
 
     @property
     def force(self) -> dict[str, np.ndarray]:
-        """-m a of the centre of mass, without the weight."""
+        """Each link's inertia force -m a at its centre of mass, in N. The weight is not included."""
         return {link: self._rows[..., 2 * i, :] for i, link in enumerate(self._links)}
 
     @property
     def moment(self) -> dict[str, np.ndarray]:
-        """-(I ω̇ + ω × I ω) about the centre of mass."""
+        """Each link's inertia moment -(I ω̇ + ω × I ω) about its centre of mass, in N·m."""
         return {link: self._rows[..., 2 * i + 1, :] for i, link in enumerate(self._links)}
 
     def __repr__(self) -> str:

@@ -7,15 +7,17 @@ import numpy as np
 
 from rtkin.errors import InputError
 
-_MOST_THREADS = 256
-_ROWS_FOR_A_THREAD = 20_000
+_MAX_THREADS = 256
+"""An arbitrary limit, which catches a wrong argument."""
+_MIN_ROWS_PER_THREAD = 20_000
+"""A heuristic minimum, so that a thread's work takes longer than starting the thread."""
 
 
 def in_threads(loop: Callable[..., int], inputs: list[np.ndarray], out: np.ndarray, threads: int) -> int:
-    """The sum of `loop(*inputs, out)` over shares of the rows, each in a thread of its own if there are enough."""
-    if not (isinstance(threads, int) and 1 <= threads <= _MOST_THREADS):
-        raise InputError(f"threads is {threads!r}; it must be a whole number from 1 to {_MOST_THREADS}")
-    shares = min(threads, len(inputs[0]) // _ROWS_FOR_A_THREAD)
+    """Run `loop(*inputs, out)` on parts of the rows in parallel, if there are enough rows. Return the results' sum."""
+    if not (isinstance(threads, int) and 1 <= threads <= _MAX_THREADS):
+        raise InputError(f"threads is {threads!r}; it must be a whole number from 1 to {_MAX_THREADS}")
+    shares = min(threads, len(inputs[0]) // _MIN_ROWS_PER_THREAD)
     if shares < 2:
         return loop(*inputs, out.reshape(-1))
     parts = [np.array_split(rows, shares) for rows in (*inputs, out.reshape(len(inputs[0]), -1))]

@@ -1,7 +1,7 @@
-"""Tiles: a few dozen rows of a batch, held column by column on the stack.
+"""Tiles: a few dozen rows of a batch, stored column by column on the stack.
 
-For rows wider than a vector, LLVM vectorises a loop with gathers and scatters, which can cost more than all its
-arithmetic. A loop over a tile has unit strides, and tiles go to and from the batch with shuffles.
+If rows are wider than a SIMD vector, LLVM vectorises a loop with gathers and scatters, which can cost more than its
+arithmetic. A loop over a tile has unit strides, and shuffles copy tiles to and from the batch.
 """
 
 import itertools
@@ -18,6 +18,7 @@ from rtkin.compiling.intrinsics import leaves
 ROWS = 64
 _COLUMNS = 24
 _LANES = 8
+"""Eight doubles fill an AVX-512 register. A tile of 64 rows and 24 columns takes 12 kB, which fits in the L1 cache."""
 
 _DOUBLE, _INT = ir.DoubleType(), ir.IntType(64)
 _VECTOR, _MASK = ir.VectorType(_DOUBLE, _LANES), ir.VectorType(ir.IntType(32), _LANES)
@@ -67,7 +68,7 @@ def set_tile_row(typing: Any, tile: Any, index: Any, row: Any) -> Any:
 
 
 def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
-    """A square of lanes, transposed by swapping its corners, then those of its quarters, and so on."""
+    """Transpose a square of vectors by swapping its off-diagonal blocks, then those of each block, and so on."""
     vectors, size = list(vectors), _LANES // 2
     while size:
         low = [lane + (_LANES - size) * bool(lane & size) for lane in range(_LANES)]

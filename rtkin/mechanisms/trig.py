@@ -1,4 +1,4 @@
-"""Sine, cosine and arctangent as polynomials, since a call to libm keeps a loop from vectorising.
+"""Sine, cosine and arctangent as polynomials, because a call to libm prevents a loop from being vectorised.
 
 The coefficients are Chebyshev fits. The absolute error stays under 5e-16 for angles up to 1e14, and under
 1e-12 up to 1e15, where neighbouring doubles are 7° apart.
@@ -11,7 +11,7 @@ import numpy as np
 from rtkin.compiling import fma, kernel, select
 
 TAU = 2.0 * math.pi
-_HALF_PI_REST = 6.123233995736766e-17  # π/2 less its nearest double
+_HALF_PI_REST = 6.123233995736766e-17  # π/2 minus its nearest double
 _TAN_EIGHTH = math.sqrt(2.0) - 1.0
 
 # fmt: off
@@ -27,7 +27,7 @@ _ATAN = (0.022734660289432315, -0.04482174587127949, 0.057359799104905136, -0.06
 
 @kernel
 def _polynomial(coefficients: tuple[float, ...], z: float) -> float:
-    """Horner's rule in z², two terms at a time, which halves the chain of operations that wait for each other."""
+    """Horner's rule in z², with two terms in each step. This halves the length of the dependency chain."""
     total = coefficients[0] * z + coefficients[1]
     for i in range(2, len(coefficients), 2):
         total = total * (z * z) + (coefficients[i] * z + coefficients[i + 1])
@@ -36,6 +36,7 @@ def _polynomial(coefficients: tuple[float, ...], z: float) -> float:
 
 @kernel
 def sincos(angle: float) -> tuple[float, float]:
+    """Return the sine and the cosine of `angle`, in rad. Unlike `math.sin`, it can be vectorised."""
     quarters = np.rint(angle * (2.0 / math.pi))
     r = fma(-quarters, _HALF_PI_REST, fma(-quarters, math.pi / 2.0, angle))
     z = r * r
@@ -47,7 +48,10 @@ def sincos(angle: float) -> tuple[float, float]:
 
 @kernel
 def atan2(y: float, x: float) -> float:
-    """As `math.atan2` for finite arguments, except that zeros have no sign: the result lies in (-π, π]."""
+    """Return the angle of the point (x, y) in rad, in (-π, π]. It can be vectorised.
+
+    For finite arguments it equals `math.atan2`, except that it ignores the sign of a zero.
+    """
     steep = abs(y) > abs(x)
     small, large = select(steep, (abs(x), abs(y)), (abs(y), abs(x)))
     upper = small > _TAN_EIGHTH * large
@@ -60,5 +64,5 @@ def atan2(y: float, x: float) -> float:
 
 @kernel
 def nearest_turn(angle: float, near: float) -> float:
-    """The angle, moved by whole turns to within half a turn of `near`."""
+    """Return `angle` plus the whole number of turns that brings it within π of `near`. Both are in rad."""
     return angle + TAU * np.rint((near - angle) * (1.0 / TAU))

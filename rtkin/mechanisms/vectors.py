@@ -114,14 +114,14 @@ def combine(columns: Columns, count: int, weights: Vec6) -> Vec6:
 class _Factors(Struct):
     orthogonal: Columns
     mixtures: Columns
-    """The weights of the given columns that make each orthogonal one."""
+    """Each orthogonal column as a linear combination of the given columns: the inverse of R in A = Q R."""
 
 
 @routine
 def least_squares(columns: Columns, count: int, b: Vec6) -> Vec6:
-    """The weights of the first `count` columns whose sum comes nearest to b, by modified Gram-Schmidt.
+    """Solve A x = b by least squares with modified Gram-Schmidt, where A is the first `count` columns.
 
-    The result is huge or not finite if the columns are dependent.
+    The result is very large or not finite if the columns are dependent.
     """
     factors, weights = scratch(_Factors), ZERO6
     for i in range(count):

@@ -1,7 +1,7 @@
-"""From checked joints to the solver's `Structure`, with as few unknowns as the joints allow.
+"""Builds the solver's `Structure` from checked joints, with as few unknowns as possible.
 
-Rods and rams that end in a ball become distance constraints. The other joints form a tree that holds all the drives,
-and those that are left over close its loops. A Stewart platform so has six unknowns and six constraints.
+Rods and linear actuators that end in a ball become distance constraints. The other joints form a tree that contains all
+the drives, and the remaining joints close its loops. A Stewart platform then has six unknowns and six constraints.
 """
 
 import math
@@ -15,7 +15,7 @@ from rtkin.errors import InputError
 from ..contract import MAX_DRIVES
 from ..results import GROUND
 from ..vectors import pad
-from .description import ALIGNED, MOTIONS, OutputCoordinate, Pair, cross, joints_named, sine, square_to, unit
+from .description import ALIGNED, MOTIONS, OutputCoordinate, Pair, cross, joints_named, perpendicular_to, sine, unit
 from .layout import (
     ANGLE,
     BALL,
@@ -35,12 +35,15 @@ from .mobility import on_link, reached
 
 _ZERO: Any = np.zeros(3)
 _FREEDOMS = {"fixed": 0, "hinge": 1, "slide": 1, "cylinder": 2, "universal": 2, "ball": 3}
-_IDLE_MARGIN_WEIGHT = 1e4
-"""A universal joint that stands for a ball is no real limit. Only its pole, where the spin jumps, lowers the margin."""
+_BALL_MARGIN_WEIGHT = 1e4
+"""A universal joint that replaces a ball is not a real limit.
+
+With this weight, it lowers the margin only within 1e-4 rad of its pole, where the spin jumps.
+"""
 
 
 class _Strut(NamedTuple):
-    """A rod, or the two halves and the driven slide of a ram, from a universal joint to a ball."""
+    """A rod, or the two halves and the driven slide of a linear actuator, from a universal joint to a ball."""
 
     universal: Pair
     ball: Pair
@@ -181,16 +184,19 @@ class _Builder:
         self._add_row(DISTANCE, a, b, rest=length, point_a=universal.anchor, point_b=ball.anchor, **drive)
         axis = universal.axis if first == universal.child else universal.second_axis
         across = unit(cross(axis, line))
-        weight = _IDLE_MARGIN_WEIGHT if universal.holds_spin else 1.0 / max(sine(axis, line), 0.5)
+        weight = _BALL_MARGIN_WEIGHT if universal.replaces_ball else 1.0 / max(sine(axis, line), 0.5)
         halves = (links.index(first), links.index(second[0]) if second else -1)
         axes: Any = (line, across, cross(line, across))
         self.legs.append(Leg(len(self.rows) - 1, *halves, a, axis, axes, weight))  # type: ignore[arg-type]
 
     def _close(self, pair: Pair, normal: np.ndarray | None, spherical: bool) -> None:
-        """Rows that hold at every state of a planar or spherical linkage are left out, only to save time."""
+        """Add the constraints of a cut joint.
+
+        To save time, omit those that a planar or spherical linkage always meets.
+        """
         a, b, w = self.link_nodes[pair.parent], self.link_nodes[pair.child], pair.axis
         w = normal if normal is not None and pair.kind == "fixed" else w
-        u = unit(cross(w, normal)) if normal is not None and pair.kind == "slide" else square_to(w)
+        u = unit(cross(w, normal)) if normal is not None and pair.kind == "slide" else perpendicular_to(w)
         v = cross(w, u)
         offsets = [] if spherical else [u, v] if pair.kind in ("slide", "cylinder") else [u, v, w]
         angles = {"ball": [], "universal": [(w, pair.second_axis)], "hinge": [(u, w), (v, w)]}
@@ -218,7 +224,9 @@ class _Builder:
             if (pair.name, pair.drive) == (item.joint, item.motion):
                 return self.unknowns + index
         if (item.joint, item.motion) not in self.joint_nodes:
-            raise InputError(f"output {item.name!r}: the joint only lets a rod spin idly; choose another")
+            raise InputError(
+                f"output {item.name!r}: this joint only lets a rod spin about its own axis; choose another"
+            )
         return self.nodes[self.joint_nodes[item.joint, item.motion]].column
 
 

@@ -1,4 +1,4 @@
-"""The constraints of a linkage at one state: their errors, their Jacobian, and least squares with it."""
+"""The constraints of a linkage at one state: their residuals, their Jacobian, and least-squares solutions."""
 
 import math
 
@@ -13,7 +13,7 @@ from .layout import BALL, DISTANCE, HINGE, OFFSET, Structure, Work
 
 @kernel
 def node_point(work: Work, node: int, point: Vec3) -> Vec3:
-    """Where a point that the node carries is now."""
+    """The current position of a point that is fixed in the node."""
     return add(work.origins[node], apply(work.rotations[node], point))
 
 
@@ -104,7 +104,7 @@ def _factor(work: Work, rows: int, unknowns: int) -> None:
 
 @kernel
 def _is_six_by_six(structure: Structure) -> bool:
-    """As every Stewart platform and delta is. Its columns fit into registers, which is several times as fast."""
+    """True for Stewart platforms and deltas. Their columns fit in registers, which is several times faster."""
     return structure.row_count == 6 and structure.unknowns == 6
 
 
@@ -201,10 +201,10 @@ def _add_sensitivities(structure: Structure, work: Work, unknowns: int) -> None:
 
 @routine
 def singularity_margin(structure: Structure, work: Work) -> float:
-    """How firmly the constraints hold the loosest passive joint, as a share of the firmest that they ever do.
+    """How well the worst passive joint is constrained, relative to its best value in the linkage's range.
 
-    An error in the constraints moves each unknown by up to the norm of its row of the Jacobian's pseudo-inverse. For a
-    four-bar that is cut between coupler and rocker, the result is the sine of the transmission angle.
+    A constraint error moves each unknown by up to the norm of its row of the Jacobian's pseudo-inverse. For a four-bar
+    that is cut between coupler and rocker, the result is the sine of the transmission angle.
     """
     for group in range(structure.group_count):
         work.sensitivities[group] = 0.0

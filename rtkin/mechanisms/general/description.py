@@ -1,4 +1,4 @@
-"""The joints and the output of a linkage as the user gives them, checked one by one."""
+"""Reads and checks the joints and the output of a linkage, as the user gives them."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,8 +15,12 @@ from ..results import GROUND
 KINDS = ("hinge", "slide", "cylinder", "universal", "ball", "fixed")
 MOTIONS = {"hinge": ("turn",), "slide": ("slide",), "cylinder": ("turn", "slide")}
 MAX_JOINTS = 48
+"""Two for each of the most links. It limits the time for the mobility check."""
 ALIGNED = 1e-9
-"""Directions within this angle are parallel or square, and points within this share of the size coincide."""
+"""Directions within this angle are parallel or perpendicular, and points within this fraction of the size coincide.
+
+It allows only for rounding.
+"""
 
 _JOINT_KEYS = ("name", "kind", "parent", "child", "anchor", "axis", "second_axis", "drive")
 _OTHER_WORDS = {
@@ -31,6 +35,7 @@ _OTHER_WORDS = {
 }
 _AXES = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "z": (0.0, 0.0, 1.0)}
 _LONGEST_NAME = 64
+"""An arbitrary limit, which keeps messages and labels readable."""
 _FURTHEST = 1e9
 """In metres. It keeps squares of lengths far from overflow."""
 
@@ -45,13 +50,13 @@ class Pair:
     child: str
     anchor: np.ndarray
     axis: np.ndarray
-    """Of a universal joint, the axis that is fixed in the parent."""
+    """For a universal joint, this is the axis that is fixed in the parent."""
     second_axis: np.ndarray
-    """Of a universal joint, the axis that is fixed in the child. Zero until it is known."""
+    """A universal joint's axis that is fixed in the child. It is zero until it is known."""
     drive: str = ""
     """The motion that is driven: "turn", "slide" or none."""
-    holds_spin: bool = False
-    """Whether this universal joint stands for a ball, to settle the idle spin of a rod."""
+    replaces_ball: bool = False
+    """Whether this universal joint replaces a ball, to remove a rod's passive spin."""
 
     def other(self, link: str) -> str:
         return self.child if link == self.parent else self.parent
@@ -96,7 +101,7 @@ def sine(a: np.ndarray, b: np.ndarray) -> float:
     return math.hypot(*cross(a, b))
 
 
-def square_to(axis: np.ndarray) -> np.ndarray:
+def perpendicular_to(axis: np.ndarray) -> np.ndarray:
     return unit(cross(axis, np.eye(3)[np.abs(axis).argmin()]))
 
 
@@ -118,7 +123,7 @@ def direction(what: str, value: Any) -> np.ndarray:
         value = _AXES[value.lower()]
     numbers = vector(what, value)
     if not math.hypot(*numbers) > 1e-100:
-        raise InputError(f"{what} has no length; give a direction such as [0, 0, 1]")
+        raise InputError(f"{what} is zero; give a direction such as [0, 0, 1]")
     return unit(numbers)
 
 
@@ -139,9 +144,9 @@ def _table(what: str, table: Any, keys: Sequence[str]) -> dict[str, Any]:
 
 
 def _motion(what: str, kind: str, given: Any) -> str:
-    """Which motion of a joint is meant. True stands for its only one."""
+    """Return the motion that `given` selects: "turn" or "slide". True selects the joint's only motion."""
     if kind not in MOTIONS:
-        raise InputError(f"{what}: a {kind} joint has no single coordinate; write it as hinges with a link between")
+        raise InputError(f"{what}: a {kind} joint has no single coordinate; write it as hinges joined by links")
     if given is True and kind != "cylinder":
         return MOTIONS[kind][0]
     if not isinstance(given, str) or given not in MOTIONS[kind]:
@@ -191,7 +196,7 @@ def read_joints(joints: Any) -> tuple[list[Pair], list[str]]:
             raise InputError(f"joint {pair.name!r}: a drive cannot be named 'all' or 'time', or have a dot; rename it")
     links = list(dict.fromkeys(link for pair in pairs for link in (pair.parent, pair.child)))
     if GROUND not in links:
-        raise InputError(f"no joint is on {GROUND!r}; give that name to the link that stands still")
+        raise InputError(f"no joint is on {GROUND!r}; give that name to the fixed link")
     links.remove(GROUND)
     if len(links) > MAX_LINKS:
         raise InputError(f"there are {len(links)} moving links; a linkage has at most {MAX_LINKS}")

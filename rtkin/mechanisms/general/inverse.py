@@ -1,7 +1,7 @@
-"""Inverse kinematics by Levenberg-Marquardt over the drives. Every trial is a forward solve, so it is on the assembly.
+"""Inverse kinematics by Levenberg-Marquardt. Each trial solves forward kinematics, so it stays on the assembly.
 
-The search starts from `near`. For a closed chain, what it reaches from there comes first, so that an output keeps its
-stroke and the elbows their sides. Otherwise it is repeated from the seeds that promise a nearer solution.
+The search starts from `near`. For a closed chain, the solution reached from there is preferred, so that the output
+stays on its stroke and no elbow flips. Otherwise the search restarts from the seeds that predict a nearer solution.
 """
 
 import math
@@ -51,20 +51,26 @@ from .layout import MAX_SEEDS, Structure
 from .wrist import wrist_angles
 
 MAX_SOLVES = 500
-"""In one call, which bounds its time. A step along a motion takes 3 or 4."""
+"""The most forward solves in one call, which bounds its time. A step along a motion takes 3 or 4."""
 _COST_OF_FAILURE = 10
-"""A trial that is out of reach counts as so many solves, since it takes that long to find the limit."""
+"""An unreachable trial counts as this many solves, since finding the limit takes about that long."""
 _SOLVES_OF_A_DESCENT = 70
+"""The limit for one start. A heuristic value, which leaves most of `MAX_SOLVES` for restarts."""
 _LEAST_DAMPING = 0.5
-"""Times the squared error. It keeps a step under 0.7 rad, and vanishes at the solution."""
+"""The damping is this times the squared error. It keeps a step under 0.7 rad, and vanishes at the solution."""
 _CLOSE = 0.05
-"""A solution this close to `near`, in radians or sizes, is taken to be the nearest."""
+"""A solution this close to `near`, in radians or linkage sizes, is accepted as the nearest. A heuristic value."""
 _EXACT = 1e-9
+"""The error that counts as solved, in radians or linkage sizes. It is well above the forward solver's tolerance."""
 _ROUNDED = 2e-6
-"""The errors that count as solved: for as many drives as the output has freedoms, and for fewer and six decimals."""
+"""The same with fewer drives than the output has degrees of freedom. It accepts a target with six decimals."""
 _RESTARTS = 8
+"""The most seeds that are tried. A heuristic limit on the time of one call."""
 _LINEAR = 0.4
-"""If the Jacobian at `near` predicts the solution to this share of the way, there is taken to be no nearer one."""
+"""If the Jacobian at `near` predicts the solution within this fraction of the distance, the search ends.
+
+A heuristic value.
+"""
 
 
 class _Search(Struct):
@@ -78,8 +84,9 @@ class _Search(Struct):
     step: Annotated[list[float], MAX_DRIVES]
     guesses: Annotated[list[Vec6], MAX_SEEDS]
     spreads: Annotated[list[float], MAX_SEEDS]
-    doubts: Annotated[list[float], MAX_SEEDS]
-    """For each seed: the solution that its Jacobian predicts, how far away that is, and its rank as a start."""
+    costs: Annotated[list[float], MAX_SEEDS]
+    """For each seed: the solution that its Jacobian predicts, the distance to that, and a cost (lowest is tried first).
+    """
     solution: Solution
 
 
@@ -96,7 +103,7 @@ def _rotation_vector(r: Mat3) -> Vec3:
 
 
 @kernel
-def _over(a: Vec6, b: Vec6) -> Vec6:
+def _divide(a: Vec6, b: Vec6) -> Vec6:
     return a[0] / b[0], a[1] / b[1], a[2] / b[2], a[3] / b[3], a[4] / b[4], a[5] / b[5]
 
 
@@ -104,7 +111,7 @@ def _over(a: Vec6, b: Vec6) -> Vec6:
 def _error(structure: Structure, model: Model, wanted: Output, actual: Output) -> Vec6:
     """In radians and sizes. A pose's translation is compared at the linkage's centre, as its origin may be far away."""
     if model.output_kind == COORDINATES:
-        return _over(sub6(coordinates_of(wanted), coordinates_of(actual)), structure.output_units)
+        return _divide(sub6(coordinates_of(wanted), coordinates_of(actual)), structure.output_units)
     turn, shift = _rotation_vector(matmul(rotation_of(wanted), transpose(rotation_of(actual)))), ZERO
     if model.output_kind == POSE:
         arms = sub(apply(rotation_of(wanted), structure.centre), apply(rotation_of(actual), structure.centre))
@@ -114,13 +121,13 @@ def _error(structure: Structure, model: Model, wanted: Output, actual: Output) -
 
 @routine
 def _scale_columns(structure: Structure, model: Model, output: Output, columns: Columns, search: _Search) -> None:
-    """Keep the Jacobian in the units of `_error` and of the state."""
+    """Store the Jacobian in the units of `_error` and of the state."""
     for j in range(model.drives):
         column = scale6(structure.drive_units[j], columns[j])
         if model.output_kind == POSE:
             velocity = add(tail(column), cross(head(column), apply(rotation_of(output), structure.centre)))
             column = head(column) + scale(1.0 / structure.size, velocity)
-        search.columns[j] = _over(column, structure.output_units)
+        search.columns[j] = _divide(column, structure.output_units)
 
 
 @routine
@@ -155,7 +162,7 @@ def _tolerance(model: Model) -> float:
 
 @routine
 def _descend(structure: Structure, model: Model, wanted: Output, q: Vec6, search: _Search) -> tuple[bool, Vec6]:
-    """Whether a descent from q, with the solution's memory, has reached the output, and where it has ended."""
+    """Run Levenberg-Marquardt from q and the solution's memory. Return whether it converged, and the last q."""
     solution, error, size, damping, trial = search.solution, ZERO6, math.inf, _LEAST_DAMPING, q
     allowed = min(search.solves + _SOLVES_OF_A_DESCENT, MAX_SOLVES)
     while search.solves < allowed:
@@ -165,7 +172,7 @@ def _descend(structure: Structure, model: Model, wanted: Output, q: Vec6, search
         if norm6(now) < size:
             stalled, first = norm6(now) > 0.999 * size, size == math.inf
             q, error, size, damping = trial, now, norm6(now), max(0.25 * damping, _LEAST_DAMPING)
-            if size < 1e-13 or stalled or _apart(structure, q, search.best) < 0.1 * _CLOSE:
+            if size < 1e-13 or stalled or _distance(structure, q, search.best) < 0.1 * _CLOSE:
                 break
             _scale_columns(structure, model, solution.output, solution.jacobian_columns, search)
             if first:
@@ -174,7 +181,7 @@ def _descend(structure: Structure, model: Model, wanted: Output, q: Vec6, search
         elif size < _EXACT or size == math.inf:
             break
         else:  # damp so much that the next step is about a third as long
-            length = _apart(structure, trial, q)
+            length = _distance(structure, trial, q)
             if length < _EXACT:
                 break
             damping = max(9.0 * damping, 2.0 * size / (length * min(size * size, 4.0)))
@@ -183,13 +190,13 @@ def _descend(structure: Structure, model: Model, wanted: Output, q: Vec6, search
 
 
 @kernel
-def _apart(structure: Structure, a: Vec6, b: Vec6) -> float:
-    return norm6(_over(sub6(a, b), structure.drive_units))
+def _distance(structure: Structure, a: Vec6, b: Vec6) -> float:
+    return norm6(_divide(sub6(a, b), structure.drive_units))
 
 
 @routine
 def _whole_turns(structure: Structure, q: Vec6, near: Vec6, missing: Vec6) -> tuple[Vec6, Vec6]:
-    """What whole periods add to q and to the output: towards the `missing` output, or else towards `near`."""
+    """The changes of q and the output by whole periods: towards the `missing` output, or else towards `near`."""
     shift, gained = ZERO6, ZERO6
     for i in range(structure.period_count):
         period = structure.periods[i]
@@ -208,43 +215,43 @@ def _guess_from_seeds(structure: Structure, model: Model, wanted: Output, near: 
         seed = structure.seeds[i]
         missing = sub6(coordinates_of(wanted), coordinates_of(seed.output))
         shift, gained = _whole_turns(structure, seed.q, near, missing)
-        error = sub6(_error(structure, model, wanted, seed.output), _over(gained, structure.output_units))
+        error = sub6(_error(structure, model, wanted, seed.output), _divide(gained, structure.output_units))
         _scale_columns(structure, model, seed.output, seed.jacobian_columns, search)
         step, missed = _damped_step(structure, search, error, 0.0), norm6(error)
         for j in range(model.drives):  # with fewer drives than freedoms, a short step can leave a large error
             error = sub6(error, scale6(search.step[j], search.columns[j]))
         search.guesses[i] = add6(add6(seed.q, shift), step)
-        search.spreads[i] = _apart(structure, step, ZERO6) + norm6(error)
-        search.doubts[i] = math.sqrt(search.spreads[i] * missed)  # beside a limit, a short step promises too much
+        search.spreads[i] = _distance(structure, step, ZERO6) + norm6(error)
+        search.costs[i] = math.sqrt(search.spreads[i] * missed)  # near a limit, the step alone is too optimistic
 
 
 @kernel
 def _best_seed(structure: Structure, near: Vec6, least: float, search: _Search) -> int:
-    """The most trustworthy seed that may lead to a solution nearer than the best so far, or -1."""
-    found, doubt = -1, math.inf
+    """The seed of lowest cost that may lead to a nearer solution than the best so far, or -1."""
+    found, cost = -1, math.inf
     widest = math.inf if least == math.inf else structure.seed_spacing * (2.0 if structure.drives == 1 else 0.7)
     for i in range(structure.seed_count):
-        if search.doubts[i] < doubt and search.spreads[i] < widest:
+        if search.costs[i] < cost and search.spreads[i] < widest:
             guess, spread = search.guesses[i], search.spreads[i] + _EXACT
-            is_known = _apart(structure, guess, search.best) < 0.5 * spread
-            if not is_known and _apart(structure, guess, near) - 0.5 * spread < least:
-                found, doubt = i, search.doubts[i]
+            is_known = _distance(structure, guess, search.best) < 0.5 * spread
+            if not is_known and _distance(structure, guess, near) - 0.5 * spread < least:
+                found, cost = i, search.costs[i]
     return found
 
 
 @kernel
-def _distrust_around(structure: Structure, dead_end: Vec6, search: _Search) -> None:
-    """The seeds near where a descent has failed probably lead there too."""
+def _penalise_seeds_near(structure: Structure, dead_end: Vec6, search: _Search) -> None:
+    """Raise the cost of the seeds near the end of a failed descent, since they probably lead there too."""
     for i in range(structure.seed_count):
         seed = structure.seeds[i].q
-        distance = _apart(structure, add6(seed, _whole_turns(structure, seed, dead_end, ZERO6)[0]), dead_end)
-        search.doubts[i] *= 1.0 + 8.0 / (1.0 + (0.5 * distance / structure.seed_spacing) ** 2)
+        distance = _distance(structure, add6(seed, _whole_turns(structure, seed, dead_end, ZERO6)[0]), dead_end)
+        search.costs[i] *= 1.0 + 8.0 / (1.0 + (0.5 * distance / structure.seed_spacing) ** 2)
 
 
 @routine
-def _accept(structure: Structure, model: Model, wanted: Output, q: Vec6, afresh: bool) -> bool:
-    """Without a memory, the answer must be one that forward kinematics gives back without a memory too."""
-    if not afresh or model.drives == 1 or structure.unknowns == 0:
+def _accept(structure: Structure, model: Model, wanted: Output, q: Vec6, cold_start: bool) -> bool:
+    """Without a warm start, accept q only if forward kinematics without a warm start gives the wanted output."""
+    if not cold_start or model.drives == 1 or structure.unknowns == 0:
         return True
     found = forward_afresh(model, q)
     return found.status == OK and norm6(_error(structure, model, wanted, found.output)) < 10.0 * _ROUNDED
@@ -255,8 +262,8 @@ def _is_final(structure: Structure, model: Model, q: Vec6, near: Vec6, search: _
     """Whether the solution that was reached from `near` ends the search."""
     if model.drives == 1:
         return model.output_kind == COORDINATES and search.first_slope * search.solution.jacobian_columns[0][0] > 0.0
-    distance = _apart(structure, q, near)
-    linear = distance < 1.0 and _apart(structure, q, search.predicted) < _LINEAR * distance
+    distance = _distance(structure, q, near)
+    linear = distance < 1.0 and _distance(structure, q, search.predicted) < _LINEAR * distance
     return linear or structure.unknowns > 0 or model.drives > 3  # seeds are too sparse in so many dimensions
 
 
@@ -265,43 +272,50 @@ def _search(structure: Structure, model: Model, output: Output, near: Vec6, memo
     """The solution, with `memory` moved there, or NaN."""
     search = scratch(_Search)
     search.solves, search.first_slope, search.best, search.predicted = 0, 0.0, NAN6, NAN6
-    afresh, trail, least, start = math.isnan(memory.values[0]), search.solution.memory, math.inf, near
-    copy_memory(model, trail, memory)
+    cold_start, trial_memory, least, start = math.isnan(memory.values[0]), search.solution.memory, math.inf, near
+    copy_memory(model, trial_memory, memory)
     for restart in range(_RESTARTS + 1):
         found, q = _descend(structure, model, output, start, search)
         final = found and restart == 0 and _is_final(structure, model, q, near, search)
         if not (final and structure.unknowns > 0):
             q = add6(q, _whole_turns(structure, q, near, ZERO6)[0])
-        if found and _apart(structure, q, near) < least - _EXACT and _accept(structure, model, output, q, afresh):
-            search.best, least = q, _apart(structure, q, near)
-            copy_memory(model, memory, trail)
+        if (
+            found
+            and _distance(structure, q, near) < least - _EXACT
+            and _accept(structure, model, output, q, cold_start)
+        ):
+            search.best, least = q, _distance(structure, q, near)
+            copy_memory(model, memory, trial_memory)
             if final or least < _CLOSE or model.drives > 3:
                 break
         if restart == 0:
             _guess_from_seeds(structure, model, output, near, search)
         if not found:
-            _distrust_around(structure, q, search)
+            _penalise_seeds_near(structure, q, search)
         seed = _best_seed(structure, near, least, search)
         if seed < 0:
             break
-        search.doubts[seed] = math.inf
+        search.costs[seed] = math.inf
         missing = sub6(coordinates_of(output), coordinates_of(structure.seeds[seed].output))
         start = add6(structure.seeds[seed].q, _whole_turns(structure, structure.seeds[seed].q, near, missing)[0])
         for i in range(structure.state_size):
-            trail.values[i] = structure.seeds[seed].state[i]
+            trial_memory.values[i] = structure.seeds[seed].state[i]
     return search.best
 
 
 @kernel
 def _wrist(structure: Structure, model: Model, output: Output, near: Vec6, memory: Memory) -> Vec6:
-    """The same for a wrist. Its angles may also fit another assembly, and the nearest turn may be out of reach."""
-    trail = scratch(Memory)
+    """Like `_search`, in closed form for a wrist.
+
+    The result is checked, because its angles may belong to another assembly, and the nearest turn may be unreachable.
+    """
+    trial_memory = scratch(Memory)
     for around in (head(near), ZERO):
-        copy_memory(model, trail, memory)
+        copy_memory(model, trial_memory, memory)
         q = wrist_angles(structure, rotation_of(output), around)
-        found = forward_kinematics(model, q, trail)
+        found = forward_kinematics(model, q, trial_memory)
         if found.status == OK and norm6(_error(structure, model, output, found.output)) < 100.0 * _ROUNDED:
-            copy_memory(model, memory, trail)
+            copy_memory(model, memory, trial_memory)
             return q
     return NAN6
 

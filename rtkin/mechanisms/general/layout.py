@@ -1,4 +1,4 @@
-"""A linkage as its solver reads it: a tree of joints, and the constraints that close its loops.
+"""The solver's data for a linkage: a tree of joints, and the constraints that close its loops.
 
 Lengths are measured from `Structure.centre` in units of `Structure.size`, so that tolerances hold at any scale.
 Points and axes are those at home, where all frames coincide.
@@ -16,11 +16,14 @@ from ..contract import MAX_DRIVES, MAX_LINKS, Output, Twist
 from ..vectors import Vec6
 
 MAX_UNKNOWNS = 48
+"""This and the next limits give the structs a fixed size. A linkage that needs more is refused."""
 MAX_COLUMNS = MAX_UNKNOWNS + MAX_DRIVES
 MAX_NODES = MAX_COLUMNS + 1
 MAX_STATE = MAX_DRIVES + MAX_UNKNOWNS * 4 // 3
+"""A ball joint has three unknowns, and its quaternion has four numbers."""
 MAX_ROWS = 96
 MAX_SEEDS = 256
+"""Enough for a grid of 16 × 16 or 6 × 6 × 6."""
 
 HINGE, SLIDE, BALL = range(3)
 DISTANCE, OFFSET, ANGLE = range(3)
@@ -41,7 +44,7 @@ class Node(NamedTuple):
 class Row(NamedTuple):
     """One constraint between the nodes a and b, whose value must equal `rest`.
 
-    DISTANCE: |point_b - point_a|, less the drive if there is one. OFFSET: axis_a · (point_b - point_a).
+    DISTANCE: |point_b - point_a|, minus the drive's position if there is one. OFFSET: axis_a · (point_b - point_a).
     ANGLE: axis_a · axis_b.
     """
 
@@ -66,7 +69,7 @@ class Entry(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """A rod or a ram that ends in a ball. It is a DISTANCE row to the solver, and its links follow from its ends.
+    """A rod or a linear actuator that ends in a ball. It is one DISTANCE row, and its ends give its links' poses.
 
     It turns as on a universal joint at end a, whose first axis is `axis`, fixed in the node `carrier`.
     """
@@ -74,13 +77,13 @@ class Leg(NamedTuple):
     row: int
     link_a: int
     link_b: int
-    """The half of a ram that moves with end b, or -1."""
+    """The half of a linear actuator that moves with end b, or -1."""
     carrier: int
     axis: Vec3
     home_axes: Mat3
     """In rows: along the leg, the second axis of the universal joint, and their cross product."""
     margin_weight: float
-    """Times the sine between the leg and `axis`, a bound on the margin."""
+    """The margin is at most this times the sine of the angle between the leg and `axis`."""
 
 
 class PointOutput(NamedTuple):
@@ -92,13 +95,13 @@ class PointOutput(NamedTuple):
 
 
 class Period(Struct):
-    """A motion of whole turns after which the linkage is as it was."""
+    """Whole turns of the drives that bring the linkage back to the same configuration."""
 
     drive: int
     """A drive that turns in this period and in no other."""
     state: Annotated[list[float], MAX_STATE]
     output: Vec6
-    """What the state and the output coordinates gain."""
+    """The changes of the state and of the output coordinates in one period."""
 
 
 class Seed(Struct):
@@ -128,7 +131,7 @@ class Structure(Struct):
     rows: Annotated[list[Row], MAX_ROWS]
     row_starts: Annotated[list[int], MAX_ROWS + 1]
     entries: Annotated[list[Entry], MAX_ROWS * MAX_COLUMNS]
-    """Those of all rows, one row after another."""
+    """The entries of all rows, one row after another."""
     leg_count: int
     legs: Annotated[list[Leg], MAX_LINKS]
     link_nodes: Annotated[list[int], MAX_LINKS]
@@ -137,7 +140,7 @@ class Structure(Struct):
 
     group_count: int
     groups: Annotated[list[int], MAX_UNKNOWNS]
-    """Unknowns that are components of one vector share a group, which keeps the margin free of the axes."""
+    """Unknowns that are components of one vector share a group, so that the margin does not depend on the axes."""
     group_weights: Annotated[list[float], MAX_UNKNOWNS]
 
     output_link: int
@@ -180,5 +183,5 @@ class Work(Struct):
     inverse_squares: Annotated[list[float], MAX_UNKNOWNS]
     triangle: Annotated[list[float], MAX_UNKNOWNS * MAX_UNKNOWNS]
     columns: Annotated[list[float], MAX_COLUMNS * MAX_ROWS]
-    """The Jacobian by columns. Factoring makes those of the unknowns orthogonal, and leaves the rest in `triangle`."""
+    """The Jacobian by columns. After the QR factoring, the unknowns' columns hold Q, and `triangle` holds R."""
     last_columns: Annotated[list[float], MAX_UNKNOWNS * MAX_ROWS]

@@ -18,46 +18,52 @@ from ..contract import Callbacks, Model
 from ..mechanism import GRAVITY, Mechanism
 from ..results import GROUND, Coordinate, Joint
 from .building import build
+from .continuation import LOCATE
 from .description import OutputCoordinate, Pair, counted, listed, read_joints, read_output
-from .following import LOCATE
 from .inverse import inverse_kinematics
 from .layout import MAX_STATE
-from .mobility import check_connected, check_mobility, complete_universals, without_idle_spins
+from .mobility import check_connected, check_mobility, complete_universals, without_passive_spins
 from .motion import forward_kinematics, link_motion
+from .range_analysis import analyse_range
 from .sketch import sketch
-from .survey import survey
 
 _CALLBACKS = Callbacks(forward_kinematics, link_motion, inverse_kinematics, MAX_STATE)
-_SURVEYING = threading.RLock()
+_ANALYSIS_LOCK = threading.RLock()
 _POINTLIKE = 1e-9
 _NOMINAL_SIZE = 0.1
-"""In metres. A linkage whose joints lie within a nanometre, such as a gimbal, is drawn and stepped at this size."""
+"""In metres; an arbitrary value.
+
+It is the size of a linkage whose joints all lie within `_POINTLIKE`, as a gimbal's do.
+"""
 
 
 class Linkage(Mechanism):
-    """Any mechanism, from its joints at one assembled position. It stays on the assembly that they describe.
+    """Any mechanism, defined by its joints at one assembled position. It stays on the assembly of that position.
 
-    That position is home: every drive is at 0 there, and every link's frame coincides with the base's. So all
-    points, axes and mass properties are given in the base's axes at home. Points may have two numbers, for z = 0.
+    That position is home: every drive is at 0, and every link's frame coincides with the base's. So give all points,
+    axes and mass properties in the base's frame at home. A point with two numbers has z = 0.
+
+    Each joint is a dict with these keys:
+
+    - `name`: A driven joint's name is also the drive's name.
+    - `kind`: "hinge", "slide", "cylinder", "universal", "ball" or "fixed".
+    - `parent`, `child`: The names of two links. The fixed link is "ground".
+    - `anchor`: The joint's position, in m.
+    - `axis`: The default is Z. A positive coordinate turns the child right-handed about it, or slides it along it.
+    - `second_axis`: A universal joint's axis in the child. The default is perpendicular to `axis` and to the rod.
+    - `drive`: True for a driven hinge or slide, and "turn" or "slide" for a driven cylinder.
 
     Args:
-        joints: A dict for each joint, with the keys
-            name;
-            kind: "hinge", "slide", "cylinder", "universal", "ball" or "fixed";
-            parent and child: the names of two links, of which "ground" stands still;
-            anchor: its position, in m;
-            axis: by default Z. A positive coordinate turns the child right-handed about it, or slides it along it;
-            second_axis: of a universal joint, fixed in the child. By default it is square to `axis` and to the rod;
-            drive: True for a driven hinge or slide, and "turn" or "slide" for a cylinder.
-        output: `{"link": name, "kind": "pose"}` or `"orientation"`; or a list that gives one coordinate for each
-            drive, from `{"joint": name}`, `{"link": name, "point": point}` (with `"along"` for one component) and
-            `{"link": name, "about": axis}`. By default the outputs are the drives.
-        bodies: The mass properties of links. One that is left out is massless.
+        joints: A list of up to 48 joints, with up to 6 drives and 24 moving links.
+        output: `{"link": name, "kind": "pose"}`, the same with `"orientation"`, or a list that gives one coordinate for
+            each drive. An entry is `{"joint": name}`, `{"link": name, "point": point}` (add `"along"` for one
+            component) or `{"link": name, "about": axis}`. By default, the outputs are the drives' positions.
+        bodies: The mass properties of the links, by name. A link that is left out is massless.
         gravity: In m/s², in the base's axes.
 
     Raises:
-        InputError: If a link is not connected, the drives are too many or too few, or home is singular.
-            The message names the joints.
+        InputError: If a link is not connected, there are too many or too few drives, or home is singular. The message
+            names the joints.
     """
 
     def __init__(
@@ -76,15 +82,15 @@ class Linkage(Mechanism):
         self._arguments = {"joints": _plain(joints), "output": _plain(output)}
         centre, self._size = _extent(self._pairs, self._outputs_given)
         scaled = [replace(pair, anchor=(pair.anchor - centre) / self._size) for pair in self._pairs]
-        self._held = without_idle_spins(scaled, links, [self.output_link])
-        check_mobility(self._held, links)
+        self._solver_pairs = without_passive_spins(scaled, links, [self.output_link])
+        check_mobility(self._solver_pairs, links)
         inputs = [_coordinate(pair.name, pair.drive) for pair in self._pairs if pair.drive]
         outputs = [_coordinate(item.name, item.motion) for item in self._outputs_given]
         if kind == "coordinates" and len(outputs) != len(inputs):
             names = f" ({listed(item.name for item in outputs)})" if outputs else ""
             counts = f"{counted(len(outputs), 'coordinate')}{names} for {counted(len(inputs), 'drive')}"
             raise InputError(f"output gives {counts}; give one for each drive")
-        structure = build(self._held, links, self.output_link, self._outputs_given, centre, self._size)
+        structure = build(self._solver_pairs, links, self.output_link, self._outputs_given, centre, self._size)
         structure.output_is_pose = kind == "pose"
         given: Any = outputs if kind == "coordinates" else kind
         super().__init__(
@@ -94,23 +100,23 @@ class Linkage(Mechanism):
 
     @functools.cached_property
     def model(self) -> Model:
-        """The mechanism as an argument for compiled code. The first use surveys the linkage's range."""
-        with _SURVEYING:
-            model = Mechanism.model.func(self)  # type: ignore[attr-defined]  # super() would publish it unsurveyed
+        """The mechanism as an argument for compiled code. The first use analyses the linkage's range of motion."""
+        with _ANALYSIS_LOCK:
+            model = Mechanism.model.func(self)  # type: ignore[attr-defined]  # super() would cache it too early
             if not self._geometry.seed_count:
                 self._geometry.locate_function = LOCATE.address
-                survey(self._geometry, model, [i for i, drive in enumerate(self.inputs) if drive.unit == "rad"])
+                analyse_range(self._geometry, model, [i for i, drive in enumerate(self.inputs) if drive.unit == "rad"])
         return model
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The constructor's arguments, apart from the bodies and gravity."""
+        """The constructor's arguments by name, except for `bodies` and `gravity`."""
         return copy.deepcopy(self._arguments) if type(self).__init__ is Linkage.__init__ else super().parameters
 
     def joints(self) -> list[Joint]:
-        """The joints as they were given. Where their directions allow, each parent is attached before its children."""
+        """Return the joints as they were given, ordered so that a parent comes before its children where possible."""
         drives, joints = [drive.name for drive in self.inputs], []
-        for pair, held in zip(self._pairs, self._held, strict=True):
+        for pair, held in zip(self._pairs, self._solver_pairs, strict=True):
             joint = Joint(pair.kind, pair.parent, pair.child, _tuple(pair.anchor), _tuple(pair.axis), name=pair.name)  # type: ignore[arg-type]
             if held.kind == "universal":  # or a ball that turns as one, so that its rod does not spin
                 joint = joint._replace(axis=_tuple(held.second_axis), parent_axis=_tuple(held.axis))
@@ -120,7 +126,7 @@ class Linkage(Mechanism):
         return _tree_first(joints)
 
     def outline(self) -> dict[str, list[np.ndarray]]:
-        """Polylines through the joints of each link and of the "ground", as (n, 3) points in the link's frame."""
+        """Return polylines through the joints of each link and of the "ground", as (n, 3) points in m."""
         points = [(item.link, item.point) for item in self._outputs_given if item.point is not None]
         return sketch(self._pairs, list(self.links), points, self._size)
 
@@ -146,7 +152,10 @@ def _coordinate(name: str, motion: str) -> Coordinate:
 
 
 def _extent(pairs: list[Pair], outputs: list[OutputCoordinate]) -> tuple[np.ndarray, float]:
-    """The middle of the joints, and their largest distance from it. A slide's anchor says little, so it counts last."""
+    """The centre of the joints, and their largest distance from it.
+
+    A slide's anchor is arbitrary, so slides count only if the other joints coincide.
+    """
     turning = [pair.anchor for pair in pairs if pair.kind not in ("slide", "fixed")]
     others = [pair.anchor for pair in pairs] + [item.point for item in outputs if item.point is not None]
     for points in (turning or others, others):

@@ -1,4 +1,4 @@
-"""Ready-made machines, each a `Linkage` whose joints follow from a few dimensions."""
+"""Ready-made machines. Each is a `Linkage` whose joints are computed from a few dimensions."""
 
 import math
 import numbers
@@ -17,6 +17,7 @@ from ..mechanism import GRAVITY
 from ..results import GROUND
 from .description import cross, direction, sine, unit, vector
 from .linkage import Linkage
+from .mobility import UnderconstrainedError
 
 _CENTRE, _UP = np.zeros(3), np.array([0.0, 0.0, 1.0])
 _DIAGONAL = math.acos(1 / math.sqrt(3))
@@ -39,22 +40,27 @@ def _length(name: str, value: Any) -> float:
     return _number(name, value, 0.0, 1e6, "a positive length")
 
 
-def _several(name: str, values: Any, count: int) -> list[Any]:
+def _list_of(name: str, values: Any, count: int) -> list[Any]:
     if isinstance(values, str) or not isinstance(values, Sequence | np.ndarray) or len(values) != count:
         raise InputError(f"{name} must be a list of {count}")
     return list(values)
 
 
 def _points(name: str, values: Any, count: int) -> tuple[Any, ...]:
-    return tuple(tuple(vector(f"{name}[{i}]", v).tolist()) for i, v in enumerate(_several(name, values, count)))
+    return tuple(tuple(vector(f"{name}[{i}]", v).tolist()) for i, v in enumerate(_list_of(name, values, count)))
 
 
-def _level(azimuth: float) -> np.ndarray:
+def _horizontal(azimuth: float) -> np.ndarray:
     return np.array([math.cos(azimuth), math.sin(azimuth), 0.0])
 
 
 class RotaryAxis(Linkage):
-    """A turntable: the link "table" on the drive "axis", which turns about Z through the origin."""
+    """A turntable: the link "table" on the drive "axis", which turns about Z through the origin.
+
+    Args:
+        bodies: The mass properties of the links, by name. A link that is left out is massless.
+        gravity: In m/s², in the base's axes.
+    """
 
     def __init__(self, *, bodies: Mapping[str, Body] | None = None, gravity: ArrayLike = GRAVITY) -> None:
         super().__init__(
@@ -63,7 +69,12 @@ class RotaryAxis(Linkage):
 
 
 class LinearAxis(Linkage):
-    """A screw, belt or rack axis: the link "carriage" on the drive "x", which slides along X."""
+    """A screw, belt or rack axis: the link "carriage" on the drive "x", which slides along X.
+
+    Args:
+        bodies: The mass properties of the links, by name. A link that is left out is massless.
+        gravity: In m/s², in the base's axes.
+    """
 
     def __init__(self, *, bodies: Mapping[str, Body] | None = None, gravity: ArrayLike = GRAVITY) -> None:
         joint = _joint("x", "slide", GROUND, "carriage", _CENTRE, "x", drive=True)
@@ -71,16 +82,21 @@ class LinearAxis(Linkage):
 
 
 class SerialGimbal(Linkage):
-    """Two or three driven hinges, each carrying the next. The output is the orientation of "platform".
+    """Two or three driven hinges in series. The output is the orientation of the link "platform".
 
     The links are "outer", "middle" (with three axes) and "platform".
 
     Args:
-        axes: The hinges' directions at home, from the base outwards: "zy" is a pan-tilt, "xy" an X-Y mount and "zxy"
-            a camera gimbal. A minus sign reverses one, as in "z-y".
-        names: Of the drives. By default "pan" and "tilt" for two axes that begin with z, and otherwise the axes'
-            letters, with a 2 after one that comes again.
-        anchors: A point on each hinge at home, in m, if the axes do not all pass through the origin.
+        axes: The hinges' directions at home, from the base outwards: "zy" is a pan-tilt, "xy" an X-Y mount and "zxy" a
+            camera gimbal. A minus sign reverses an axis, as in "z-y".
+        names: The drives' names. The default is "pan" and "tilt" for two axes that begin with z. Otherwise it is the
+            axes' letters, with a 2 after a repeated letter.
+        anchors: A point on each hinge at home, in m. By default, all axes pass through the origin.
+        bodies: The mass properties of the links, by name. A link that is left out is massless.
+        gravity: In m/s², in the base's axes.
+
+    Raises:
+        InputError: If two neighbouring axes are the same, or `names` or `anchors` has the wrong length.
     """
 
     def __init__(
@@ -99,7 +115,7 @@ class SerialGimbal(Linkage):
         if letters[1] in (letters[0], *letters[2:]):
             raise InputError(f"axes is {axes!r}; neighbouring axes must differ")
         self.axes = axes
-        self.names = None if names is None else tuple(_several("names", names, count))
+        self.names = None if names is None else tuple(_list_of("names", names, count))
         self.anchors = None if anchors is None else _points("anchors", anchors, count)
         by_letter = [letter + "2" * (letter in letters[:i]) for i, letter in enumerate(letters)]
         drives = self.names or (["pan", "tilt"] if count == 2 and letters[0] == "z" else by_letter)
@@ -115,18 +131,25 @@ class SerialGimbal(Linkage):
 class SphericalWrist(Linkage):
     """A 3-RRR wrist: three legs of three hinges, whose axes meet at the origin. The output is an orientation.
 
-    The drives are "a", "b" and "c", and the links "platform", "proximal_a", "distal_a" and so on. The legs stand
-    120° apart about Z, with the drive of leg a below +X. A drive turns right-handed about its axis, taken upwards.
-    The defaults are the Agile Eye on its diagonal. With `base_angle` 0 the drives are coaxial, and yaw is endless.
+    The drives are "a", "b" and "c". The links are "platform", "proximal_a", "distal_a" and so on. The legs are 120°
+    apart about Z, with the drive of leg a below +X. A positive angle is right-handed about the drive's upward axis.
+
+    The defaults give the Agile Eye, with its diagonal along Z. With a `base_angle` of 0, the drives are coaxial and yaw
+    is unlimited. All angles are in rad.
 
     Args:
-        base_angle: Between each drive's axis and -Z.
-        proximal_angle: Between a drive's axis and the middle hinge of its leg.
-        distal_angle: Between the middle hinge and the platform's hinge.
-        platform_angle: Between each of the platform's hinges and +Z.
-        twist: How far round Z each platform hinge is from its drive, at home.
-        elbow: 1 or -1, the side to which the legs bend.
-        axes: In place of all these, for legs that differ: each leg's drive, middle and platform axis at home.
+        base_angle: The angle between each drive's axis and -Z.
+        proximal_angle: The angle between a drive's axis and the middle hinge of its leg.
+        distal_angle: The angle between the middle hinge and the platform's hinge.
+        platform_angle: The angle between each of the platform's hinges and +Z.
+        twist: The angle about Z from each drive to its platform hinge, at home.
+        elbow: 1 or -1: the side to which the legs bend.
+        axes: For legs that differ: each leg's drive, middle and platform axis at home. It replaces all of the above.
+        bodies: The mass properties of the links, by name. A link that is left out is massless.
+        gravity: In m/s², in the base's axes.
+
+    Raises:
+        InputError: If the legs cannot reach the platform, or home is singular.
     """
 
     def __init__(
@@ -150,7 +173,7 @@ class SphericalWrist(Linkage):
         if elbow not in (1, -1):
             raise InputError(f"elbow is {elbow!r:.60}; it must be 1 or -1")
         self.elbow = elbow
-        self.axes = None if axes is None else tuple(_points("axes", leg, 3) for leg in _several("axes", axes, 3))
+        self.axes = None if axes is None else tuple(_points("axes", leg, 3) for leg in _list_of("axes", axes, 3))
         joints = []
         for i, leg in enumerate("abc"):
             drive, middle, outer = self.axes[i] if self.axes else self._leg(i * math.tau / 3)
@@ -164,8 +187,8 @@ class SphericalWrist(Linkage):
         self._geometry.wrist_legs = np.reshape([pair.axis for pair in self._pairs], (3, 3, 3))
 
     def _leg(self, azimuth: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        u = math.sin(self.base_angle) * _level(azimuth) - math.cos(self.base_angle) * _UP
-        v = math.sin(self.platform_angle) * _level(azimuth + self.twist) + math.cos(self.platform_angle) * _UP
+        u = math.sin(self.base_angle) * _horizontal(azimuth) - math.cos(self.base_angle) * _UP
+        v = math.sin(self.platform_angle) * _horizontal(azimuth + self.twist) + math.cos(self.platform_angle) * _UP
         apart, first, second = u @ v, math.cos(self.proximal_angle), math.cos(self.distal_angle)
         in_plane = ((first - apart * second) * u + (second - apart * first) * v) / max(sine(u, v) ** 2, 1e-300)
         if sine(u, v) < 1e-6 or in_plane @ in_plane > 1 - 1e-9:
@@ -179,22 +202,29 @@ class SphericalWrist(Linkage):
 class Stewart(Linkage):
     """A Stewart platform with six linear actuators, or with six cranks and rods. The output is the platform's pose.
 
-    The origin is the platform's centre at home, where it is level, so the base lies at z = -height. The drives are
-    "leg1" to "leg6", counter-clockwise from the pair of base joints on +X, and a positive move lifts. The links are
-    "platform", "rod1", and "barrel1" or "crank1", and so on. An actuator has a universal joint at the base and a
-    ball at the platform. A crank is level at home, and its rod has two balls.
+    At home the platform is level, and its centre is the origin, so the base is at z = -height. The drives are "leg1" to
+    "leg6", counter-clockwise from the pair of base joints on +X. A positive move lifts the platform. The links are
+    "platform", "rod1", and "barrel1" or "crank1", and so on. An actuator has a universal joint at the base and a ball
+    joint at the platform. A crank is level at home, and its rod has two ball joints.
 
     Args:
-        base_radius, platform_radius: Of the circles on which the joints lie, in m. A crank's joint is its shaft.
-        base_spacing, platform_spacing: The angle between the two joints of a pair, seen from the centre.
-        height: Of the platform's joints above the base's, at home.
-        leg: In place of `height`: the length of an actuator at home, or of a rod, between its joints.
-        crank: The cranks' length. Leave it out for linear actuators.
-        crank_angle: At 0 the two cranks of a pair point away from each other, along the line of their shafts' ends.
-            A positive angle turns them outwards, and at 180° they point towards each other.
-        base_points, platform_points: In place of a radius and a spacing: six points, from the centre of that plate.
-        rod_mass, barrel_mass, crank_mass: Of each such link, as a uniform bar. Rod and barrel are each half of an
-            actuator at home. An entry of `bodies` takes precedence.
+        base_radius, platform_radius: The radii of the circles on which the joints lie, in m. With cranks, a base joint
+            is the end of the crank's shaft.
+        base_spacing, platform_spacing: The angle between the two joints of a pair, seen from the centre, in rad.
+        height: The height of the platform's joints above the base's at home, in m.
+        leg: Instead of `height`: the length of an actuator at home, or of a rod, between its joints, in m.
+        crank: The cranks' length, in m. Leave it out for linear actuators.
+        crank_angle: The cranks' direction at home, in rad. At 0, the two cranks of a pair point away from each other,
+            along the line through their base joints. At π/2 they point outwards, and at π towards each other.
+        base_points, platform_points: Instead of a radius and a spacing: six points relative to the centre of that
+            plate, in m.
+        rod_mass, barrel_mass, crank_mass: The mass of each such link, as a uniform bar, in kg. The rod and the barrel
+            are each half as long as an actuator at home.
+        bodies: The mass properties of the links, by name. An entry replaces that link's uniform bar.
+        gravity: In m/s², in the base's axes.
+
+    Raises:
+        InputError: If dimensions are missing or conflict, the legs are too short, or home is singular.
     """
 
     def __init__(
@@ -252,9 +282,7 @@ class Stewart(Linkage):
         output = {"link": "platform", "kind": "pose"}
         try:
             super().__init__(joints, output, bodies={**self._bars, **(bodies or {})}, gravity=gravity)
-        except InputError as error:
-            if "can move" not in str(error):
-                raise
+        except UnderconstrainedError:
             raise InputError(
                 "home is singular: the legs 'leg1' to 'leg6' do not hold the platform there; they must lean in "
                 "alternate directions, as they do if base_spacing and platform_spacing add up to well under 120°"
@@ -265,7 +293,9 @@ class Stewart(Linkage):
         for i, foot in enumerate(feet):
             partner = feet[i ^ 1]
             if math.dist(foot[:2], partner[:2]) < 1e-9:
-                raise InputError(f"the cranks of legs {i + 1} and {i + 2} have the same shaft; set their joints apart")
+                raise InputError(
+                    f"the cranks of legs {i + 1} and {i + 2} have the same shaft; move their base joints apart"
+                )
             away = unit((foot - partner) * (1, 1, 0))
             outwards = cross(away, _UP) * math.copysign(1.0, cross(away, _UP) @ (foot + partner))
             directions.append(math.cos(self.crank_angle) * away + math.sin(self.crank_angle) * outwards)
@@ -281,11 +311,11 @@ class Stewart(Linkage):
             raise InputError(f"leg is {1e3 * leg:g} mm; it must be longer than {1e3 * spans.max():.4g} mm to reach")
         heights = np.sqrt(leg**2 - spans**2) - (tops - pins)[:, 2]
         if np.ptp(heights) > 1e-3 * leg:
-            raise InputError("legs of one length do not hold this platform level; give height in place of leg")
+            raise InputError("this platform cannot be level with legs of equal length; give height instead of leg")
         return float(heights.mean())
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with other values for some of the constructor's arguments. The uniform bars follow the new ones."""
+        """Return a copy in which `changes` replace the constructor's arguments. The uniform bars are recomputed."""
         own = {link: body for link, body in self.bodies.items() if body is not self._bars.get(link)}
         return super().replace(**{"bodies": own, **changes})
 
@@ -299,7 +329,7 @@ def _plate(name: str, points: Any, radius: Any, spacing: Any, offset: float) -> 
     radius = _length(f"{name}_radius", radius)
     half = _number(f"{name}_spacing", spacing, -1e-300, math.tau / 3, "at least 0° and under 120°") / 2
     lean = offset - half if offset else half
-    return np.array([radius * _level(pair * math.tau / 3 + side * lean) for pair in range(3) for side in (-1, 1)])
+    return np.array([radius * _horizontal(pair * math.tau / 3 + side * lean) for pair in range(3) for side in (-1, 1)])
 
 
 def _bar(mass: float, start: np.ndarray, end: np.ndarray) -> Body:

@@ -1,4 +1,4 @@
-"""Whether the joints make a mechanism that its drives control, and if not, which joints are concerned."""
+"""Mobility analysis: checks that the drives determine the motion, and names the joints that prevent this."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import replace
@@ -8,14 +8,27 @@ import numpy as np
 from rtkin.errors import InputError, suggest
 
 from ..results import GROUND
-from .description import ALIGNED, Pair, counted, cross, joints_named, listed, sine, square_to, unit
+from .description import ALIGNED, Pair, counted, cross, joints_named, listed, perpendicular_to, sine, unit
 
 _RANK = 2e-4
-"""A passive motion that violates the constraints by less is free, as at a dead point given to four digits."""
+"""A passive motion that violates the constraints by less than this is free.
+
+This detects a dead point with four digits.
+"""
 _CONFLICT = 2e-3
-"""A drive that violates them by a smaller share is not blocked: the dimensions of redundant joints are rounded."""
-_LEAST_LEAN = 0.26
-"""The sine of 15°. An axis that is nearer to a rod than this does not settle its spin."""
+"""A drive whose relative violation is less than this is not blocked.
+
+This allows redundant joints with rounded dimensions.
+"""
+_MIN_SINE = 0.26
+"""The sine of 15°, a heuristic value.
+
+An axis that is nearer to a rod's direction is not used to define the rod's spin.
+"""
+
+
+class UnderconstrainedError(InputError):
+    """Some joints can move while the drives are held."""
 
 
 def reached(pairs: Iterable[Pair], start: str = GROUND) -> dict[str, Pair | None]:
@@ -48,7 +61,7 @@ def check_connected(pairs: list[Pair], links: list[str]) -> None:
 
 
 def complete_universals(pairs: list[Pair]) -> None:
-    """Where it is left out, a universal joint's second axis is square to its first axis and to its rod."""
+    """Give each universal joint without a second axis one that is perpendicular to its first axis and its rod."""
     for pair in pairs:
         if pair.kind == "universal" and not pair.second_axis.any():
             rods = (on_link(pairs, link) for link in (pair.child, pair.parent) if link != GROUND)
@@ -58,7 +71,7 @@ def complete_universals(pairs: list[Pair]) -> None:
             if sine(pair.axis, line) < 1e-3:
                 raise InputError(
                     f"joint {pair.name!r}: give this universal joint an axis (fixed in the parent) and a second_axis "
-                    "(fixed in the child), usually both across the rod"
+                    "(fixed in the child), usually both perpendicular to the rod"
                 )
             pair.second_axis = unit(cross(pair.axis, line))
 
@@ -78,7 +91,7 @@ def _spinning_group(pairs: list[Pair], links: list[str], ball: Pair, end: Pair, 
     return group if in_line and len(reached(rest, group[0])) == len(group) else []
 
 
-def _hold_ball(pairs: list[Pair], ends: tuple[Pair, Pair], group: list[str]) -> None:
+def _ball_to_universal(pairs: list[Pair], ends: tuple[Pair, Pair], group: list[str]) -> None:
     """Make one of the balls a universal joint, whose first axis is if possible that of the crank that carries it."""
     line = unit(ends[1].anchor - ends[0].anchor)
     choices = [
@@ -86,16 +99,16 @@ def _hold_ball(pairs: list[Pair], ends: tuple[Pair, Pair], group: list[str]) -> 
         for end in ends
         if (outer := end.child if end.parent in group else end.parent) != GROUND
         for hinge in on_link(pairs, outer)
-        if hinge.kind == "hinge" and sine(hinge.axis, line) > _LEAST_LEAN
+        if hinge.kind == "hinge" and sine(hinge.axis, line) > _MIN_SINE
     ]
-    _, ball, first = max(choices, key=lambda choice: choice[0], default=(False, ends[0], square_to(line)))
+    _, ball, first = max(choices, key=lambda choice: choice[0], default=(False, ends[0], perpendicular_to(line)))
     axes = (first, unit(cross(first, line)))
     ball.axis, ball.second_axis = axes if ball.child in group else axes[::-1]
-    ball.kind, ball.holds_spin = "universal", True
+    ball.kind, ball.replaces_ball = "universal", True
 
 
-def without_idle_spins(given: list[Pair], links: list[str], kept: Collection[str]) -> list[Pair]:
-    """A copy of the joints in which no rod can spin idly. The spin of an output link, in `kept`, is not idle."""
+def without_passive_spins(given: list[Pair], links: list[str], kept: Collection[str]) -> list[Pair]:
+    """A copy of the joints without passive spins of rods about their own axes. Links in `kept` keep their spin."""
     pairs = [replace(pair) for pair in given]
     for kinds in (("hinge", "cylinder"), ("ball",)):
         for ball in pairs:
@@ -104,7 +117,7 @@ def without_idle_spins(given: list[Pair], links: list[str], kept: Collection[str
                     continue
                 group = _spinning_group(pairs, links, ball, end, kept)
                 if group and end.kind == "ball":
-                    _hold_ball(pairs, (ball, end), group)
+                    _ball_to_universal(pairs, (ball, end), group)
                 elif group:
                     end.kind = "fixed" if end.kind == "hinge" else "slide"
     return pairs
@@ -135,7 +148,7 @@ def _loop_equations(pairs: list[Pair]) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 
 def _defects(pairs: list[Pair]) -> tuple[int, list[Pair], int, list[Pair]]:
-    """The number of motions that held drives leave free, and of drives too many, each with the joints concerned."""
+    """The number of motions that are free with the drives held, and the number of excess drives, with their joints."""
     equations, owners, driven = _loop_equations(pairs)
     left, values, right = np.linalg.svd(equations[:, ~driven])
     rank = int((values > _RANK).sum())
@@ -147,8 +160,8 @@ def _defects(pairs: list[Pair]) -> tuple[int, list[Pair], int, list[Pair]]:
     return len(right) - rank, [pairs[i] for i in sorted(loose)], excess, [pairs[i] for i in sorted(tied)]
 
 
-def _is_sound_nearby(pairs: list[Pair]) -> bool:
-    """Whether slightly different dimensions cure the defects, as they do those of a singular position."""
+def _is_valid_when_perturbed(pairs: list[Pair]) -> bool:
+    """Whether slightly different dimensions have the right mobility. If so, home is only a singular position."""
     rng = np.random.default_rng(0)
     moved = [replace(pair, anchor=pair.anchor + 0.05 * rng.normal(size=3)) for pair in pairs]
     tilted = [replace(pair, anchor=np.zeros(3), axis=unit(pair.axis + 0.05 * rng.normal(size=3))) for pair in pairs]
@@ -184,25 +197,25 @@ def check_mobility(pairs: list[Pair], links: list[str]) -> None:
     if not free and not excess:
         return
     count = f"the linkage has {counted(drives + free - excess, 'degree')} of freedom and {counted(drives, 'drive')}"
-    if free and _is_sound_nearby(pairs):
-        raise InputError(
+    if free and _is_valid_when_perturbed(pairs):
+        raise UnderconstrainedError(
             f"home is singular: the {joints_named(loose)} can move there while the drives are held; "
             "describe the linkage in another position, away from its dead points"
         )
     if free and excess:
-        raise InputError(
+        raise UnderconstrainedError(
             f"too many drives on the {joints_named(tied)}, and too few for the {joints_named(loose)}, which can move "
             "while the drives are held; move a drive, or if home is singular, describe another position"
         )
     if free:
-        raise InputError(
+        raise UnderconstrainedError(
             f"too few drives: {count}, so the {joints_named(loose)} can move while the drives are held; "
             f"drive or constrain {free} more{_misspelling(pairs, links)}"
         )
     if len(tied) == excess:
         raise InputError(
             f"too many drives: {count}, so the {joints_named(tied)} cannot move; remove a constraint, or check "
-            "that axes which should be parallel or meet do so"
+            "the axes that should be parallel or intersect"
         )
     raise InputError(
         f"too many drives: {count}, so the {joints_named(tied)} cannot move independently; "

@@ -1,6 +1,6 @@
 """The output and the links' motion of a linkage whose position is solved.
 
-A node's twist holds the velocity of its point that is at the centre, so twists simply add along the tree.
+Every twist has the linkage's centre as its reference point, so twists simply add along the tree.
 """
 
 from typing import Annotated, NamedTuple
@@ -25,10 +25,10 @@ from ..contract import (
 )
 from ..vectors import ZERO6, Vec6, add6, finite6, scale6, with_item
 from .constraints import least_squares, node_point
-from .following import locate
+from .continuation import locate
 from .layout import BALL, DISTANCE, MAX_COLUMNS, MAX_NODES, OFFSET, Leg, Structure, Work
 
-_STILL = Twist(ZERO, ZERO)
+_ZERO_TWIST = Twist(ZERO, ZERO)
 
 
 class _LegPose(NamedTuple):
@@ -88,7 +88,7 @@ def _in_base(structure: Structure, point: Vec3) -> Vec3:
 
 @routine
 def _find_twists(structure: Structure, work: Work, rates: Rates) -> None:
-    """From the drives' entries of `speeds`, the other entries and every node's twist."""
+    """Compute the passive entries of `speeds` and every node's twist, from the drives' entries."""
     rows, unknowns = structure.row_count, structure.unknowns
     for r in range(rows):
         total = 0.0
@@ -98,7 +98,7 @@ def _find_twists(structure: Structure, work: Work, rates: Rates) -> None:
     least_squares(structure, work)
     for k in range(unknowns):
         rates.speeds[k] = work.step[k]
-    rates.twists[0] = _STILL
+    rates.twists[0] = _ZERO_TWIST
     for i in range(1, structure.node_count):
         node = structure.nodes[i]
         twist = rates.twists[node.parent]
@@ -109,7 +109,7 @@ def _find_twists(structure: Structure, work: Work, rates: Rates) -> None:
 
 @routine
 def _find_twist_rates(structure: Structure, work: Work, rates: Rates) -> None:
-    rates.twist_rates[0] = _STILL
+    rates.twist_rates[0] = _ZERO_TWIST
     for i in range(1, structure.node_count):
         node = structure.nodes[i]
         (spin, drift), own = rates.twists[node.parent], rates.twists[i]
@@ -124,7 +124,7 @@ def _find_twist_rates(structure: Structure, work: Work, rates: Rates) -> None:
 
 @routine
 def _direction(work: Work, rates: Rates, node: int, axis: Vec3) -> Point:
-    """An axis that the node carries, with its two derivatives."""
+    """An axis that is fixed in the node, with its first two derivatives."""
     now, spin = apply(work.rotations[node], axis), rates.twists[node].angular_velocity
     swing = cross(spin, now)
     return Point(now, swing, add(cross(rates.twist_rates[node].angular_velocity, now), cross(spin, swing)))
@@ -138,7 +138,7 @@ def _gap(rates: Rates, a: int, point_a: Vec3, b: int, point_b: Vec3) -> Point:
 
 @kernel
 def _find_accelerations(structure: Structure, work: Work, rates: Rates) -> None:
-    """From the drives' entries of `accelerations`, the other entries, such that no constraint accelerates."""
+    """Compute the passive entries of `accelerations` from the drives' entries, so that the constraints hold."""
     unknowns = structure.unknowns
     for k in range(unknowns):
         rates.accelerations[k] = 0.0

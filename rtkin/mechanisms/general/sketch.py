@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..results import GROUND
-from .description import ALIGNED, Pair, cross, sine, square_to, unit
+from .description import ALIGNED, Pair, cross, perpendicular_to, sine, unit
 from .mobility import on_link, reached
 
 
@@ -27,7 +27,7 @@ def _polygon(points: np.ndarray) -> np.ndarray:
 
 def _arc(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """On the unit sphere."""
-    across = unit(cross(cross(start, end), start)) if sine(start, end) > ALIGNED else square_to(start)
+    across = unit(cross(cross(start, end), start)) if sine(start, end) > ALIGNED else perpendicular_to(start)
     angles = np.linspace(0, np.arctan2(sine(start, end), start @ end), 13)[:, None]
     return np.cos(angles) * start + np.sin(angles) * across
 
@@ -49,7 +49,7 @@ def _around_point(link: str, joints: list[Pair], radii: dict[str, float], size: 
         pairs = zip(axes, axes[1:] + axes[:1] if len(axes) > 2 else axes[1:], strict=False)
         return [*(radius * _arc(start, end) for start, end in pairs), *pins]
     axis = joints[-1].axis
-    u = square_to(axis)
+    u = perpendicular_to(axis)
     if len(turning) < len(joints):
         across = min(u, cross(axis, u), key=lambda side: abs(side[2]))
         return [0.25 * size * np.array([[1, 1], [1, -1], [-1, -1], [-1, 1], [1, 1]]) @ [axis, across / 2]]

@@ -1,6 +1,6 @@
 """Batch loops that inline a linkage's `assemble`, so that they vectorise and compute only what they store.
 
-Each writes NaN into the rows that fail and returns how many did. A dead point has a position but no rates.
+Each writes NaN into the rows that fail, and returns their number. A dead point has a position but no velocity.
 """
 
 import functools
@@ -18,9 +18,9 @@ from ..tiles import ROWS, Tile, set_tile_row, store_tile
 from .pose import Pose, in_time
 
 Point = tuple[float, float]
-_NOWHERE = (math.nan, math.nan)
+_NAN_POINT = (math.nan, math.nan)
 _MOTION_ROWS = 16
-"""So few that the processor can hold all their stores, and compute the next rows while those reach memory."""
+"""With so few rows, the processor can buffer all their stores, and compute the next rows while those reach memory."""
 
 
 class _Tiles(Struct):
@@ -36,29 +36,29 @@ def output(pose: Pose, good: bool) -> tuple[float]:
 
 @kernel
 def ratio_and_transmission(pose: Pose, good: bool) -> Point:
-    return select(good, (pose.output.first, pose.transmission), _NOWHERE)
+    return select(good, (pose.output.first, pose.transmission), _NAN_POINT)
 
 
 @kernel
-def _placed(assembly: Assembly, q: float) -> bool:
+def _has_position(assembly: Assembly, q: float) -> bool:
     return (assembly.status != UNREACHABLE) & (abs(q) < math.inf)
 
 
 @kernel
-def _position(good: bool, track: Any, _: Any) -> Point:
-    return select(good, (track.x.value, track.y.value), _NOWHERE)
+def _position(good: bool, joint: Any, _: Any) -> Point:
+    return select(good, (joint.x.value, joint.y.value), _NAN_POINT)
 
 
 @kernel
-def _velocity(state: tuple[bool, float, float], track: Any, _: Any) -> Point:
+def _velocity(state: tuple[bool, float, float], joint: Any, _: Any) -> Point:
     good, qd, qdd = state
-    return select(good, (in_time(track.x, qd, qdd).first, in_time(track.y, qd, qdd).first), _NOWHERE)
+    return select(good, (in_time(joint.x, qd, qdd).first, in_time(joint.y, qd, qdd).first), _NAN_POINT)
 
 
 @kernel
-def _acceleration(state: tuple[bool, float, float], track: Any, _: Any) -> Point:
+def _acceleration(state: tuple[bool, float, float], joint: Any, _: Any) -> Point:
     good, qd, qdd = state
-    return select(good, (in_time(track.x, qd, qdd).second, in_time(track.y, qd, qdd).second), _NOWHERE)
+    return select(good, (in_time(joint.x, qd, qdd).second, in_time(joint.y, qd, qdd).second), _NAN_POINT)
 
 
 @functools.cache
@@ -68,8 +68,8 @@ def pose_loop(assemble: Callable[..., Assembly], holder: Any, row_of: Callable[.
         failures = 0
         for i in range(len(q)):
             assembly = assemble(geometry, (q[i], 0.0, 0.0), NO_MEMORY)
-            put(out, i, row_of(assembly.pose, _placed(assembly, q[i])))
-            failures += not _placed(assembly, q[i])
+            put(out, i, row_of(assembly.pose, _has_position(assembly, q[i])))
+            failures += not _has_position(assembly, q[i])
         return failures
 
     return compiled(planar_poses)
@@ -77,7 +77,7 @@ def pose_loop(assemble: Callable[..., Assembly], holder: Any, row_of: Callable[.
 
 @functools.cache
 def position_loop(assemble: Callable[..., Assembly], holder: Any, hinges: int) -> Callable[..., int]:
-    row = (_NOWHERE,) * hinges
+    row = (_NAN_POINT,) * hinges
 
     def joint_positions(address: int, q: np.ndarray, out: np.ndarray) -> int:
         geometry, tile = at(holder, address).geometry, scratch(Tile)
@@ -86,7 +86,7 @@ def position_loop(assemble: Callable[..., Assembly], holder: Any, hinges: int) -
             angles = q[start : start + ROWS]
             for i in range(len(angles)):
                 assembly = assemble(geometry, (angles[i], 0.0, 0.0), NO_MEMORY)
-                good = _placed(assembly, angles[i])
+                good = _has_position(assembly, angles[i])
                 set_tile_row(tile, i, each(_position, good, assembly.pose.joints, row))
                 failures += not good
             store_tile(tile, out, start, len(angles), row)
@@ -97,7 +97,7 @@ def position_loop(assemble: Callable[..., Assembly], holder: Any, hinges: int) -
 
 @functools.cache
 def motion_loop(assemble: Callable[..., Assembly], holder: Any, hinges: int) -> Callable[..., int]:
-    row = (_NOWHERE,) * hinges
+    row = (_NAN_POINT,) * hinges
 
     def joint_motion(address: int, q: np.ndarray, qd: np.ndarray, qdd: np.ndarray, out: np.ndarray) -> int:
         geometry, tiles = at(holder, address).geometry, scratch(_Tiles)
@@ -107,10 +107,10 @@ def motion_loop(assemble: Callable[..., Assembly], holder: Any, hinges: int) -> 
             for i in range(len(angles)):
                 assembly = assemble(geometry, (angles[i], 0.0, 0.0), NO_MEMORY)
                 good = (assembly.status == OK) & finite((angles[i], speeds[i], accelerations[i]))
-                state, tracks = (good, speeds[i], accelerations[i]), assembly.pose.joints
-                set_tile_row(tiles.positions, i, each(_position, good, tracks, row))
-                set_tile_row(tiles.velocities, i, each(_velocity, state, tracks, row))
-                set_tile_row(tiles.accelerations, i, each(_acceleration, state, tracks, row))
+                state, joints = (good, speeds[i], accelerations[i]), assembly.pose.joints
+                set_tile_row(tiles.positions, i, each(_position, good, joints, row))
+                set_tile_row(tiles.velocities, i, each(_velocity, state, joints, row))
+                set_tile_row(tiles.accelerations, i, each(_acceleration, state, joints, row))
                 failures += not good
             store_tile(tiles.positions, out[0], start, len(angles), row)
             store_tile(tiles.velocities, out[1], start, len(angles), row)

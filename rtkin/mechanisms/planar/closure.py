@@ -1,12 +1,12 @@
-"""When a four-link loop closes, and on which side.
+"""The crank angles at which a four-link loop closes, and the square root that selects its assembly.
 
 For the four-bar and the slider-crank alike, the root that separates the two assemblies has two factors:
 
     √(at_zero + gain sin²(χ/2)) · √(at_half + gain cos²(χ/2))
 
-where χ is the crank angle, counted from the line of symmetry. A negative constant keeps the crank away from
-χ = 0 or χ = π. A constant of zero is a change point: that factor is then a plain sine or cosine, whose change of
-sign carries the linkage smoothly through, with no 0/0 in its rates.
+where χ is the crank angle, counted from the line of symmetry. If `at_zero` or `at_half` is negative, the crank
+cannot reach χ = 0 or χ = π. If it is zero, there is a change point. That factor is then a plain sine or cosine. Its
+sign changes there, so the linkage passes through smoothly, with no 0/0 in its derivatives.
 """
 
 import math
@@ -16,13 +16,13 @@ from rtkin.compiling import kernel, select
 
 from ..contract import OK, SINGULAR, UNREACHABLE
 from ..trig import atan2
-from .jets import Jet, Track, linear, root, times
+from .jets import Jet, JetVector, linear, root, times
 
 Interval = tuple[float, float]
 ALL_ANGLES: Interval = (-math.inf, math.inf)
 
 SAME_LENGTH = 1e-12
-"""Sums of lengths that differ by less than this part of the longest are equal."""
+"""Sums of lengths count as equal if they differ by less than this fraction of the longest. It allows for rounding."""
 
 
 class Closure(NamedTuple):
@@ -30,7 +30,7 @@ class Closure(NamedTuple):
     at_half: float
     gain: float
     rounding: float
-    """A radicand within this of zero is a dead point, where there is a position but no finite rate."""
+    """A radicand within this of zero is a dead point, which has a position but no finite velocity."""
     axis: float
     """The crank angle at which χ = 0."""
 
@@ -62,12 +62,12 @@ class Closure(NamedTuple):
 
     @property
     def centre(self) -> float:
-        """The middle of the turn in which the ranges lie."""
+        """The middle of the 2π interval that contains the ranges."""
         return self.axis + (math.pi if self.at_zero < 0 <= self.at_half else 0.0)
 
     @property
     def home(self) -> float:
-        """Zero, unless that is out of range or near a dead point."""
+        """The default home: 0, unless that is out of range or near a dead point."""
         first = self.at_zero + self.gain * math.sin(self.axis / 2) ** 2
         second = self.at_half + self.gain * math.cos(self.axis / 2) ** 2
         return 0.0 if min(first, second) > 0.01 * max(first, second) else self.axis + sum(self._limits()) / 2
@@ -97,7 +97,7 @@ def _factor(closure: Closure, least: float, wave: Jet) -> tuple[int, Jet]:
 
 
 @kernel
-def roots(closure: Closure, half: Track) -> Roots:
+def roots(closure: Closure, half: JetVector) -> Roots:
     """Both factors, given the unit vector at χ/2. Their ratio is the tangent of half the transmission angle."""
     first_status, sine = _factor(closure, closure.at_zero, half.y)
     second_status, cosine = _factor(closure, closure.at_half, half.x)

@@ -1,4 +1,4 @@
-"""How a four-link loop repeats, and which of its inverse's roots to take."""
+"""The period of a four-link loop, and the choice between the solutions of its inverse kinematics."""
 
 import math
 from collections.abc import Callable
@@ -19,12 +19,12 @@ class Cycle(NamedTuple):
     turns: int
     period: float
     drift: float
-    """What the output gains in one period."""
+    """The change of the output in one period."""
     centre: float
     split: int
     """Whether the crank has two ranges, which mirror each other about `centre`."""
     stroke: float
-    """The scale of an output that slides, or 0 for an angle."""
+    """A typical length if the output is linear, or 0 if it is an angle."""
 
     @classmethod
     def of(cls, closure: Closure, mean_ratio: float = 0.0, stroke: float = 0.0) -> Self:
@@ -41,18 +41,21 @@ class _Request(NamedTuple):
 
 class _Candidate(NamedTuple):
     distance: float
-    """From `near`, with more for another stroke or range. Infinite if the crank angle misses the target."""
+    """The distance from `near`, plus a penalty for another stroke or range.
+
+    Infinite if the output is not the target.
+    """
     crank: float
 
 
 @kernel
 def crank_angle(cycle: Cycle, q: float) -> float:
-    """Whole turns count only for a crank that can make them."""
+    """Return q. If the crank cannot turn fully, whole turns are removed first."""
     return select(cycle.turns != 0, q, nearest_turn(q, cycle.centre))
 
 
 @kernel
-def _tried(
+def _candidate(
     assemble: Callable[..., Assembly], geometry: Any, request: _Request, crank: float, slack: float
 ) -> _Candidate:
     cycle, (target, near, present) = geometry.cycle, request
@@ -70,13 +73,13 @@ def _tried(
     behind = (cycle.turns != 0) & (cycle.drift == 0.0) & same_stroke & ((crank - near) * ahead < -1e-3)
     crank += select(behind, ahead, 0.0)
 
-    # Beside a dead point, the crank's last digits move the output far more than elsewhere.
+    # Near a dead point, a rounding error in the crank angle causes a much larger error in the output.
     unit = select(cycle.stroke != 0.0, cycle.stroke, 1.0)
     allowed = slack * (unit + min(1e3 * unit, 1e-4 * abs(output.first))) + 1e-15 * abs(target)
     hit = (assembly.status != UNREACHABLE) & (abs(miss) <= allowed)
-    detour = select((cycle.split != 0) & ((crank - centre) * (near - centre) < 0.0), 8.0 * TAU, 0.0)
-    detour += select(same_stroke | (abs(crank - near) < 1e-3), 0.0, 4.0 * TAU)
-    return _Candidate(select(hit, abs(crank - near) + detour, math.inf), crank)
+    penalty = select((cycle.split != 0) & ((crank - centre) * (near - centre) < 0.0), 8.0 * TAU, 0.0)
+    penalty += select(same_stroke | (abs(crank - near) < 1e-3), 0.0, 4.0 * TAU)
+    return _Candidate(select(hit, abs(crank - near) + penalty, math.inf), crank)
 
 
 @kernel
@@ -88,15 +91,15 @@ def _nearer(a: _Candidate, b: _Candidate) -> _Candidate:
 def nearest_root(
     assemble: Callable[..., Assembly], geometry: Any, target: float, near: float, cranks: tuple[float, float]
 ) -> tuple[int, Vec3]:
-    """Of two crank angles that close the loop, the turn at which this assembly is on target.
+    """Of two crank angles that close the loop, choose the one that gives the target output on this assembly.
 
-    One on the same stroke as `near` comes first, and then the nearest. `near` itself is tried too, since it may be
-    one of a continuum of roots.
+    A solution on the same stroke as `near` is preferred, and then the nearest one. `near` itself is tried too, because
+    the solutions can form a continuum.
     """
     request = _Request(target, near, assemble(geometry, (near, 0.0, 0.0), NO_MEMORY).pose.output)
-    best = _tried(assemble, geometry, request, near, 1e-15)
-    best = _nearer(best, _tried(assemble, geometry, request, cranks[0], 1e-9))
-    best = _nearer(best, _tried(assemble, geometry, request, cranks[1], 1e-9))
-    best = _nearer(best, _tried(assemble, geometry, request, cranks[0] + TAU, 1e-9))
-    best = _nearer(best, _tried(assemble, geometry, request, cranks[1] + TAU, 1e-9))
+    best = _candidate(assemble, geometry, request, near, 1e-15)
+    best = _nearer(best, _candidate(assemble, geometry, request, cranks[0], 1e-9))
+    best = _nearer(best, _candidate(assemble, geometry, request, cranks[1], 1e-9))
+    best = _nearer(best, _candidate(assemble, geometry, request, cranks[0] + TAU, 1e-9))
+    best = _nearer(best, _candidate(assemble, geometry, request, cranks[1] + TAU, 1e-9))
     return select(best.distance < math.inf, OK, UNREACHABLE), (best.crank, 0.0, 0.0)

@@ -15,15 +15,15 @@ from ..mechanism import GRAVITY, Errors
 from ..results import GROUND, Coordinate, Joint, Motion
 from . import four_bar_kernels, slider_crank_kernels
 from .closure import Closure
-from .linkage import PlanarLinkage, Point, Travel, checked_branch, polyline
+from .linkage import CrankRanges, PlanarLinkage, Point, checked_branch, polyline
 
 
-def _travel(closure: Closure) -> Travel:
-    return Travel(closure.ranges, closure.period, closure.change_points, closure.home)
+def _crank_ranges(closure: Closure) -> CrankRanges:
+    return CrankRanges(closure.ranges, closure.period, closure.change_points, closure.home)
 
 
 class FourLink(PlanarLinkage):
-    """A single loop, whose second link BC floats and can carry a coupler point."""
+    """A single loop of four links. Its second link, BC, is the coupler and can have a coupler point."""
 
     crank: float
     branch: int
@@ -31,8 +31,22 @@ class FourLink(PlanarLinkage):
     _floating_length: float
 
     def coupler_point(self, q: ArrayLike, point: ArrayLike | None = None, *, errors: Errors = "raise") -> np.ndarray:
-        """Where points of the floating link are. They are given in its frame, and broadcast against q."""
-        return self._carried(self.joint_positions(q, errors=errors), point)
+        """The position of a point of the coupler (a slider-crank's rod).
+
+        Args:
+            q: The crank angle, in rad.
+            point: (x, y) in the coupler's frame, in m. Several points broadcast against q. The default is the
+                constructor's `point`.
+            errors: "raise", or "nan" to get NaN for each position that fails.
+
+        Returns:
+            (x, y) in the base's frame, in m.
+
+        Raises:
+            UnreachableError: If the crank cannot reach an angle.
+            InputError: If no point is given here or to the constructor.
+        """
+        return self._point_on_coupler(self.joint_positions(q, errors=errors), point)
 
     def coupler_motion(
         self,
@@ -43,10 +57,25 @@ class FourLink(PlanarLinkage):
         *,
         errors: Errors = "raise",
     ) -> Motion:
-        """The same with velocities and accelerations."""
-        return Motion(*(self._carried(joints, point) for joints in self.joint_motion(q, qd, qdd, errors=errors)))
+        """The position, velocity and acceleration of a point of the coupler.
 
-    def _carried(self, joints: np.ndarray, point: Any) -> np.ndarray:
+        Args:
+            q, qd, qdd: The crank's angle, velocity and acceleration, in rad, rad/s and rad/s².
+            point: As in `coupler_point`.
+            errors: "raise", or "nan" to get NaN for each position that fails.
+
+        Returns:
+            The `position`, `velocity` and `acceleration`, each as (x, y) in the base's axes.
+
+        Raises:
+            KinematicError: If a position is unreachable or singular.
+            InputError: If no point is given here or to the constructor.
+        """
+        return Motion(
+            *(self._point_on_coupler(joints, point) for joints in self.joint_motion(q, qd, qdd, errors=errors))
+        )
+
+    def _point_on_coupler(self, joints: np.ndarray, point: Any) -> np.ndarray:
         if point is None and self.point is None:
             raise InputError("there is no coupler point; give point=(x, y) here or to the constructor")
         local = as_array(self.point if point is None else point, "point", (2,)) / self._floating_length
@@ -61,11 +90,23 @@ class FourLink(PlanarLinkage):
 
 
 class FourBar(FourLink):
-    """Crank AB about the origin, coupler BC, and rocker DC about D = (ground, 0). The output is the rocker's angle.
+    """A planar four-bar: crank AB about the origin, coupler BC, and rocker DC about D = (ground, 0).
 
-    Both angles count from +X. The links' frames are at A, B and D, with x along AB, BC and DC. Branch +1 has C to
-    the left of the line from B to D; with change points, that holds for crank angles from 0 to π.
-    `point` is a coupler point, in the coupler's frame.
+    The drive is the crank's angle, and the output is the rocker's. Both are measured from +X. The links "crank",
+    "coupler" and "rocker" have their frames at A, B and D, with x along AB, BC and DC.
+
+    Args:
+        ground, crank, coupler, rocker: The lengths AD, AB, BC and DC, in m.
+        branch: +1 puts C to the left of the line from B to D, and -1 to the right. If there are change points, this
+            applies to crank angles from 0 to π.
+        point: A coupler point (x, y) in the coupler's frame, in m.
+        home: A crank angle in the range to be used, in rad. The default is 0, unless that is out of range or near a
+            dead point.
+        bodies: The mass properties of the links, by name. A link that is left out is massless.
+        gravity: In m/s², in the base's axes.
+
+    Raises:
+        InputError: If a length is not positive, the loop cannot close, or `home` is out of range.
     """
 
     joint_names = "ABCD"
@@ -94,7 +135,7 @@ class FourBar(FourLink):
         super().__init__(
             four_bar_kernels.KERNELS,
             four_bar_kernels.geometry(chain, self.branch),
-            _travel(chain.closure),
+            _crank_ranges(chain.closure),
             links=["crank", "coupler", "rocker"],
             output=Coordinate("rocker"),
             home=home,
@@ -104,7 +145,7 @@ class FourBar(FourLink):
 
     @property
     def grashof(self) -> str:
-        """One of crank-rocker, double-crank, double-rocker, rocker-crank, change-point and triple-rocker."""
+        """The Grashof class: crank-rocker, double-crank, double-rocker, rocker-crank, change-point or triple-rocker."""
         if self.change_points:
             return "change-point"
         if self.full_turn:
@@ -128,10 +169,24 @@ class FourBar(FourLink):
 
 
 class SliderCrank(FourLink):
-    """Crank AB about the origin, and rod BC, whose end slides along the line y = offset. The output is C's x.
+    """A slider-crank: crank AB about the origin, and rod BC, whose end C slides along the line y = offset.
 
-    The links' frames are at A, B and C, with x along AB, BC and +X. Branch +1 has C on the +X side of B; with
-    change points, that holds for crank angles from -π/2 to π/2. `point` is a coupler point, in the rod's frame.
+    The drive is the crank's angle from +X, and the output is the x of C. The links "crank", "rod" and "slider" have
+    their frames at A, B and C, with x along AB, BC and +X.
+
+    Args:
+        crank, rod: The lengths AB and BC, in m.
+        offset: The y of the slider's line, in m.
+        branch: +1 puts C on the +X side of B, and -1 on the other side. If there are change points, this applies to
+            crank angles from -π/2 to π/2.
+        point: A coupler point (x, y) in the rod's frame, in m.
+        home: A crank angle in the range to be used, in rad. The default is 0, unless that is out of range or near a
+            dead point.
+        bodies: The mass properties of the links, by name. A link that is left out is massless.
+        gravity: In m/s², in the base's axes.
+
+    Raises:
+        InputError: If a length is not positive, the rod cannot reach the line, or `home` is out of range.
     """
 
     joint_names = "ABC"
@@ -158,7 +213,7 @@ class SliderCrank(FourLink):
         super().__init__(
             slider_crank_kernels.KERNELS,
             geometry,
-            _travel(geometry.closure),
+            _crank_ranges(geometry.closure),
             links=["crank", "rod", "slider"],
             output=Coordinate("slider", "m"),
             home=home,

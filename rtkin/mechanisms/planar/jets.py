@@ -1,6 +1,7 @@
-"""Numbers and plane vectors that carry their first two derivatives by the crank angle.
+"""Automatic differentiation: numbers and plane vectors with their first two derivatives by the crank angle.
 
-A position written with these yields its velocity and acceleration ratios too. What is not used is not compiled.
+A position that is computed with these also gives its velocity and acceleration ratios. The compiler removes derivatives
+that are not used.
 """
 
 import math
@@ -17,7 +18,7 @@ class Jet(NamedTuple):
     second: float
 
 
-class Track(NamedTuple):
+class JetVector(NamedTuple):
     """A point or a vector, which multiplies as the complex number x + iy."""
 
     x: Jet
@@ -70,43 +71,43 @@ def root(a: Jet) -> Jet:
 
 
 @kernel
-def fixed(x: float, y: float) -> Track:
-    return Track(constant(x), constant(y))
+def fixed(x: float, y: float) -> JetVector:
+    return JetVector(constant(x), constant(y))
 
 
 @kernel
-def circling(sine: float, cosine: float, rate: float) -> Track:
+def rotating_unit(sine: float, cosine: float, rate: float) -> JetVector:
     """A unit vector that turns `rate` times as fast as the crank."""
-    return Track(Jet(cosine, -rate * sine, -rate * rate * cosine), Jet(sine, rate * cosine, -rate * rate * sine))
+    return JetVector(Jet(cosine, -rate * sine, -rate * rate * cosine), Jet(sine, rate * cosine, -rate * rate * sine))
 
 
 @kernel
-def added(a: Track, b: Track) -> Track:
-    return Track(plus(a.x, b.x), plus(a.y, b.y))
+def added(a: JetVector, b: JetVector) -> JetVector:
+    return JetVector(plus(a.x, b.x), plus(a.y, b.y))
 
 
 @kernel
-def between(start: Track, end: Track) -> Track:
-    return Track(minus(end.x, start.x), minus(end.y, start.y))
+def between(start: JetVector, end: JetVector) -> JetVector:
+    return JetVector(minus(end.x, start.x), minus(end.y, start.y))
 
 
 @kernel
-def scaled(gain: float, a: Track) -> Track:
-    return Track(linear(0.0, gain, a.x), linear(0.0, gain, a.y))
+def scaled(gain: float, a: JetVector) -> JetVector:
+    return JetVector(linear(0.0, gain, a.x), linear(0.0, gain, a.y))
 
 
 @kernel
-def product(a: Track, b: Track) -> Track:
-    return Track(minus(times(a.x, b.x), times(a.y, b.y)), plus(times(a.x, b.y), times(a.y, b.x)))
+def product(a: JetVector, b: JetVector) -> JetVector:
+    return JetVector(minus(times(a.x, b.x), times(a.y, b.y)), plus(times(a.x, b.y), times(a.y, b.x)))
 
 
 @kernel
-def squared_length(a: Track) -> Jet:
+def squared_length(a: JetVector) -> Jet:
     return plus(times(a.x, a.x), times(a.y, a.y))
 
 
 @kernel
-def heading(unit: Track) -> Jet:
+def direction_angle(unit: JetVector) -> Jet:
     """The angle of a unit vector, in (-π, π]."""
     x, y = unit
     return Jet(atan2(y.value, x.value), x.value * y.first - y.value * x.first, x.value * y.second - y.value * x.second)

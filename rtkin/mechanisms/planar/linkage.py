@@ -1,4 +1,4 @@
-"""What the planar linkages offer beyond the common interface: ranges, special positions, and fast batches."""
+"""The base class of the planar linkages: ranges, dead points, transmission angles and fast batches."""
 
 import functools
 import math
@@ -23,14 +23,14 @@ Point = tuple[float, float]
 CRANK = Coordinate("crank")
 
 
-class Travel(NamedTuple):
-    """Where a crank can go."""
+class CrankRanges(NamedTuple):
+    """The crank's ranges, period and change points."""
 
     ranges: tuple[Interval, ...]
     period: float
     change_points: tuple[float, ...]
     home: float
-    """The default."""
+    """The default home."""
 
 
 def checked_branch(branch: Any) -> int:
@@ -46,9 +46,9 @@ def polyline(*points: Point) -> np.ndarray:
 class PlanarLinkage(Mechanism):
     """A linkage in the XY plane whose crank turns about the origin.
 
-    Every result depends on the unwrapped crank angle alone. The output is continuous in it, so one that turns
-    is unwrapped too. `margin(q)` is the sine of the transmission angle. `inverse` keeps to the stroke that
-    `near` is on if it can, so that the output never passes its target on the way there.
+    Every result depends only on the unwrapped crank angle. The output is continuous, so an output that turns fully is
+    unwrapped too. `margin(q)` is the sine of the transmission angle. `inverse` prefers a solution on the same stroke as
+    `near`, so that the output does not overshoot its target on the way there.
     """
 
     joint_names: str
@@ -58,7 +58,7 @@ class PlanarLinkage(Mechanism):
         self,
         kernels: Kernels,
         geometry: tuple[Any, ...],
-        travel: Travel,
+        travel: CrankRanges,
         *,
         links: Sequence[str],
         output: Coordinate,
@@ -68,15 +68,15 @@ class PlanarLinkage(Mechanism):
     ) -> None:
         self._assemble = kernels.assemble
         self.input_ranges = travel.ranges
-        """Each interval of crank angles in which the links assemble. A whole period apart, they repeat."""
+        """All intervals of crank angles in which the loop closes, in rad. They repeat with `period`."""
         self.period = travel.period
-        """The crank angle after which the motion repeats: a turn, or more if it passes change points."""
+        """The crank angle after which the motion repeats, in rad: one turn, or more with some change points."""
         self.change_points = travel.change_points
-        """Crank angles at which two assemblies cross. The linkage keeps to the one that continues smoothly."""
+        """Crank angles at which two assemblies cross, in rad. The linkage follows the one that continues smoothly."""
         self._given_home = None if home is None else checked_number("home", home)
         home = travel.home if self._given_home is None else self._given_home
         self.input_range = self.range_around(home)
-        """The crank angles that can be reached from `home`: infinite if the crank turns fully."""
+        """The crank angles that can be reached from `home`, in rad. The ends are infinite if the crank turns fully."""
         super().__init__(
             kernels, geometry, links=links, inputs=[CRANK], outputs=[output], home=home, bodies=bodies, gravity=gravity
         )
@@ -87,26 +87,27 @@ class PlanarLinkage(Mechanism):
 
     @property
     def full_turn(self) -> bool:
+        """Whether the crank can turn continuously."""
         return self.input_ranges == (ALL_ANGLES,)
 
     @property
     def dead_points(self) -> tuple[float, ...]:
-        """Crank angles at which the transmission angle is zero: the crank's limits, and the change points."""
+        """Crank angles at which the transmission angle is zero, in rad: the crank's limits, and the change points."""
         limits = [] if self.full_turn else [limit for span in self.input_ranges for limit in span]
         return tuple(sorted([*limits, *self.change_points]))
 
     @functools.cached_property
     def reversals(self) -> tuple[float, ...]:
-        """Crank angles at which the output stops and turns back: its dead centres, in one period or in the range."""
+        """Crank angles at which the output reverses (its dead centres), in rad, in one period or in `input_range`."""
         if not self.full_turn:
             return tuple(self._reversals(*self.input_range).tolist())
-        # The start is arbitrary, so that no symmetric linkage has a reversal on it.
+        # Start just before 0, because a symmetric linkage has a reversal exactly at 0.
         found = self._reversals(-1e-3, self.period - 1e-3)
         return tuple(np.sort(np.where(np.abs(found) < 1e-12, 0.0, found % self.period)).tolist())
 
     @functools.cached_property
     def output_range(self) -> Interval:
-        """The least and the greatest output over `input_range`: infinite if the output turns fully."""
+        """The lowest and highest output over `input_range`, in rad or m. Infinite if the output turns fully."""
         ends = self.forward([0, self.period] if self.full_turn else self.input_range)
         if self.full_turn and self.outputs[0].unit == "rad" and abs(ends[1] - ends[0]) > math.pi:
             return ALL_ANGLES
@@ -114,7 +115,11 @@ class PlanarLinkage(Mechanism):
         return float(extremes.min()), float(extremes.max())
 
     def range_around(self, q: float) -> Interval:
-        """The interval of crank angles that can be reached from q."""
+        """Return the interval of crank angles that can be reached from the angle `q`, in rad.
+
+        Raises:
+            UnreachableError: If the loop does not close at q.
+        """
         for low, high in self.input_ranges:
             shift = 0.0 if self.full_turn else self.period * round((q - (low + high) / 2) / self.period)
             if low - 1e-12 <= q - shift <= high + 1e-12:
@@ -124,12 +129,36 @@ class PlanarLinkage(Mechanism):
     def forward(
         self, q: ArrayLike, *, errors: Errors = "raise", out: np.ndarray | None = None, threads: int = 1
     ) -> Any:
-        """The output for these crank angles, the limits of their range included."""
+        """Forward kinematics. Unlike velocities and loads, the output is also defined at the crank's limits.
+
+        Args:
+            q: The crank angle, in rad.
+            errors: "raise", or "nan" to get NaN for each position that fails.
+            out: A contiguous float64 array that receives the result.
+            threads: The number of threads that share a large batch.
+
+        Returns:
+            The output, in rad or m.
+
+        Raises:
+            UnreachableError: If the crank cannot reach an angle.
+        """
         out = self._positions(self._loop_for(batches.output), q, (), errors, out, threads)
         return out if out.ndim else out.item()
 
     def inverse_path(self, outputs: Any, near: ArrayLike | None = None) -> np.ndarray:
-        """The crank angles for a sequence of outputs. Where they run into a reversal, the crank carries on."""
+        """Inverse kinematics along a path. Where the output reverses at a dead centre, the crank keeps turning.
+
+        Args:
+            outputs: A sequence of outputs, in rad or m.
+            near: The crank angle from which the path starts, in rad. The default is `home`.
+
+        Returns:
+            The crank angle for each output, in rad.
+
+        Raises:
+            UnreachableError: If an output cannot be reached from the start of the path.
+        """
         q = super().inverse_path(outputs, near)
         if np.size(q) > 1:
             low, high = self.range_around(q.flat[0])
@@ -142,7 +171,19 @@ class PlanarLinkage(Mechanism):
         return q
 
     def joint_positions(self, q: ArrayLike, *, errors: Errors = "raise", out: np.ndarray | None = None) -> np.ndarray:
-        """The hinges' (x, y), with the shape (..., hinges, 2)."""
+        """The positions of the hinges, in the order of `joint_names`.
+
+        Args:
+            q: The crank angle, in rad.
+            errors: "raise", or "nan" to get NaN for each position that fails.
+            out: A contiguous float64 array that receives the result.
+
+        Returns:
+            Each hinge's (x, y) in m, with the shape (..., hinges, 2).
+
+        Raises:
+            UnreachableError: If the crank cannot reach an angle.
+        """
         loop = batches.position_loop(self._assemble, self._holder, len(self.joint_names))
         return self._positions(loop, q, (len(self.joint_names), 2), errors, out)
 
@@ -155,7 +196,19 @@ class PlanarLinkage(Mechanism):
         errors: Errors = "raise",
         out: np.ndarray | None = None,
     ) -> Motion:
-        """The hinges' positions, velocities and accelerations. `out` holds all three: (3, ..., hinges, 2)."""
+        """The positions, velocities and accelerations of the hinges, in the order of `joint_names`.
+
+        Args:
+            q, qd, qdd: The crank's angle, velocity and acceleration, in rad, rad/s and rad/s².
+            errors: "raise", or "nan" to get NaN for each position that fails.
+            out: A contiguous float64 array of shape (3, ..., hinges, 2) that receives all three.
+
+        Returns:
+            The `position`, `velocity` and `acceleration` in SI units, each with the shape (..., hinges, 2).
+
+        Raises:
+            KinematicError: If a position is unreachable or singular.
+        """
         shape, inputs = self._motion_rows(q, qd, qdd)
         out = result_array(out, (3, *shape, len(self.joint_names), 2), inputs)
         loop = batches.motion_loop(self._assemble, self._holder, len(self.joint_names))
@@ -169,11 +222,29 @@ class PlanarLinkage(Mechanism):
         return Motion(*out)
 
     def transmission_angle(self, q: ArrayLike, *, errors: Errors = "raise") -> Any:
-        """The acute angle between the driving link's line and the normal to the path of the hinge that it drives."""
+        """The acute angle between the coupler and the normal to the path of the hinge that it drives.
+
+        Args:
+            q: The crank angle, in rad.
+            errors: "raise", or "nan" to get NaN for each position that fails.
+
+        Returns:
+            An angle from 0 to π/2, in rad. For a six-bar, it is the smaller of the two loops' angles.
+
+        Raises:
+            UnreachableError: If the crank cannot reach an angle.
+        """
         return self._positions(self._loop_for(batches.ratio_and_transmission), q, (2,), errors)[..., 1][()]
 
     def worst_transmission_angle(self, interval: Sequence[float] | None = None) -> float:
-        """The least transmission angle between two crank angles, or over `input_range`."""
+        """Return the smallest transmission angle, in rad. It is 0 if the interval contains a dead point.
+
+        Args:
+            interval: Two crank angles, in rad. The default is `input_range`.
+
+        Raises:
+            UnreachableError: If the whole interval is outside the crank's ranges.
+        """
         low, high = self.input_range if interval is None else sorted(checked_pair("interval", interval))
         low = 0.0 if math.isinf(low) else low
         high = min(high, low + self.period)
@@ -208,12 +279,12 @@ class PlanarLinkage(Mechanism):
         failures = in_threads(functools.partial(loop, self._geometry.address), [rows.reshape(-1)], out, threads)
         if failures and _raises(errors):
             status = self._margins(rows)[1]
-            self._refuse_drives(np.where(status == SINGULAR, OK, status), shape, rows)
+            self._raise_for_drives(np.where(status == SINGULAR, OK, status), shape, rows)
         return out
 
     def _drive_range(self) -> str:
         if self.full_turn:
-            return "rates are not finite at a dead point"
+            return "velocities are not finite at a dead point"
         return "the crank must stay " + ", or ".join(_between(CRANK, *span) for span in self.input_ranges)
 
     def _output_range(self) -> str:

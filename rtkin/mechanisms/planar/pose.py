@@ -1,4 +1,4 @@
-"""The pose that every planar linkage solves for, and the one `move` kernel that turns it into frames."""
+"""The pose that every planar linkage solves for, and the shared `move` kernel that converts it to frames."""
 
 from typing import Any, NamedTuple
 
@@ -6,12 +6,12 @@ from rtkin.compiling import each, kernel
 
 from ..algebra import Vec3, rotation_z
 from ..contract import Frame, Movement
-from .jets import Jet, Track, heading, linear, product, reciprocal, squared_length, times
+from .jets import Jet, JetVector, direction_angle, linear, product, reciprocal, squared_length, times
 
 
 class Bar(NamedTuple):
-    origin: Track
-    direction: Track
+    origin: JetVector
+    direction: JetVector
     """The link's x axis."""
 
 
@@ -19,29 +19,29 @@ class Pose(NamedTuple):
     bars: Any
     """A `Bar` for each link."""
     joints: Any
-    """A `Track` for each hinge."""
+    """A `JetVector` for each hinge."""
     output: Jet
     transmission: float
     """The transmission angle, from 0 to π/2."""
 
 
 @kernel
-def apex(span: Track, along: Jet, height: Jet) -> Track:
+def apex(span: JetVector, along: Jet, height: Jet) -> JetVector:
     """From the start of a triangle's base to its apex, which is at (along, height) / (2 |span|) in the base's axes."""
     factor = linear(0.0, 0.5, reciprocal(squared_length(span)))
-    return product(span, Track(times(along, factor), times(height, factor)))
+    return product(span, JetVector(times(along, factor), times(height, factor)))
 
 
 @kernel
 def in_time(a: Jet, speed: float, acceleration: float) -> Jet:
-    """Derivatives by time, from those by the crank angle."""
+    """Convert derivatives by the crank angle to derivatives by time."""
     return Jet(a.value, a.first * speed, a.second * speed * speed + a.first * acceleration)
 
 
 @kernel
 def _frame(rates: tuple[float, float], unused: Bar, bar: Bar) -> Frame:
     x, y = in_time(bar.origin.x, *rates), in_time(bar.origin.y, *rates)
-    angle = in_time(heading(bar.direction), *rates)
+    angle = in_time(direction_angle(bar.direction), *rates)
     return Frame(
         rotation_z(bar.direction.y.value, bar.direction.x.value),
         (x.value, y.value, 0.0),

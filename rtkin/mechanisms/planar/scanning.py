@@ -1,4 +1,4 @@
-"""Every crossing and every minimum of a function of the crank angle: found on a grid, then refined all at once."""
+"""Finds all sign changes and minima of a function of the crank angle: first on a grid, and then by refinement."""
 
 import math
 from collections.abc import Callable
@@ -6,11 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 Function = Callable[[np.ndarray], np.ndarray]
-_ZOOM = np.linspace(0, 1, 33)
+_SUBDIVISION = np.linspace(0, 1, 33)
+"""Each refinement divides an interval into 32 parts. Ten of them shrink a step of the grid to rounding error."""
 
 
 def grid(low: float, high: float) -> np.ndarray:
-    """Steps of a quarter of a degree at most."""
+    """Crank angles from `low` to `high`, at most a quarter of a degree apart."""
     return np.linspace(low, high, max(257, math.ceil(1440 * (high - low) / math.tau) + 1))
 
 
@@ -18,7 +19,7 @@ def boundaries(holds: Function, inside: np.ndarray, outside: np.ndarray) -> np.n
     """The last angle at which a condition holds, on the way from each of `inside` to each of `outside`."""
     rows = np.arange(len(inside))
     for _ in range(10):
-        angles = inside[:, None] + (outside - inside)[:, None] * _ZOOM
+        angles = inside[:, None] + (outside - inside)[:, None] * _SUBDIVISION
         failed = ~holds(angles)
         failed[:, 0], failed[:, -1] = False, True
         first = failed.argmax(axis=1)
@@ -34,13 +35,13 @@ def changes(holds: Function, angles: np.ndarray) -> np.ndarray:
 
 
 def least_between(function: Function, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Where a function is least in each of several short intervals. NaN counts as infinite."""
+    """The location of a function's minimum in each of several short intervals. NaN counts as infinite."""
     rows = np.arange(len(low))
     for _ in range(7):
-        angles = low[:, None] + (high - low)[:, None] * _ZOOM
+        angles = low[:, None] + (high - low)[:, None] * _SUBDIVISION
         values = function(angles)
         best = np.where(np.isnan(values), np.inf, values).argmin(axis=1)
-        low, high = angles[rows, np.maximum(best - 1, 0)], angles[rows, np.minimum(best + 1, len(_ZOOM) - 1)]
+        low, high = angles[rows, np.maximum(best - 1, 0)], angles[rows, np.minimum(best + 1, len(_SUBDIVISION) - 1)]
     return angles[rows, best]
 
 

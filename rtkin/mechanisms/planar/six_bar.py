@@ -14,22 +14,34 @@ from ..arguments import as_array, checked_length, checked_number, checked_pair
 from ..body import Body
 from ..mechanism import GRAVITY
 from ..results import GROUND, Coordinate, Joint
-from . import six_bar_chart
+from . import six_bar_table
 from .closure import Interval
-from .dwells import bridged_path, longest_rest, stillest
+from .dwells import longest_dwell, longest_dwell_centre, path_through_dwells
 from .four_link import FourBar, FourLink
 from .linkage import PlanarLinkage, checked_branch, polyline
 from .six_bar_kernels import ON_FOUR_BAR, ON_SLIDER_CRANK, Dyad, OnFourBar, OnSliderCrank
 
 
 class DwellSixBar(PlanarLinkage):
-    """A `connector` ME joins the base's coupler point M to the link FE, of length `output`, about the `pivot` F.
+    """A six-bar whose output has a dwell: a four-link base whose coupler point M drives the dyad M-E-F.
 
-    The output is the angle of FE from +X. It rests while M runs along an arc whose radius is the connector's
-    length. The links are the base's, then "connector" and "output", with frames at M and F and x towards E.
-    Branch +1 has E to the left of the line from M to F when the crank is at `home`.
-    `dwell` gives the crank angles between which the output counts as resting; only `inverse_path` needs it.
-    The base brings its bodies and its gravity, unless others are given here.
+    The output is the angle of FE from +X. It stands still while M moves along an arc whose radius is the connector's
+    length. The links are those of the base, then "connector" and "output". These two have their frames at M and F, with
+    x towards E.
+
+    Args:
+        base: A `FourBar` or a `SliderCrank` with a coupler `point`, which is M.
+        connector, output: The lengths ME and FE, in m.
+        pivot: The fixed hinge F as (x, y), in m.
+        branch: +1 puts E to the left of the line from M to F when the crank is at `home`, and -1 to the right.
+        dwell: The crank angles at which the dwell starts and ends, in rad. `inverse_path` needs them to pass through
+            it.
+        home: A crank angle in the range to be used, in rad. The default is one that is far from dead points.
+        bodies: The mass properties of the links, by name. They add to those of the base, or replace them.
+        gravity: In m/s². The default is the gravity of `base`.
+
+    Raises:
+        InputError: If the base has no coupler point, the dyad cannot follow it, or `dwell` or `home` is out of range.
     """
 
     def __init__(
@@ -53,10 +65,10 @@ class DwellSixBar(PlanarLinkage):
         self.dwell = None if dwell is None else checked_pair("dwell", dwell)
         self.joint_names = base.joint_names + "MEF"
         home = None if home is None else checked_number("home", home)
-        reach = six_bar_chart.Reach(self.base, self.pivot, self.connector, self.output)
-        travel, self._chart = six_bar_chart.survey(reach, self.branch, home)
+        analysis = six_bar_table.DyadAnalysis(self.base, self.pivot, self.connector, self.output)
+        travel, self._table = six_bar_table.analyse_cycle(analysis, self.branch, home)
         rounding = 1e-14 * (self.connector + self.output + math.hypot(*self.pivot)) ** 2
-        dyad = Dyad(base.point, self.pivot, self.connector, self.output, rounding, self._chart.address)
+        dyad = Dyad(base.point, self.pivot, self.connector, self.output, rounding, self._table.address)
         kernels, geometry = (ON_FOUR_BAR, OnFourBar) if isinstance(base, FourBar) else (ON_SLIDER_CRANK, OnSliderCrank)
         super().__init__(
             kernels,
@@ -68,49 +80,68 @@ class DwellSixBar(PlanarLinkage):
             bodies={**base.bodies, **(bodies or {})},
             gravity=base.gravity if gravity is None else gravity,
         )
-        self._chart_pieces()
-        if self.dwell and not 0 < self.dwell[1] - self.dwell[0] < min(math.tau, self._room_after(self.dwell[0])):
+        self._tabulate_pieces()
+        if self.dwell and not 0 < self.dwell[1] - self.dwell[0] < min(math.tau, self._range_after(self.dwell[0])):
             raise InputError(
-                "dwell must be two rising crank angles, within the crank's range and less than a turn apart"
+                "dwell must be two increasing crank angles, within the crank's range and less than a turn apart"
             )
 
-    def _room_after(self, q: float) -> float:
+    def _range_after(self, q: float) -> float:
         return self.range_around(q)[1] - q
 
-    def _chart_pieces(self) -> None:
+    def _tabulate_pieces(self) -> None:
         found = []
         for span in self.input_ranges:
-            low, high = (self._chart.start, self._chart.start + self.period) if self.full_turn else span
+            low, high = (self._table.start, self._table.start + self.period) if self.full_turn else span
             reversals = self._reversals(low, high)
-            found += six_bar_chart.pieces(*six_bar_chart.trace(self.forward, low, high, reversals), reversals, span)
-        six_bar_chart.store(self._chart, found)
-        excess = math.tau * round(self.forward(self.home) / math.tau)  # home's output is to be within ±π
+            found += six_bar_table.pieces(*six_bar_table.trace(self.forward, low, high, reversals), reversals, span)
+        six_bar_table.store(self._table, found)
+        excess = math.tau * round(self.forward(self.home) / math.tau)  # put the output at home within ±π
         for end in ("first", "last"):
-            self._chart.data["pieces"][end] -= excess
+            self._table.data["pieces"][end] -= excess
 
     def dwell_interval(self, tolerance: float, around: float | None = None) -> Interval:
-        """Measure a dwell: the longest crank interval over which the output stays in a band `tolerance` wide.
+        """Measure a dwell: the longest crank interval in which the output varies by at most `tolerance`.
 
-        The interval contains `around`, which is by default the middle of `dwell`, or else anywhere.
+        Args:
+            tolerance: The allowed peak-to-peak movement of the output, in rad.
+            around: A crank angle that the interval must contain, in rad. The default is the middle of `dwell`. Without
+                `dwell`, the whole range is searched.
+
+        Returns:
+            The crank angles at the start and the end, in rad.
+
+        Raises:
+            InputError: If `tolerance` is not positive, or `around` is out of range.
         """
         if not checked_number("tolerance", tolerance) > 0:
             raise InputError(f"tolerance is {tolerance}; it must be a positive angle")
         if around is None:
-            around = sum(self.dwell) / 2 if self.dwell else stillest(self, tolerance)
-        return longest_rest(self, checked_number("around", around), tolerance)
+            around = sum(self.dwell) / 2 if self.dwell else longest_dwell_centre(self, tolerance)
+        return longest_dwell(self, checked_number("around", around), tolerance)
 
     def inverse_path(self, outputs: Any, near: ArrayLike | None = None) -> np.ndarray:
-        """The crank angles for a sequence of outputs, evenly spaced in time.
+        """Inverse kinematics along a path, which can pass through the `dwell`.
 
-        While the targets stay in the band that the output covers during its `dwell`, any crank angle of the dwell
-        will do. If the exact angles would jump there, the crank glides from where the targets enter the band to
-        where they leave it.
+        While the targets stay in the band that the output covers during its dwell, any crank angle of the dwell is
+        accepted. If the exact solution would jump there, the crank angle is interpolated from where the targets enter
+        the band to where they leave it.
+
+        Args:
+            outputs: A sequence of output angles in rad, evenly spaced in time.
+            near: The crank angle from which the path starts, in rad. The default is `home`.
+
+        Returns:
+            The crank angle for each output, in rad.
+
+        Raises:
+            UnreachableError: If an output cannot be reached from the start of the path.
         """
         targets = as_array(outputs, "outputs", ())
         if self.dwell is None or targets.ndim != 1:
             return super().inverse_path(outputs, near)
         start = checked_number("near", self.home if near is None else near)
-        return bridged_path(self, self.dwell, super().inverse_path, targets, start)
+        return path_through_dwells(self, self.dwell, super().inverse_path, targets, start)
 
     def joints(self) -> list[Joint]:
         return [

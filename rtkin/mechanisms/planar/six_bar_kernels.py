@@ -1,7 +1,7 @@
 """Kinematics of a six-bar: a base whose coupler point M drives the dyad M-E-F, with F fixed.
 
-The position is closed form. What has no closed form is charted once, when the linkage is built: the pieces of the
-cycle on which the output is monotonic, which count its turns and bracket its inverse, and the change points.
+The position has a closed form. The rest is put in a table when the linkage is built: the change points, and the pieces
+of the cycle on which the output is monotonic. The pieces unwrap the output, and bracket its inverse kinematics.
 """
 
 import math
@@ -16,13 +16,30 @@ from ..algebra import ZERO, Vec3
 from ..contract import NO_MEMORY, OK, SINGULAR, UNREACHABLE, Assembly, Kernels
 from ..trig import atan2, nearest_turn
 from . import four_bar_kernels, slider_crank_kernels
-from .jets import Jet, added, between, constant, fixed, heading, linear, product, root, scaled, squared_length, times
+from .jets import (
+    Jet,
+    added,
+    between,
+    constant,
+    direction_angle,
+    fixed,
+    linear,
+    product,
+    root,
+    scaled,
+    squared_length,
+    times,
+)
 from .pose import Bar, Pose, apex, move
 
 MAX_PIECES = 32
-MAX_CROSSINGS = 6
-CROSSING_REACH = 0.01
-"""Within this crank angle of a change point, the dyad's root is 0/0 in its rates and a polynomial stands in."""
+MAX_CHANGE_POINTS = 6
+"""These two limits give the table a fixed size. A linkage that needs more is refused."""
+CHANGE_POINT_RADIUS = 0.01
+"""In rad; a heuristic value.
+
+The square root's derivatives are 0/0 at a change point, so within this crank angle of one, a polynomial replaces it.
+"""
 
 
 class Piece(NamedTuple):
@@ -35,28 +52,28 @@ class Piece(NamedTuple):
     """The range of the crank that the piece belongs to."""
     high: float
     since: float
-    """The reversals on either side, between which lies the piece's stroke."""
+    """The crank angles of the reversals before and after the piece."""
     until: float
 
 
-class Crossing(NamedTuple):
+class ChangePoint(NamedTuple):
     crank: float
     coefficients: tuple[float, float, float, float, float, float, float, float]
-    """Of the root that is positive before this change point, by the angle past it, highest power first."""
+    """A polynomial in the angle past the change point, highest power first. It is positive before the change point."""
 
 
-class Chart(Struct):
+class CycleTable(Struct):
     """One period, from `start`. Unused entries begin at infinity."""
 
     start: float
     period: float
     drift: float
-    """What the output gains in a period."""
+    """The change of the output in one period."""
     turns: int
     side: float
     """The dyad's branch at the start."""
     pieces: Annotated[list[Piece], MAX_PIECES]
-    crossings: Annotated[list[Crossing], MAX_CROSSINGS]
+    crossings: Annotated[list[ChangePoint], MAX_CHANGE_POINTS]
 
 
 class Dyad(NamedTuple):
@@ -65,8 +82,8 @@ class Dyad(NamedTuple):
     connector: float
     output: float
     rounding: float
-    chart: int
-    """An address."""
+    table: int
+    """The address of the `CycleTable`."""
 
 
 class OnFourBar(NamedTuple):
@@ -90,52 +107,54 @@ def _polynomial(coefficients: tuple[float, ...], x: float) -> Jet:
 
 
 @kernel
-def _signed_root(chart: Chart, phase: float, plain: Jet) -> tuple[bool, Jet]:
+def _signed_root(table: CycleTable, phase: float, plain: Jet) -> tuple[bool, Jet]:
     """Whether a change point is near, and the dyad's root, whose sign changes at each one."""
-    side, crossing, found = chart.side, False, linear(0.0, chart.side, plain)
-    for i in range(MAX_CROSSINGS):
-        past = phase - chart.crossings[i].crank
-        if past < -CROSSING_REACH:
+    side, crossing, found = table.side, False, linear(0.0, table.side, plain)
+    for i in range(MAX_CHANGE_POINTS):
+        past = phase - table.crossings[i].crank
+        if past < -CHANGE_POINT_RADIUS:
             break
-        crossing = past <= CROSSING_REACH
-        near = _polynomial(chart.crossings[i].coefficients, past)
+        crossing = past <= CHANGE_POINT_RADIUS
+        near = _polynomial(table.crossings[i].coefficients, past)
         found = select(crossing, linear(0.0, side, near), linear(0.0, -side, plain))
         side = -side
     return crossing, found
 
 
 @kernel
-def _guide(chart: Chart, phase: float) -> float:
+def _approximate_output(table: CycleTable, phase: float) -> float:
     """An angle within a quarter turn of the output."""
     index = 0
     for i in range(1, MAX_PIECES):
-        index += phase >= chart.pieces[i].start - 1e-9
-    return 0.5 * (chart.pieces[index].first + chart.pieces[index].last)
+        index += phase >= table.pieces[i].start - 1e-9
+    return 0.5 * (table.pieces[index].first + table.pieces[index].last)
 
 
 @kernel
 def _with_dyad(dyad: Dyad, base: Assembly, crank: float) -> Assembly:
-    chart = at(Chart, dyad.chart)
-    periods = np.floor((crank - chart.start) / chart.period)
-    phase = crank - periods * chart.period
+    table = at(CycleTable, dyad.table)
+    periods = np.floor((crank - table.start) / table.period)
+    phase = crank - periods * table.period
 
     coupler, r, rho = base.pose.bars[1], dyad.connector, dyad.output
     m, f = added(coupler.origin, product(coupler.direction, fixed(*dyad.point))), fixed(*dyad.pivot)
     span = between(m, f)
     squared = squared_length(span)
     stretch, fold = linear((r + rho) ** 2, -1.0, squared), linear(-((r - rho) ** 2), 1.0, squared)
-    room, radicand = min(stretch.value, fold.value), times(stretch, fold)
-    blocked = room <= dyad.rounding
+    closure_margin, radicand = min(stretch.value, fold.value), times(stretch, fold)
+    blocked = closure_margin <= dyad.rounding
     plain = root(Jet(select(blocked, 1e-60 * r**4, radicand.value), radicand.first, radicand.second))
-    crossing, height = _signed_root(chart, phase, plain)
-    status = select(blocked & (not crossing), select(room < -dyad.rounding, UNREACHABLE, SINGULAR), OK)
+    crossing, height = _signed_root(table, phase, plain)
+    status = select(blocked & (not crossing), select(closure_margin < -dyad.rounding, UNREACHABLE, SINGULAR), OK)
     status = select(squared.value <= dyad.rounding, UNREACHABLE, status)  # M is on F
     status = select((status == OK) | (base.status == UNREACHABLE), base.status, status)
 
     connector = apex(span, linear((r - rho) * (r + rho), 1.0, squared), height)
     direction = scaled(1.0 / rho, between(span, connector))
-    angle = heading(direction)
-    output = Jet(nearest_turn(angle.value, _guide(chart, phase) + periods * chart.drift), angle.first, angle.second)
+    angle = direction_angle(direction)
+    output = Jet(
+        nearest_turn(angle.value, _approximate_output(table, phase) + periods * table.drift), angle.first, angle.second
+    )
     margin = select(status == UNREACHABLE, math.nan, min(base.margin, abs(height.value) / (2.0 * r * rho)))
     transmission = min(base.pose.transmission, atan2(abs(height.value), abs(r * r + rho * rho - squared.value)))
     bars = base.pose.bars + (Bar(m, scaled(1.0 / r, connector)), Bar(f, direction))
@@ -163,24 +182,24 @@ def _root_in(assemble: Callable[..., Assembly], geometry: Any, piece: Piece, tar
 
 @kernel
 def _nearest_root(assemble: Callable[..., Assembly], geometry: Any, target: float, near: float) -> tuple[int, Vec3]:
-    chart = at(Chart, geometry.dyad.chart)
-    window = np.floor((near - chart.start) / chart.period)
-    phase = near - window * chart.period
+    table = at(CycleTable, geometry.dyad.table)
+    window = np.floor((near - table.start) / table.period)
+    phase = near - window * table.period
     least, best = math.inf, math.nan
     for i in range(MAX_PIECES):
-        piece = chart.pieces[i]
+        piece = table.pieces[i]
         middle = 0.5 * (piece.first + piece.last)
-        periods = np.rint((target - middle) / chart.drift) if chart.drift != 0.0 else window
-        wanted = target - periods * chart.drift if chart.drift != 0.0 else nearest_turn(target, middle)
+        periods = np.rint((target - middle) / table.drift) if table.drift != 0.0 else window
+        wanted = target - periods * table.drift if table.drift != 0.0 else nearest_turn(target, middle)
         if piece.start < math.inf and abs(wanted - middle) <= abs(piece.last - middle) + 1e-9:
             crank = _root_in(assemble, geometry, piece, wanted, phase)
-            stroke = np.floor((near - piece.since) / chart.period) if chart.turns and chart.drift == 0.0 else periods
-            same_stroke = piece.since <= near - stroke * chart.period <= piece.until
-            if chart.turns and chart.drift == 0.0:
-                periods = stroke if same_stroke else np.rint((near - crank) / chart.period)
-            crank += periods * chart.period
-            detours = (not same_stroke and abs(crank - near) > 1e-3) + 2 * (not piece.low <= phase <= piece.high)
-            distance = abs(crank - near) + detours * chart.period
+            stroke = np.floor((near - piece.since) / table.period) if table.turns and table.drift == 0.0 else periods
+            same_stroke = piece.since <= near - stroke * table.period <= piece.until
+            if table.turns and table.drift == 0.0:
+                periods = stroke if same_stroke else np.rint((near - crank) / table.period)
+            crank += periods * table.period
+            penalty = (not same_stroke and abs(crank - near) > 1e-3) + 2 * (not piece.low <= phase <= piece.high)
+            distance = abs(crank - near) + penalty * table.period
             least, best = (distance, crank) if distance < least else (least, best)
     return OK if least < math.inf else UNREACHABLE, (best, 0.0, 0.0)
 

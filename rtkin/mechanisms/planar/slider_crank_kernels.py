@@ -10,7 +10,7 @@ from ..contract import Assembly, Kernels
 from ..trig import atan2, sincos
 from .closure import SAME_LENGTH, Closure, roots
 from .cycle import Cycle, crank_angle, nearest_root
-from .jets import Track, circling, constant, fixed, linear, plus, scaled, times
+from .jets import JetVector, constant, fixed, linear, plus, rotating_unit, scaled, times
 from .pose import Bar, Pose, move
 
 _ROOT_HALF = math.sqrt(0.5)
@@ -39,11 +39,11 @@ def geometry(crank: float, rod: float, offset: float, branch: int) -> SliderGeom
 @kernel
 def assemble(geometry: SliderGeometry, q: Vec3, memory: Vec3) -> Assembly:
     s, c = sincos(0.5 * crank_angle(geometry.cycle, q[0]))
-    found = roots(geometry.closure, circling(_ROOT_HALF * (c + s), _ROOT_HALF * (c - s), 0.5))
-    crank = circling(2.0 * s * c, (c - s) * (c + s), 1.0)
+    found = roots(geometry.closure, rotating_unit(_ROOT_HALF * (c + s), _ROOT_HALF * (c - s), 0.5))
+    crank = rotating_unit(2.0 * s * c, (c - s) * (c + s), 1.0)
     a, b = fixed(0.0, 0.0), scaled(geometry.crank, crank)
-    rod = Track(linear(0.0, geometry.branch, times(found.sine, found.cosine)), linear(geometry.offset, -1.0, b.y))
-    slider = Track(plus(b.x, rod.x), constant(geometry.offset))
+    rod = JetVector(linear(0.0, geometry.branch, times(found.sine, found.cosine)), linear(geometry.offset, -1.0, b.y))
+    slider = JetVector(plus(b.x, rod.x), constant(geometry.offset))
     bars = (Bar(a, crank), Bar(b, scaled(1.0 / geometry.rod, rod)), Bar(slider, fixed(1.0, 0.0)))
     return Assembly(found.status, found.margin, ZERO, Pose(bars, (a, b, slider), slider.x, found.transmission))
 

@@ -1,7 +1,7 @@
 """The CSCC chain (Dzhavakhyan, Akopdzhanyan and Gasparyan): its closure equation and that equation's derivatives.
 
-Link 4 carries link 1 on pair 14 and link 3 on pair 34, and link 3 carries link 2 on pair 23. Each pair has a turn
-and a slide. The loop is closed when links 1 and 2 agree on where the ball is. Vectors are in link 4's axes.
+Pair 14 joins link 1 to link 4, pair 34 joins link 3 to link 4, and pair 23 joins link 2 to link 3. Each pair has a
+rotation and a slide. The loop is closed when links 1 and 2 put the ball at the same point. Vectors use link 4's axes.
 """
 
 import math
@@ -18,13 +18,13 @@ NONE = -1
 PHI14, B14, PHI34, B34, PHI23, B23 = range(6)
 
 LEAST_MARGIN = 1e-6
-"""Below this, rounding decides the rates. A limit position is then about 1e-12 rad away."""
+"""Below this margin, rounding errors dominate the velocities. A limit position is then about 1e-12 rad away."""
 END_MARGIN = 3e-6
-"""Ranges end here, so that their ends can still be taken."""
+"""A range ends at this margin. It is above `LEAST_MARGIN`, so that the ends of the range can still be solved."""
 
 
 class Variables(NamedTuple):
-    """In the order of the pairs from link 1 round to link 2. Turns have the even positions."""
+    """The joint variables, in the order of the pairs from link 1 to link 2. Angles have the even indices."""
 
     phi14: float
     b14: float
@@ -46,7 +46,7 @@ class Chain(NamedTuple):
     """The sine and cosine of alpha3."""
     twist4: tuple[float, float]
     size: float
-    """The largest dimension, against which lengths count as small."""
+    """The largest dimension. Tolerances on lengths are relative to it."""
 
 
 class Layout(NamedTuple):
@@ -59,20 +59,20 @@ class Layout(NamedTuple):
     foot: Vec3
     """C, where link 2's common perpendicular meets the axis of pair 23."""
     ball: Vec3
-    """Where link 2 has the ball."""
+    """The ball's position according to link 2."""
     gap: Vec3
-    """From where link 1 has the ball to there."""
+    """The closure error: from the ball's position according to link 1, to that according to link 2."""
     columns: tuple[Vec3, Vec3, Vec3, Vec3, Vec3, Vec3]
     """The gap's derivative by each variable."""
 
 
-class Compliance(NamedTuple):
-    """How three unknown variables answer a gap."""
+class InverseJacobian(NamedTuple):
+    """The inverse of the closure equation's Jacobian, for three unknown variables."""
 
     inverse: Mat3
     """The inverse of their three columns."""
     margin: float
-    """Those columns' determinant, free of scale and with its sign, which no regular motion changes."""
+    """The signed, dimensionless determinant of those columns. Its sign changes only at a singularity."""
 
 
 @kernel
@@ -160,14 +160,18 @@ def extent(chain: Chain, v: Variables) -> float:
 
 @kernel
 def separation(chain: Chain, a: Variables, b: Variables) -> float:
-    """How far two poses are apart, free of scale and without regard to whole turns."""
+    """The dimensionless distance between two poses, ignoring whole turns."""
     d = wrapped(moved(a, -1.0, b))
     return abs(d.phi14) + abs(d.phi34) + abs(d.phi23) + (abs(d.b14) + abs(d.b34) + abs(d.b23)) / extent(chain, a)
 
 
 @kernel
-def compliance(chain: Chain, at: Layout, unknown: Indices) -> Compliance:
-    """The margin measures each turn by its lever, so that a planar four-bar's is the sine of its transmission angle."""
+def inverse_jacobian(chain: Chain, at: Layout, unknown: Indices) -> InverseJacobian:
+    """Invert the Jacobian, and compute the margin.
+
+    The margin divides each rotation's column by its lever arm. For a planar four-bar, it is then the sine of the
+    transmission angle.
+    """
     a, b, c = at.columns[unknown[0]], at.columns[unknown[1]], at.columns[unknown[2]]
     determinant = dot(a, cross(b, c))
     k = 1.0 / determinant
@@ -177,18 +181,18 @@ def compliance(chain: Chain, at: Layout, unknown: Indices) -> Compliance:
     least = 1e-4 * chain.size
     levers = picked(Variables(max(abs(chain.a1), least), 1.0, lever34, 1.0, max(abs(chain.a2), least), 1.0), unknown)
     inverse = (scale(k, cross(b, c)), scale(k, cross(c, a)), scale(k, cross(a, b)))
-    return Compliance(inverse, determinant / (levers[0] * levers[1] * levers[2]))
+    return InverseJacobian(inverse, determinant / (levers[0] * levers[1] * levers[2]))
 
 
 @kernel
-def closing(inverse: Mat3, unknown: Indices, gap: Vec3) -> Variables:
-    """The change of the unknown variables that cancels a gap, to first order."""
+def newton_step(inverse: Mat3, unknown: Indices, gap: Vec3) -> Variables:
+    """The Newton step: the change of the unknown variables that cancels a gap, to first order."""
     return assigned(REST, unknown, sub(ZERO, apply(inverse, gap)))
 
 
 @kernel
-def opening(at: Layout, step: Variables) -> Vec3:
-    """The gap that a change of the variables opens, to first order."""
+def gap_change(at: Layout, step: Variables) -> Vec3:
+    """The change of the gap for a change of the variables, to first order."""
     of = at.columns
     turns = transpose_multiply((of[PHI14], of[PHI34], of[PHI23]), (step.phi14, step.phi34, step.phi23))
     return add(turns, transpose_multiply((of[B14], of[B34], of[B23]), (step.b14, step.b34, step.b23)))

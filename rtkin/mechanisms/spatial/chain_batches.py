@@ -1,4 +1,4 @@
-"""The chain's compiled routines as Python calls them. Poses are rows of the six variables."""
+"""The chain's compiled routines, as entry points for Python. Poses are rows of the six variables."""
 
 import numpy as np
 
@@ -7,16 +7,16 @@ from rtkin.compiling import compiled, fetch, put, scratch
 from ..algebra import ZERO
 from ..contract import NO_MEMORY, OK
 from ..vectors import head, padded
-from .atlas import flood, march, radiate
-from .chain import REST, compliance, lay_out
+from .chain import REST, inverse_jacobian, lay_out
 from .chain_kernels import Geometry, assemble, variable_rates
-from .following import Linkage, proceed
+from .continuation import ChainData, follow_through
+from .pose_grid import fill_from_home, fill_single_drive, flood_fill
 from .roots import Roots, find_roots
 
 
 @compiled
-def all_roots(linkage: Linkage, given: np.ndarray, out: np.ndarray) -> bool:
-    """Write each row's roots into the first rows of its block of `out`, and tell whether any was degenerate."""
+def all_roots(linkage: ChainData, given: np.ndarray, out: np.ndarray) -> bool:
+    """Write each row's roots into the first rows of its block of `out`. Return whether any row was degenerate."""
     found, degenerate = scratch(Roots), False
     for i in range(len(given)):
         find_roots(linkage.chain, linkage.unknown, fetch(given, i, REST), found)
@@ -27,19 +27,19 @@ def all_roots(linkage: Linkage, given: np.ndarray, out: np.ndarray) -> bool:
 
 
 @compiled
-def linearise(linkage: Linkage, poses: np.ndarray, out: np.ndarray, margins: np.ndarray) -> None:
+def linearise(linkage: ChainData, poses: np.ndarray, out: np.ndarray, margins: np.ndarray) -> None:
     """Each result is the gap's six derivatives and then the gap. The margins have their signs."""
     for i in range(len(poses)):
         layout = lay_out(linkage.chain, fetch(poses, i, REST))
         put(out, i, (layout.columns, layout.gap))
-        margins[i] = compliance(linkage.chain, layout, linkage.unknown).margin
+        margins[i] = inverse_jacobian(linkage.chain, layout, linkage.unknown).margin
 
 
 @compiled
-def follow_path(linkage: Linkage, poses: np.ndarray, inputs: np.ndarray, steps: int, least: float) -> int:
-    """Go from the first pose through the inputs, filling in the poses after it, and tell how many were reached."""
+def follow_path(linkage: ChainData, poses: np.ndarray, inputs: np.ndarray, steps: int, least: float) -> int:
+    """Move from the first pose through the inputs, and fill in the other poses. Return how many were reached."""
     for i in range(len(inputs)):
-        arrived, v = proceed(linkage, fetch(poses, i, REST), fetch(inputs, i, ZERO), steps, least)
+        arrived, v = follow_through(linkage, fetch(poses, i, REST), fetch(inputs, i, ZERO), steps, least)
         put(poses, i + 1, v)
         if not arrived:
             return i
@@ -47,13 +47,13 @@ def follow_path(linkage: Linkage, poses: np.ndarray, inputs: np.ndarray, steps: 
 
 
 @compiled
-def fill_atlas(linkage: Linkage, queue: np.ndarray, least: float) -> None:
+def fill_grid(linkage: ChainData, queue: np.ndarray, least: float) -> None:
     if linkage.freedoms == 1:
-        march(linkage)
+        fill_single_drive(linkage)
     else:
-        flood(linkage, queue, least)
-    if linkage.tangled:
-        radiate(linkage, least)
+        flood_fill(linkage, queue, least)
+    if linkage.path_dependent:
+        fill_from_home(linkage, least)
 
 
 @compiled

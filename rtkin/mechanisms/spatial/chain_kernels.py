@@ -1,4 +1,4 @@
-"""The chain under the mechanism contract, with link 4 held still or, for the RCRS, link 1."""
+"""The chain's three kernels. Link 4 is the ground, except in the RCRS, where link 1 is."""
 
 import math
 from typing import NamedTuple
@@ -24,33 +24,33 @@ from ..contract import (
 )
 from ..dynamics import Base, absolute
 from ..trig import TAU, nearest_turn, sincos
-from .atlas import locate
 from .chain import (
     REST,
     Layout,
     Variables,
     assigned,
-    closing,
-    compliance,
     curvature,
+    gap_change,
+    inverse_jacobian,
     lay_out,
     moved,
-    opening,
+    newton_step,
     picked,
     separation,
 )
-from .following import Linkage
+from .continuation import ChainData
+from .pose_grid import locate
 from .roots import Roots, find_roots
 from .span import whole_turns
 
 
 class Geometry(NamedTuple):
     linkage: int
-    """The address of a `Linkage`."""
+    """The address of a `ChainData`."""
     inverted: int
-    """Whether link 1 is held still, with its axis along Y, so that link 4 is the crank."""
+    """Whether link 1 is the ground, with its axis along Y, so that link 4 is the crank."""
     phase: float
-    """With link 1 held, phi14 is this less the crank's angle."""
+    """If link 1 is the ground, phi14 is this angle minus the crank's angle."""
 
 
 class Pose(NamedTuple):
@@ -63,16 +63,16 @@ class Pose(NamedTuple):
 
 @kernel
 def _driven(geometry: Geometry, q: Vec3, phase: float) -> Vec3:
-    """From the drives to the variables that they set, and back. Rates have no phase."""
+    """Convert drive coordinates to joint variables, or back. For velocities and accelerations, `phase` is 0."""
     return select(geometry.inverted != 0, (phase - q[0], 0.0, 0.0), q)
 
 
 @routine
 def assemble(geometry: Geometry, q: Vec3, memory: Vec3) -> Assembly:
-    linkage = at(Linkage, geometry.linkage)
+    linkage = at(ChainData, geometry.linkage)
     status, v, memory = locate(linkage, _driven(geometry, q, geometry.phase), memory)
     layout = lay_out(linkage.chain, v)
-    inverse, margin = compliance(linkage.chain, layout, linkage.unknown)
+    inverse, margin = inverse_jacobian(linkage.chain, layout, linkage.unknown)
     margin = select(status == OK, min(abs(margin), 1.0), select(status == SINGULAR, 0.0, math.nan))
     (s, c), (s4, c4) = sincos(q[0]), linkage.chain.twist4
     return Assembly(status, margin, memory, Pose(v, layout, inverse, matmul(about_y(s, c), about_x(-c4, s4))))
@@ -81,12 +81,12 @@ def assemble(geometry: Geometry, q: Vec3, memory: Vec3) -> Assembly:
 @kernel
 def variable_rates(geometry: Geometry, pose: Pose, qd: Vec3, qdd: Vec3) -> tuple[Variables, Variables]:
     """The velocities and accelerations of all six variables that keep the loop closed."""
-    linkage = at(Linkage, geometry.linkage)
+    linkage = at(ChainData, geometry.linkage)
     push = assigned(REST, linkage.drives, _driven(geometry, qd, 0.0))
-    vd = moved(push, 1.0, closing(pose.inverse, linkage.unknown, opening(pose.layout, push)))
+    vd = moved(push, 1.0, newton_step(pose.inverse, linkage.unknown, gap_change(pose.layout, push)))
     push = assigned(REST, linkage.drives, _driven(geometry, qdd, 0.0))
-    spreading = add(opening(pose.layout, push), curvature(linkage.chain, pose.layout, vd))
-    return vd, moved(push, 1.0, closing(pose.inverse, linkage.unknown, spreading))
+    spreading = add(gap_change(pose.layout, push), curvature(linkage.chain, pose.layout, vd))
+    return vd, moved(push, 1.0, newton_step(pose.inverse, linkage.unknown, spreading))
 
 
 @kernel
@@ -107,7 +107,7 @@ def _carried(r: Mat3, base: Base, link: Frame) -> Frame:
 
 @kernel
 def move(geometry: Geometry, pose: Pose, qd: Vec3, qdd: Vec3) -> Movement:
-    linkage, v, layout = at(Linkage, geometry.linkage), pose.variables, pose.layout
+    linkage, v, layout = at(ChainData, geometry.linkage), pose.variables, pose.layout
     vd, vdd = variable_rates(geometry, pose, qd, qdd)
     link1 = _on_fixed_axis(layout.axes1, scale(v.b14, layout.axes1[2]), (vd.phi14, vdd.phi14), (vd.b14, vdd.b14))
     link3 = _on_fixed_axis(layout.axes3, layout.origin3, (vd.phi34, vdd.phi34), (vd.b34, vdd.b34))
@@ -125,7 +125,7 @@ def move(geometry: Geometry, pose: Pose, qd: Vec3, qdd: Vec3) -> Movement:
 
 
 @kernel
-def _near_turns(linkage: Linkage, q: Vec3, near: Vec3) -> Vec3:
+def _near_turns(linkage: ChainData, q: Vec3, near: Vec3) -> Vec3:
     drives = linkage.drives
     return (
         select(drives[0] & 1 == 0, nearest_turn(q[0], near[0]), q[0]),
@@ -135,40 +135,40 @@ def _near_turns(linkage: Linkage, q: Vec3, near: Vec3) -> Vec3:
 
 
 @kernel
-def _distance(linkage: Linkage, q: Vec3, near: Vec3) -> float:
-    """A slide by the chain's size counts as much as a radian."""
+def _distance(linkage: ChainData, q: Vec3, near: Vec3) -> float:
+    """The distance between two inputs. A slide by the chain's size counts as one radian."""
     d = assigned(REST, linkage.drives, sub(q, near))
     return math.hypot(norm((d.phi14, d.phi34, d.phi23)), norm((d.b14, d.b34, d.b23)) / linkage.chain.size)
 
 
 @kernel
-def _laps(linkage: Linkage) -> int:
-    """How many whole turns of a single drive may lie between a root and its place on the assembly."""
+def _revolutions(linkage: ChainData) -> int:
+    """How many whole turns of a single drive must be tried to find a root on the assembly."""
     width = min(linkage.limits.high - linkage.limits.low, linkage.axes[0].period)
     return select(linkage.freedoms == 1, math.ceil(width / TAU - 1e-9), 0)
 
 
 @routine
-def _on_assembly(linkage: Linkage, root: Variables, q: Vec3, memory: Vec3) -> bool:
+def _on_assembly(linkage: ChainData, root: Variables, q: Vec3, memory: Vec3) -> bool:
     status, v, _ = locate(linkage, q, memory)
     return status == OK and separation(linkage.chain, v, root) < 1e-6
 
 
 @routine
 def inverse(geometry: Geometry, output: Vec3, near: Vec3, memory: Vec3) -> tuple[int, Vec3]:
-    """Of every pose with this output, the nearest that lies on the assembly."""
-    linkage, found = at(Linkage, geometry.linkage), scratch(Roots)
+    """Of all poses with this output, return the nearest one that is on the assembly."""
+    linkage, found = at(ChainData, geometry.linkage), scratch(Roots)
     near = _driven(geometry, near, geometry.phase)
     find_roots(linkage.chain, linkage.unknown_in_inverse, assigned(linkage.home, linkage.outputs, output), found)
     if found.degenerate and found.count:
         return SINGULAR, NAN
     if linkage.freedoms == 1 and not finite(memory):
         memory = (whole_turns(linkage.limits, near[0], NO_MEMORY), 0.0, 0.0)
-    laps = _laps(linkage)
+    revolutions = _revolutions(linkage)
     best, least = NAN, math.inf
     for i in range(found.count):
         nearest = _near_turns(linkage, picked(found.poses[i], linkage.drives), near)
-        for attempt in range(2 * laps + 1):
+        for attempt in range(2 * revolutions + 1):
             q = add(nearest, (TAU * ((attempt + 1) // 2) * (1 - 2 * (attempt & 1)), 0.0, 0.0))
             if _distance(linkage, q, near) < least and _on_assembly(linkage, found.poses[i], q, memory):
                 best, least = q, _distance(linkage, q, near)

@@ -15,7 +15,7 @@ from ..body import Body
 from ..mechanism import GRAVITY
 from ..results import GROUND, Joint
 from .chain_linkage import ChainLinkage, chosen, coordinate
-from .survey import NAMES, Survey, listed
+from .survey import NAMES, ChainAnalysis, listed
 
 KINDS = tuple(f"{a}S{b}{c}" for a in "CRP" for b in "CRP" for c in "CRP" if "C" in a + b + c)
 _PAIRS = {"14": 0, "23": 2, "34": 3}
@@ -34,19 +34,33 @@ class ChainPose(TypedDict, total=False):
 
 
 class SpatialFourBar(ChainLinkage):
-    """A crank and a rocker on skew axes, joined by a coupler that has a ball at the crank's end.
+    """A spatial four-bar: a crank and a rocker on skew axes, and a coupler with a ball joint at the crank.
 
-    `kind` names the pairs in the order 14, ball, 23, 34, as in "RSCR". A C pair turns and slides. An R pair
-    needs a value for its slide, and a P pair for its turn. The links' frames are:
+    The pairs 14, 23 and 34 join the crank (1), coupler (2), rocker (3) and ground (4). The links' frames are:
 
-        "crank", link 1:     Rx(-alpha4) Rz(phi14), at b14 along its z. The ball is at a1 along its x.
-        "rocker", link 3:    Rz(phi34), at (a4, 0, b34). The axis of pair 23 passes through a3 along its x.
-        "coupler", link 2:   the rocker's axes turned by Rx(alpha3) Rz(phi23), at the ball. That axis is at a2
-                             along its x, b23 from the rocker's x.
+        "crank":     Rx(-alpha4) Rz(phi14), at b14 along its z. The ball is at a1 along its x.
+        "rocker":    Rz(phi34), at (a4, 0, b34). The axis of pair 23 passes through a3 along its x.
+        "coupler":   the rocker's axes turned by Rx(alpha3) Rz(phi23), at the ball. The axis of pair 23 is at a2
+                     along its x, and b23 along that axis from the rocker's x.
 
-    `drives` and `output` each name one moving variable for each C pair. By default the drives are the crank's
-    and the output is the rocker's. `assembly` is a pose that becomes `home` and selects the assembly to keep:
-    the drives' positions, and roughly those of other variables.
+    Args:
+        kind: The pairs in the order 14, ball, 23, 34, such as "RSCR". C turns and slides, R only turns, and P only
+            slides. At least one pair must be a C.
+        drives: The driven variables, one for each C pair. The default is the first moving ones in the order phi14, b14,
+            phi34, b34, phi23, b23.
+        a1, a2, a3, a4: The lengths of the crank, coupler, rocker and ground, in m.
+        alpha3, alpha4: The twist angles of the rocker and the ground, in rad.
+        phi14, phi23, phi34: The fixed angle of each P pair, in rad.
+        b14, b23, b34: The fixed offset of each R pair, in m.
+        output: The output variables, one for each C pair. By default, the rocker's are preferred.
+        assembly: A pose that becomes `home` and selects the assembly: the drives' positions, and approximate values of
+            other variables. By default, a single drive gets the assembly with the widest range.
+        bodies: The mass properties of the links, by name. A link that is left out is massless.
+        gravity: In m/s², in the base's axes.
+
+    Raises:
+        InputError: If a fixed variable is missing, a moving one is given, or the loop cannot close.
+        SingularityError: If the drives do not determine the motion.
     """
 
     def __init__(
@@ -81,9 +95,9 @@ class SpatialFourBar(ChainLinkage):
         free = [i for i, name in enumerate(NAMES) if name not in fixed]
         driven = free[:-3] if drives is None else chosen("drives", drives, free)
         self.drives = tuple(NAMES[i] for i in driven)
-        survey = Survey(constants, np.array([fixed.get(name, np.nan) for name in NAMES]), driven)
+        analysis = ChainAnalysis(constants, np.array([fixed.get(name, np.nan) for name in NAMES]), driven)
         inputs = [coordinate(i) for i in driven]
-        super().__init__(survey, inputs=inputs, output=output, assembly=assembly, bodies=bodies, gravity=gravity)
+        super().__init__(analysis, inputs=inputs, output=output, assembly=assembly, bodies=bodies, gravity=gravity)
 
     def _joint(self, pair: str, parent: str, child: str, anchor: float = 0.0) -> Joint:
         turn, slide = (self.drives.index(name) if name in self.drives else None for name in (f"phi{pair}", f"b{pair}"))
@@ -102,7 +116,7 @@ class SpatialFourBar(ChainLinkage):
         """Each link is its common perpendicular, with a rod along the axis on which the next one turns or slides."""
 
         def rod(slide: str, foot: float, twist: float) -> np.ndarray:
-            ends = self._sleeve(slide)
+            ends = self._guide_rod(slide)
             reach = [min(ends[0], 0.0), max(ends[1], 0.0)]
             return np.array([foot, 0, 0]) + np.outer(reach, [0, -np.sin(twist), np.cos(twist)])
 
@@ -120,7 +134,7 @@ class SpatialFourBar(ChainLinkage):
 def _fixed_variables(kind: str, given: dict[str, float | None]) -> dict[str, float]:
     held = [{"R": "b", "P": "phi"}[kind[letter]] + pair for pair, letter in _PAIRS.items() if kind[letter] != "C"]
     if missing := [name for name in held if given[name] is None]:
-        raise InputError(f"{kind} holds {listed(held)} fixed; give a value for {listed(missing)}")
+        raise InputError(f"in {kind}, {listed(held)} must be fixed; give a value for {listed(missing)}")
     if extra := [name for name, value in given.items() if value is not None and name not in held]:
         raise InputError(f"{listed(extra)} cannot be fixed in {kind}; to choose a pose, use assembly")
     return {name: checked_number(name, given[name]) for name in held}

@@ -11,50 +11,59 @@ from numpy.typing import ArrayLike
 from rtkin.errors import InputError
 
 from ..mechanism import Errors, Mechanism
-from .span import Span
+from .span import DriveRange
 
 LINKS = ("crank", "coupler", "rocker")
 Interval = tuple[float, float]
 
 
 class SpatialLinkage(Mechanism):
-    """A linkage that keeps to the assembly through `home`. The ranges and limits are for one with a single drive."""
+    """A spatial linkage that stays on the assembly of `home`.
+
+    Its ranges, dead points and reversals are defined only for a single drive. With more, they raise `InputError`.
+    """
 
     period: float = math.tau
-    """If the drive turns without end, the angle after which the motion repeats."""
-    _limits: Span
+    """If the drive turns continuously, the angle after which the motion repeats, in rad."""
+    _limits: DriveRange
     _size: float
 
     @property
     def input_range(self) -> Interval:
-        """The inputs that can be reached from `home`. An end is infinite where the drive can go on for ever."""
+        """The lowest and highest input that can be reached from `home`, in rad or m. An end without a limit is
+        infinite.
+
+        Raises:
+            InputError: If there are several drives.
+        """
         if len(self.inputs) > 1:
             raise InputError("with several drives, each one's range depends on the others; use ranges_around(q)")
         return self._limits.low, self._limits.high
 
     @property
     def full_turn(self) -> bool:
+        """Whether the single drive can turn continuously."""
         return self.inputs[0].unit == "rad" and math.isinf(self.input_range[1])
 
     @property
     def dead_points(self) -> tuple[float, ...]:
-        """The inputs at which the drive loses control: the ends of its range, and any change points."""
+        """The inputs at which the linkage is singular, in rad or m: the ends of the range, and any change points."""
         return tuple(sorted([*filter(math.isfinite, self.input_range), *self.change_points]))
 
     @property
     def change_points(self) -> tuple[float, ...]:
-        """Inputs within the range, or within one period, at which the linkage passes through another assembly."""
+        """Inputs at which two assemblies cross, in rad or m, within the range or within one period."""
         return ()
 
     @functools.cached_property
     def reversals(self) -> tuple[float, ...]:
-        """Inputs within the range, or within one period, at which the output stops and turns back."""
+        """Inputs at which the output reverses, in rad or m, within the range or within one period."""
         ratio = self._scale(self.inputs[0].unit) / self._scale(self.outputs[0].unit)
         return self._zeros(lambda q: ratio * self.jacobian(q, errors="nan"))
 
     @functools.cached_property
     def output_range(self) -> Interval:
-        """The least and the greatest output. They are infinite for one that never turns back."""
+        """The lowest and highest output, in rad or m. An end without a limit is infinite."""
         scale, aside = self._scale(self.outputs[0].unit), np.array([0, -2e-5, 2e-5]) * self._scale(self.inputs[0].unit)
         extremes = np.array([self.home, *self.reversals, *filter(math.isfinite, self.input_range)])
         values = self.forward(np.add.outer(extremes, aside), errors="nan").ravel().tolist()  # some may be singular
@@ -66,9 +75,18 @@ class SpatialLinkage(Mechanism):
         return float(np.nanmin(values)), float(np.nanmax(values))
 
     def coupler_angles(self, q: ArrayLike, *, errors: Errors = "raise") -> np.ndarray:
-        """The coupler's precession, nutation and spin: its orientation is Rz(ψ) Rx(θ) Rz(φ), with θ in [0, π].
+        """The coupler's z-x-z Euler angles, such that its orientation is Rz(ψ) Rx(θ) Rz(φ).
 
-        Where the nutation is 0 or π the precession is given as 0, and the spin is the whole turn.
+        Args:
+            q: The drive positions, in rad or m.
+            errors: "raise", or "nan" to get NaN for each position that fails.
+
+        Returns:
+            The precession ψ, nutation θ and spin φ, in rad, with θ in [0, π]. Where θ is 0 or π, ψ is given as 0, and φ
+                is the whole rotation about Z.
+
+        Raises:
+            KinematicError: If a position is unreachable or singular.
         """
         r = self.frames(q, errors=errors)["coupler"].rotation
         tilt = np.hypot(r[..., 0, 2], r[..., 1, 2])
@@ -77,7 +95,7 @@ class SpatialLinkage(Mechanism):
         return np.stack([precession, np.arctan2(tilt, r[..., 2, 2]), np.arctan2(-node[..., 1], node[..., 0])], axis=-1)
 
     def _zeros(self, function: Callable[[Any], Any]) -> tuple[float, ...]:
-        """Where a function of the input, free of scale and NaN at singularities, changes its sign."""
+        """The inputs at which a function changes sign. It must be dimensionless, and NaN at singularities."""
         from scipy.optimize import brentq
 
         q = self._sweep(1441)
@@ -102,15 +120,19 @@ class SpatialLinkage(Mechanism):
         if len(self.inputs) > 1:
             return "this assembly does not reach it from home; see ranges_around(q), and assemblies(q) for the others"
         low, high = map(self.inputs[0].show, self.input_range)
-        valid = "any turn will do" if self.full_turn else f"on this assembly it must lie between {low} and {high}"
+        valid = (
+            "the drive can take any angle"
+            if self.full_turn
+            else f"on this assembly it must lie between {low} and {high}"
+        )
         if self.change_points:
             valid += f", except for the change points at {', '.join(map(self.inputs[0].show, self.change_points))}"
-        return f"{valid}; assemblies(q) lists all that there are"
+        return f"{valid}; assemblies(q) lists all assemblies"
 
     def _output_range(self) -> str:
         if len(self.inputs) > 1:
-            return "it must be one that forward(q) gives on this assembly, and that determines the drives"
+            return "it must be an output that forward(q) can return on this assembly, and it must determine the drives"
         low, high = map(self.outputs[0].show, self.output_range)
         if self.output_range[1] - self.output_range[0] < 1e-9 * self._scale(self.outputs[0].unit):
-            return f"it stays at {low} whatever the drive does, so choose another output"
+            return f"it is {low} at every drive position, so choose another output"
         return f"on this assembly it must lie between {low} and {high}"

@@ -1,9 +1,10 @@
-"""Every real solution of the closure equation for any three unknown variables, without a starting guess.
+"""All real solutions of the closure equation for any three unknown variables, without an initial guess.
 
-The three unknowns are joints in series. The first takes link 1's ball along a circle or a line, and the last does
-the same to link 2's. The middle one can join the two only where they agree in the two quantities that it leaves
-unchanged. In the plane of those quantities each curve is a conic, so the solutions are the roots of a quartic.
-Special geometry makes those roots multiple, so they serve only as candidates for Newton's method.
+The three unknowns are joints in series. The first moves link 1's ball along a circle or a line, and the last does the
+same to link 2's ball. The middle joint leaves two quantities of a point unchanged, so it can close the loop only where
+both balls have the same two values. In the plane of those quantities, each ball's path is a conic. The solutions are
+the intersections, which are the roots of a quartic. Special geometry gives multiple roots, which are inaccurate, so
+each root is refined by Newton's method.
 """
 
 import math
@@ -21,21 +22,21 @@ from .chain import (
     Layout,
     Variables,
     assigned,
-    closing,
-    compliance,
     extent,
+    inverse_jacobian,
     lay_out,
     moved,
+    newton_step,
     separation,
     wrapped,
 )
 
 MAX_ROOTS = 8
-"""Four, unless the solutions form a continuum."""
+"""There are four roots at most, unless they form a continuum. All eight candidates can then be solutions."""
 CLOSED = 1e-13
-"""The largest gap of a solution, as a part of the chain's extent."""
+"""The largest gap of a solution, as a fraction of the chain's extent. It is a few hundred rounding errors."""
 _FARTHEST = 1e6
-"""A slide of more sizes than this is taken for a root at infinity."""
+"""A slide longer than this many chain sizes counts as a root at infinity. A heuristic value."""
 
 Quartic = tuple[float, float, float, float, float]
 """The highest power comes first."""
@@ -77,7 +78,7 @@ def _carried(joint: Screw, p: Vec3, amount: float) -> Vec3:
 
 @routine
 def _invariants(middle: Screw, p: Vec3) -> Vec3:
-    """The two quantities of a point that the middle joint does not change, and a 1 to make them homogeneous."""
+    """The two quantities of a point that the middle joint does not change, in homogeneous coordinates."""
     arm = sub(p, middle.point)
     if middle.turns:
         return dot(arm, middle.axis), 0.5 * dot(arm, arm), 1.0
@@ -119,10 +120,9 @@ def _form(a: Vec3, b: Vec3, straight: bool) -> float:
 
 @routine
 def _quartic(first: Mat3, last: Mat3, straight: bool) -> tuple[Quartic, float, bool]:
-    """The condition for a point of the first conic to lie on the last, its offset, and whether it always holds.
+    """Return the quartic whose roots are the conics' intersections, its offset, and whether it is identically zero.
 
-    It is monic in tan(ψ - offset). The offset puts infinity where the condition is furthest from being met,
-    which bounds the roots.
+    It is monic in tan(ψ - offset). The offset puts infinity where the quartic is largest, which bounds the roots.
     """
     adjugate = (cross(last[1], last[2]), cross(last[2], last[0]), cross(last[0], last[1]))
     mapped = (apply(adjugate, first[0]), apply(adjugate, first[1]), apply(adjugate, first[2]))
@@ -156,7 +156,7 @@ def _least(p: Quartic, low: float, high: float, slope: float) -> float:
 
 @routine
 def _nearly_real_roots(p: Quartic) -> tuple[float, float, float, float]:
-    """Each real root, and for a complex pair the nearest approach, so that rounding cannot lose a double root."""
+    """The real roots, and the minimum of |p| for each complex pair, so that rounding cannot lose a double root."""
     bound = 1.0 + max(abs(p[1]), abs(p[2]), abs(p[3]), abs(p[4]))
     half = math.sqrt(max(p[1] * p[1] / 16.0 - p[2] / 6.0, 0.0))
     left, right = -0.25 * p[1] - half, -0.25 * p[1] + half  # the inflections
@@ -178,41 +178,41 @@ def _parameters(conic: Mat3, turns: bool, wanted: Vec3) -> tuple[float, float]:
 
 @kernel
 def _joining(middle: Screw, p: Vec3, target: Vec3) -> float:
-    """The amount by which the middle joint takes p nearest to the target."""
+    """The rotation or slide of the middle joint that moves p nearest to the target."""
     a, b = cross(middle.axis, sub(p, middle.point)), cross(middle.axis, sub(target, middle.point))
     return select(middle.turns, atan2(dot(middle.axis, cross(a, b)), dot(a, b)), dot(middle.axis, sub(target, p)))
 
 
 @routine
-def _misfit(chain: Chain, v: Variables) -> float:
+def _residual(chain: Chain, v: Variables) -> float:
     return norm(lay_out(chain, v).gap) / extent(chain, v)
 
 
 @routine
-def _polished(chain: Chain, unknown: Indices, v: Variables) -> tuple[float, Variables]:
-    """The best that Newton's method finds, with its misfit. It goes on for as long as that pays."""
+def _refined(chain: Chain, unknown: Indices, v: Variables) -> tuple[float, Variables]:
+    """Refine a root by Newton's method until it stops improving. Return the residual and the best pose."""
     best, least, setbacks = v, math.inf, 0
     for _ in range(50):
         at = lay_out(chain, v)
-        misfit = norm(at.gap) / extent(chain, v)
-        setbacks += not misfit < 0.7 * least
-        if misfit < least:
-            best, least = v, misfit
+        residual = norm(at.gap) / extent(chain, v)
+        setbacks += not residual < 0.7 * least
+        if residual < least:
+            best, least = v, residual
         if least < 4e-16 or setbacks > (4 if least < 1e-3 else 0):
             break
-        v = wrapped(moved(v, 1.0, closing(compliance(chain, at, unknown).inverse, unknown, at.gap)))
+        v = wrapped(moved(v, 1.0, newton_step(inverse_jacobian(chain, at, unknown).inverse, unknown, at.gap)))
     return least, best
 
 
 @routine
-def _consider(chain: Chain, unknown: Indices, candidate: Variables, found: Roots) -> None:
-    """Add a candidate if it closes and is new. Two roots are one if the chain also closes half way between."""
-    misfit, v = _polished(chain, unknown, wrapped(candidate))
-    if not (misfit < CLOSED and extent(chain, v) < 0.1 * _FARTHEST * chain.size):
+def _add_if_new(chain: Chain, unknown: Indices, candidate: Variables, found: Roots) -> None:
+    """Add a candidate if it closes the loop and is new. Two roots are the same if the loop also closes midway."""
+    residual, v = _refined(chain, unknown, wrapped(candidate))
+    if not (residual < CLOSED and extent(chain, v) < 0.1 * _FARTHEST * chain.size):
         return
     for i in range(found.count):
         between = moved(v, 0.5, wrapped(moved(found.poses[i], -1.0, v)))
-        if separation(chain, v, found.poses[i]) < 1e-2 and _misfit(chain, between) < 4.0 * CLOSED:
+        if separation(chain, v, found.poses[i]) < 1e-2 and _residual(chain, between) < 4.0 * CLOSED:
             return
     found.poses[found.count] = v
     found.count += 1
@@ -236,7 +236,7 @@ def find_roots(chain: Chain, unknown: Indices, given: Variables, found: Roots) -
             z = _amount(last, parameter)
             y = _joining(middle, _carried(last, ball2, z), target)
             amounts = (_unscaled(chain, first, x), _unscaled(chain, middle, y), _unscaled(chain, last, z))
-            _consider(chain, unknown, assigned(start, unknown, amounts), found)
+            _add_if_new(chain, unknown, assigned(start, unknown, amounts), found)
 
 
 @kernel

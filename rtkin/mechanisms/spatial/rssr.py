@@ -17,22 +17,33 @@ from ..results import GROUND, Coordinate, Joint
 from .chain import END_MARGIN
 from .linkage import LINKS, SpatialLinkage
 from .rssr_kernels import RSSR_KERNELS, Arm, Geometry
-from .span import UNLIMITED, Span, span
+from .span import UNLIMITED, DriveRange, span
 
-_LEAST_LEAN = math.sin(math.radians(15))
-"""How far the rod must stay from the direction that settles its spin."""
+_MIN_SINE = math.sin(math.radians(15))
+"""The rod must stay 15° from `upright`, a heuristic value. Its spin is undefined where the two are parallel."""
 
 
 class RSSR(SpatialLinkage):
-    """A crank and a rocker, joined by a coupler with a ball at each end. The output is the rocker's angle.
+    """The RSSR linkage: a crank and a rocker, joined by a coupler that has a ball joint at each end.
 
-    The points and axes are in the base's frame, in the pose where both angles are 0; that pose selects the
-    assembly. An arm's frame is at its pivot, with z along its axis and x towards its pin. The coupler's is at the
-    crank's pin, with x towards the rocker's.
+    The drive is the crank's angle, and the output is the rocker's. Give the points and axes in the base's frame, in the
+    pose where both angles are 0. That pose selects the assembly. An arm's frame is at its pivot, with z along its axis
+    and x towards its pin. The coupler's frame is at the crank's pin, with x towards the rocker's pin.
 
-    The coupler's idle spin is settled as by a Hooke joint: its y stays square to the fixed direction `upright`.
-    That is the crank's axis, unless the rod comes within 15° of it. For a rod that spins freely, give the coupler
-    no moment of inertia about x, and the efforts are exact.
+    A real coupler can spin freely about its own axis. Here it moves as on a universal joint: its y stays perpendicular
+    to the fixed direction `upright`. That is the crank's axis, unless the coupler comes within 15° of it. For a rod
+    that spins freely, set the moment of inertia about x to zero. The efforts are then exact.
+
+    Args:
+        crank_pivot, rocker_pivot: A point on each arm's axis, in m.
+        crank_axis, rocker_axis: The direction of each axis. A positive angle is right-handed about it.
+        crank_pin, rocker_pin: The centre of each ball, in m.
+        bodies: The mass properties of the links, by name. A link that is left out is massless.
+        gravity: In m/s², in the base's axes.
+
+    Raises:
+        InputError: If an axis is zero, a pin is on its axis, or the pins coincide.
+        SingularityError: If the given pose is a dead point.
     """
 
     def __init__(
@@ -60,7 +71,7 @@ class RSSR(SpatialLinkage):
         a, b, _ = self._closure @ (1, 0, 1)
         if abs(b) < 2 * END_MARGIN:
             raise SingularityError(
-                "in the given pose the coupler cannot turn the rocker, so the assembly is undecided; give another pose"
+                "the given pose is a dead point, so it does not select an assembly; give another pose"
             )
         self._sense, self._limits = -math.copysign(1.0, b), _limits(self._closure)
         winding, bearing = _mean_root(self._closure)
@@ -88,17 +99,28 @@ class RSSR(SpatialLinkage):
         others = np.array([step for step in itertools.product((0, 1, -1), repeat=3) if any(step)]) @ crank.axes
         candidates = others / np.linalg.norm(others, axis=1, keepdims=True)
         leans = np.sqrt(np.maximum(1 - (candidates @ directions) ** 2, 0)).min(axis=1)
-        return tuple(candidates[0 if leans[0] > _LEAST_LEAN else np.argmax(leans.round(6))].tolist())
+        return tuple(candidates[0 if leans[0] > _MIN_SINE else np.argmax(leans.round(6))].tolist())
 
     def assemblies(self, q: float) -> list[dict[str, float]]:
-        """Both ways to close the loop at one crank angle, the one with this linkage's sense first."""
+        """Find all solutions of the loop at one crank angle.
+
+        Args:
+            q: One crank angle, in rad.
+
+        Returns:
+            Up to two solutions, each with the angles "crank" and "rocker" in rad. This linkage's branch is first.
+
+        Raises:
+            SingularityError: If there are infinitely many solutions.
+        """
         angle = as_array(q, "q", ())
         if angle.size != 1 or not np.isfinite(angle):
             raise InputError(f"q is {q!r:.60}; it must be one finite crank angle")
         mean, offset, square = map(float, self._roots(angle.item()))
         if np.linalg.norm(self._closure @ _circle(angle.item())) < 1e-12:
             raise SingularityError(
-                f"{self._show(angle.reshape(1))} has endless assemblies: the crank's pin is on the rocker's axis"
+                f"{self._show(angle.reshape(1))} has infinitely many assemblies: "
+                "the crank's pin is on the rocker's axis"
             )
         offsets = [offset, -offset] if square > 1e-13 else [offset] if square > -1e-13 else []
         return [{"crank": angle.item(), "rocker": math.remainder(mean + x, math.tau)} for x in offsets]
@@ -160,8 +182,8 @@ _POWERS = np.array([[0.5, 0, 0.5], [-0.5j, 0, 0.5j], [0, 1, 0]])
 """Takes the coefficients of (cos q, sin q, 1) to those of (z, 1, 1/z), for z = exp(i q)."""
 
 
-def _limits(closure: np.ndarray) -> Span:
-    """The range about 0 in which the margin's square, a polynomial in z, stays clear of 0."""
+def _limits(closure: np.ndarray) -> DriveRange:
+    """The range around 0 in which the margin's square, a polynomial in z, stays above `END_MARGIN` squared."""
     from scipy.optimize import brentq
 
     def excess(q: float) -> float:

@@ -9,7 +9,7 @@ from ..algebra import NAN, ZERO, Mat3, Vec3, add, apply, cross, dot, norm, scale
 from ..contract import OK, SINGULAR, UNREACHABLE, Assembly, Frame, Kernels, Movement, Point, carried_point, frame
 from ..trig import TAU, atan2, nearest_turn, sincos
 from .chain import LEAST_MARGIN
-from .span import Span, overshoot, whole_turns
+from .span import DriveRange, overshoot, whole_turns
 
 
 class Arm(NamedTuple):
@@ -18,7 +18,7 @@ class Arm(NamedTuple):
     """In rows, at an angle of 0: towards the pin, across, and along the shaft."""
     radius: float
     height: float
-    """Of the pin above the pivot, along the shaft."""
+    """The distance along the shaft from the pivot to the pin."""
 
 
 class Geometry(NamedTuple):
@@ -28,13 +28,13 @@ class Geometry(NamedTuple):
     closure: Mat3
     """M, such that (cos ψ, sin ψ, 1) M (cos q, sin q, 1)ᵀ = 0 for the rocker's angle ψ. It has no dimension."""
     sense: float
-    """Which of the two roots is kept."""
-    limits: Span
+    """+1 or -1: which of the two roots is used."""
+    limits: DriveRange
     winding: float
     bearing: float
     """The mean of the two roots stays within half a turn of winding × q + bearing."""
     upright: Vec3
-    """The coupler's y stays square to this direction, which settles its idle spin."""
+    """The coupler's y stays perpendicular to this direction. This defines the rotation about its own axis."""
 
 
 class Pose(NamedTuple):
@@ -74,7 +74,7 @@ def _swinging(arm: Arm, axes: Mat3, speed: float, acceleration: float) -> Frame:
 
 @kernel
 def _rod(geometry: Geometry, start: Point, end: Point) -> Frame:
-    """The rod moves as if on a Hooke joint, whose fixed axis is `upright` and whose other axis is the rod's y."""
+    """The rod moves as on a universal joint, whose fixed axis is `upright` and whose other axis is the rod's y."""
     k, up = 1.0 / geometry.rod, geometry.upright
     x = scale(k, sub(end.position, start.position))
     xd, xdd = scale(k, sub(end.velocity, start.velocity)), scale(k, sub(end.acceleration, start.acceleration))

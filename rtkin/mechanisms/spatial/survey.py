@@ -1,4 +1,4 @@
-"""What is worked out once for a chain: its assemblies, a home, the drives' ranges and the atlas."""
+"""The analysis of a chain during construction: its assemblies, a home, the drives' ranges and the pose grid."""
 
 import itertools
 import math
@@ -11,7 +11,7 @@ from rtkin.errors import InputError, SingularityError
 
 from . import chain_batches
 from .chain import END_MARGIN, NONE, Chain, Variables
-from .following import MAX_NODES, GridAxis, Linkage
+from .continuation import MAX_NODES, ChainData, GridAxis
 from .roots import CLOSED, MAX_ROOTS
 from .span import UNLIMITED, span
 
@@ -19,21 +19,28 @@ NAMES = Variables._fields
 TURNS = np.arange(6) % 2 == 0
 
 _TRACING_STEPS = 200_000
-_MOST_LAPS = 4
-"""There are four assemblies at most, so a crank that makes this many turns goes on for ever."""
+"""The step limit for tracing a whole range.
+
+A heuristic value, which is large because tracing is not done in the tick.
+"""
+_MAX_REVOLUTIONS = 4
+"""There are at most four assemblies, so a crank that makes four turns can turn continuously."""
 _FAR = 1e3
-"""A slide that travels this many sizes of the chain counts as unlimited."""
+"""A slide that travels this many chain sizes counts as unlimited. A heuristic value."""
 _NODES = {1: (512, 511), 2: (64, 63), 3: (16, 15)}
-"""For each number of drives, the nodes along a turn and along a slide."""
+"""By the number of drives: the grid nodes along a rotation and along a slide.
+
+The grid must fit in `MAX_NODES`. A slide has an odd number, so that home is in the middle.
+"""
 
 
-class Reach(NamedTuple):
-    """How far one drive can go from a pose."""
+class TracedRange(NamedTuple):
+    """The range of one drive from a pose."""
 
     low: float
     high: float
-    laps: int
-    """For a drive that turns without end, the turns after which the pose recurs."""
+    revolutions: int
+    """For a drive that turns continuously, the number of turns after which the pose repeats. Otherwise 0."""
 
 
 def wrap(angle: np.ndarray) -> np.ndarray:
@@ -45,8 +52,8 @@ def indices(positions: Sequence[int]) -> tuple[int, ...]:
     return (*positions, NONE, NONE)[:3]
 
 
-class Survey:
-    """A chain with its drives chosen. `fixed` has a row of the six variables, with NaN for those that move."""
+class ChainAnalysis:
+    """A chain and its drives. `fixed` has the values of the six variables, with NaN for those that move."""
 
     def __init__(self, constants: Sequence[float], fixed: np.ndarray, drives: Sequence[int]) -> None:
         *lengths, alpha3, alpha4 = constants
@@ -57,11 +64,11 @@ class Survey:
         self.units = np.where(TURNS, 1.0, self.size)
         twists = ((math.sin(alpha), math.cos(alpha)) for alpha in (alpha3, alpha4))
         chain = Chain(*lengths, *twists, self.size)  # type: ignore[arg-type, call-arg]
-        self.linkage = Linkage(chain=chain, freedoms=len(drives), drives=indices(drives), unknown=self.unknown)
+        self.linkage = ChainData(chain=chain, freedoms=len(drives), drives=indices(drives), unknown=self.unknown)
         self._nodes = self.linkage.data["nodes"].view(float).reshape(-1, 6)
 
     def linearise(self, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For rows of poses: the gaps, their 3×6 Jacobians, both free of scale, and the signed margins."""
+        """For rows of poses: the dimensionless gaps and 3×6 Jacobians, and the signed margins."""
         out, margins = np.empty((len(poses), 7, 3)), np.empty(len(poses))
         chain_batches.linearise(self.linkage, np.ascontiguousarray(poses), out, margins)
         return out[:, 6] / self.size, out[:, :6].transpose(0, 2, 1) * self.units / self.size, margins
@@ -81,19 +88,19 @@ class Survey:
         return poses, degenerate
 
     def assemblies(self, q: np.ndarray) -> np.ndarray:
-        """Every pose at one input: first those whose sense is the open four-bar's, each group in order of angle."""
+        """All poses at one input. Those on the branch of an open four-bar come first, each group sorted by angle."""
         poses, degenerate = self.roots(q[None])
         margins = self.margins(poses)
         suspects = poses[np.abs(margins) < 1e-5]
         if degenerate or not len(poses):
             given = self.rest.copy()
             given[self.drives] = q
-            starts = self._scattered(given, self.unknown, 24)
+            starts = self._random_poses(given, self.unknown, 24)
             if degenerate or np.abs(self.margins(starts)).max() < 1e-9:
                 suspects = np.vstack([suspects, self._closed(starts, self.unknown)])
         for pose in suspects:
-            if self._is_loose(pose):
-                raise SingularityError(self._looseness(pose))
+            if self._has_self_motion(pose):
+                raise SingularityError(self._describe_self_motion(pose))
         return poses[np.lexsort((*poses[:, self.unknown[::-1]].T, self._open_sense * margins < 0))]
 
     @property
@@ -102,14 +109,14 @@ class Survey:
         swaps = sum(TURNS[b] and not TURNS[a] for a, b in itertools.combinations(self.unknown, 2))
         return -1 if swaps % 2 else 1
 
-    def _scattered(self, start: np.ndarray, moving: list[int], count: int) -> np.ndarray:
+    def _random_poses(self, start: np.ndarray, moving: list[int], count: int) -> np.ndarray:
         poses = np.tile(start, (count, 1))
         poses[:, moving] = np.random.default_rng(0).uniform(-math.pi, math.pi, (count, len(moving)))
         poses[:, moving] *= self.units[moving]
         return poses
 
     def _closed(self, poses: np.ndarray, moving: list[int]) -> np.ndarray:
-        """The closed poses that the Gauss-Newton method finds from these. It needs no regular Jacobian."""
+        """Close these poses by the Gauss-Newton method, which allows a singular Jacobian. Failures are left out."""
         poses = poses.copy()
         for _ in range(60):
             gaps, jacobians, _ = self.linearise(poses)
@@ -121,51 +128,52 @@ class Survey:
             poses[:, moving] -= steps * self.units[moving]
         return poses[closed]
 
-    def _slack(self, pose: np.ndarray) -> np.ndarray:
-        """The direction in which the unknown variables are held least."""
+    def _null_direction(self, pose: np.ndarray) -> np.ndarray:
+        """The direction in which the unknown variables are least constrained."""
         return np.linalg.svd(self.linearise(pose[None])[1][0][:, self.unknown])[2][-1]
 
-    def _is_loose(self, pose: np.ndarray) -> bool:
-        """Whether the chain can move a finite way with the drives held, which a mere limit position cannot."""
-        slack, nudged = self._slack(pose), np.array([pose, pose])
+    def _has_self_motion(self, pose: np.ndarray) -> bool:
+        """Whether the chain has a finite self-motion with the drives locked. A limit position does not."""
+        slack, nudged = self._null_direction(pose), np.array([pose, pose])
         nudged[:, self.unknown] += np.outer([0.02, -0.02], slack * self.units[self.unknown])
         return len(self._closed(nudged, np.delete(self.unknown, np.argmax(np.abs(slack))).tolist())) > 0
 
-    def _looseness(self, pose: np.ndarray) -> str:
-        loose = [NAMES[i] for i, part in zip(self.unknown, self._slack(pose), strict=True) if abs(part) > 1e-4]
+    def _describe_self_motion(self, pose: np.ndarray) -> str:
+        loose = [NAMES[i] for i, part in zip(self.unknown, self._null_direction(pose), strict=True) if abs(part) > 1e-4]
         return f"{listed(loose)} can change while {listed([NAMES[i] for i in self.drives])} " + (
-            "stands still" if len(self.drives) == 1 else "stand still"
+            "is held" if len(self.drives) == 1 else "are held"
         )
 
     def follow(
         self, start: np.ndarray, inputs: np.ndarray, steps: int = _TRACING_STEPS, least: float = END_MARGIN
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The poses at as many rows of inputs as can be reached in turn from a start, and the last pose of all."""
+        """Move from `start` through the rows of inputs. Return the poses that were reached, and the last pose."""
         poses, padded = np.empty((len(inputs) + 1, 6)), np.zeros((len(inputs), 3))
         poses[0], padded[:, : len(self.drives)] = start, inputs
         reached = chain_batches.follow_path(self.linkage, poses, padded, steps, least)
         return poses[1 : reached + 1], poses[min(reached + 1, len(inputs))]
 
     def separation(self, poses: np.ndarray, pose: np.ndarray) -> np.ndarray:
-        """How far poses are from one, free of scale and of whole turns. Its NaNs are left out."""
+        """The dimensionless distance of each of `poses` from `pose`, ignoring whole turns and NaN entries."""
         return np.nansum(np.abs(np.where(TURNS, wrap(poses - pose), (poses - pose) / self.size)), axis=-1)
 
-    def reach(self, start: np.ndarray, drive: int = 0) -> Reach:
+    def reach(self, start: np.ndarray, drive: int = 0) -> TracedRange:
         variable, ends = self.drives[drive], []
-        strides = math.tau * np.arange(1, _MOST_LAPS + 1) if TURNS[variable] else np.array([_FAR * self.size])
+        strides = math.tau * np.arange(1, _MAX_REVOLUTIONS + 1) if TURNS[variable] else np.array([_FAR * self.size])
         for sign in (-1, 1):
             inputs = np.tile(start[self.drives], (len(strides), 1))
             inputs[:, drive] += sign * strides
             poses, last = self.follow(start, inputs)
             if TURNS[variable] and (recurs := self.separation(poses, start) < 1e-6).any():
-                return Reach(-math.inf, math.inf, int(np.argmax(recurs)) + 1)
+                return TracedRange(-math.inf, math.inf, int(np.argmax(recurs)) + 1)
             ends.append(sign * math.inf if len(poses) == len(strides) else float(last[variable]))
-        return Reach(ends[0], ends[1], 0)
+        return TracedRange(ends[0], ends[1], 0)
 
     def default_home(self) -> np.ndarray:
-        """A pose clear of singularities and near zero input.
+        """A pose that is far from singularities and near zero input.
 
-        With one drive, it is on the assembly of widest range. One that turns without end is wider than any with limits.
+        With one drive, it is on the assembly with the widest range. A continuous rotation is wider than any limited
+        range.
         """
         poses = self._regular_poses()
         margins = self.margins(poses)
@@ -202,13 +210,13 @@ class Survey:
         return ends
 
     def _regular_poses(self, thorough: bool = False) -> np.ndarray:
-        """Poses on a grid of inputs, or else wherever the loop can be closed, or else the reason why there are none."""
+        """Non-singular poses on a grid of inputs, or else from random starts. Raises an error if there are none."""
         count = {1: 36, 2: 12, 3: 8}[len(self.drives)]
         grid = np.linspace(math.pi, -math.pi, count, endpoint=False).round(15)
         values = [grid if TURNS[i] else np.sinh(grid) * self.size / 3 for i in self.drives]
         poses, _ = self.roots(np.array(list(itertools.product(*values))))
         if thorough or not (np.abs(self.margins(poses)) > 0.05).any():
-            poses = np.vstack([poses, self._closed(self._scattered(self.rest, self.free, 96), self.free)])
+            poses = np.vstack([poses, self._closed(self._random_poses(self.rest, self.free, 96), self.free)])
         if not len(poses):
             raise InputError("the links cannot be assembled at any input; check the lengths and the fixed variables")
         regular = np.abs(self.margins(poses)) > 10 * END_MARGIN
@@ -223,39 +231,41 @@ class Survey:
             for drives in itertools.combinations(self.free, len(self.drives))
             if np.abs(np.linalg.det(jacobians[..., [i for i in self.free if i not in drives]])).max() > 1e-5
         ]
-        if not self._is_loose(poses[0]):
-            return SingularityError("the links close only when stretched out, and cannot move; change the lengths")
+        if not self._has_self_motion(poses[0]):
+            return SingularityError("the loop closes only when fully extended, so it cannot move; change the lengths")
         if better:
             remedy = "drive " + " or ".join(better) + " instead"
-            return SingularityError(f"the input does not determine the motion: {self._looseness(poses[0])}; {remedy}")
+            return SingularityError(
+                f"the input does not determine the motion: {self._describe_self_motion(poses[0])}; {remedy}"
+            )
         return SingularityError(
-            f"the geometry is indeterminate: {self._looseness(poses[0])}, and no other drive does better; "
+            f"the geometry is indeterminate: {self._describe_self_motion(poses[0])}, and no other choice of drives prevents this; "
             "look for parallel or coincident axes and for links of zero length"
         )
 
-    def atlas(self) -> np.ndarray:
-        """Home, and poses all over its assembly."""
+    def pose_grid(self) -> np.ndarray:
+        """Home, and the poses of the grid."""
         return np.vstack([self.linkage.home, self._nodes[np.isfinite(self._nodes[:, 0])]])
 
     def independent(self, outputs: Sequence[int]) -> bool:
-        """Whether these variables can be set at will somewhere in the atlas."""
-        poses = self.atlas()
+        """Whether these variables are independent of each other somewhere in the grid."""
+        poses = self.pose_grid()
         jacobians = self.linearise(poses[:: len(poses) // 32 + 1])[1]
         own, others = (jacobians[..., [i for i in self.free if i not in given]] for given in (self.drives, outputs))
         return bool((np.abs(np.linalg.det(others)) > 1e-9 * np.abs(np.linalg.det(own))).any())
 
-    def _fitted(self, axis: GridAxis, home: np.ndarray, reach: Reach) -> GridAxis:
+    def _fitted(self, axis: GridAxis, home: np.ndarray, reach: TracedRange) -> GridAxis:
         """The nodes of a single drive, spread over its range."""
-        if reach.laps:
-            return GridAxis(axis.nodes, axis.step * reach.laps, math.tau * reach.laps)
+        if reach.revolutions:
+            return GridAxis(axis.nodes, axis.step * reach.revolutions, math.tau * reach.revolutions)
         if axis.period:
-            width = min(reach.high - reach.low, 2 * _MOST_LAPS * math.tau)
-            return GridAxis(axis.nodes, width / (axis.nodes - 4), 4 * _MOST_LAPS * math.tau)
+            width = min(reach.high - reach.low, 2 * _MAX_REVOLUTIONS * math.tau)
+            return GridAxis(axis.nodes, width / (axis.nodes - 4), 4 * _MAX_REVOLUTIONS * math.tau)
         farthest = max(abs(end - home[self.drives[0]]) for end in (reach.low, reach.high))
         return GridAxis(axis.nodes, math.asinh(min(farthest / self.size, _FAR)) / (axis.nodes // 2), 0.0)
 
-    def settle(self, home: np.ndarray) -> None:
-        """Make the assembly through this pose the linkage's own."""
+    def select_assembly(self, home: np.ndarray) -> None:
+        """Select the assembly that contains this pose, and fill the grid with it."""
         linkage, margin = self.linkage, self.margins(home[None])[0]
         turn, slide = _NODES[len(self.drives)]
         about, along = GridAxis(turn, math.tau / turn, math.tau), GridAxis(slide, 4.0 / slide, 0.0)
@@ -270,13 +280,13 @@ class Survey:
         shape = [axis.nodes for axis in axes]
         self._nodes = self._nodes[: math.prod(shape)]
         linkage.sense, self._nodes[:] = np.sign(margin) * (len(self.drives) > 1), np.nan
-        chain_batches.fill_atlas(linkage, np.empty(MAX_NODES, np.int64), min(0.01, abs(margin) / 2))
-        if linkage.tangled:
+        chain_batches.fill_grid(linkage, np.empty(MAX_NODES, np.int64), min(0.01, abs(margin) / 2))
+        if linkage.path_dependent:
             _erode(self._nodes.reshape(*shape, 6))
 
 
 def _erode(nodes: np.ndarray) -> None:
-    """Drop the nodes beside an empty one, since a straight move from home may not reach all of their cells."""
+    """Remove the nodes next to an empty node, since a straight move from home may not reach all of their cells."""
     empty = np.isnan(nodes[..., 0])
     nodes[np.any([np.roll(empty, shift, axis) for axis in range(3) for shift in (1, -1)], axis=0)] = np.nan
 

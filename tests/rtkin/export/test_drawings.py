@@ -88,11 +88,11 @@ def test_a_name_stays_text(tmp_path):
     [
         ("gimbal", ["a.dxf"], "is not planar"),
         ("gimbal", ["a.step"], "end the name in .xml"),
-        ("gimbal", ["a.xml", "--hole", "3 mm"], "belong to a drawing"),
+        ("gimbal", ["a.xml", "--hole", "3 mm"], "apply only to drawings"),
         ("four_bar", ["a.svg", "--hole", "3"], "--hole: 3 has no unit"),
         ("four_bar", ["a.svg", "--hole", "0 mm"], "must lie between"),
         ("four_bar", ["a.svg", "--hole", "8 mm", "--width", "6 mm"], "would cut through"),
-        ("four_bar", ["a.svg", "--hole", "41 mm"], "would run together"),
+        ("four_bar", ["a.svg", "--hole", "41 mm"], "would overlap"),
         ("four_bar", ["old.svg"], "the file exists"),
     ],
 )

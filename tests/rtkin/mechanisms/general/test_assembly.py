@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from rtkin import FourBar, InputError, KinematicError, Linkage, SerialGimbal, SphericalWrist, TripleCardan
 from rtkin.compiling import compiled
 from rtkin.mechanisms.contract import OK, empty_memory, forward_kinematics
-from rtkin.mechanisms.general.following import MAX_EVALUATIONS, locate
+from rtkin.mechanisms.general.continuation import MAX_EVALUATIONS, locate
 from rtkin.mechanisms.general.layout import Work
 from rtkin.mechanisms.vectors import pad
 from tests.support.linkages import as_joints, as_list, five_bar, four_bar, hinges, joint, stewart

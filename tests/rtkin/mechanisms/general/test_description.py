@@ -51,7 +51,7 @@ def changed(index, **changes):
         (changed(1, child="crank"), "joint 'b' joins 'crank' to itself"),
         (changed(1, anchor=None), "joint 'b': anchor is missing"),
         (changed(1, anchor=(0, np.nan)), "joint 'b': anchor .* finite"),
-        (changed(1, axis=(0, 0, 0)), "joint 'b': axis has no length"),
+        (changed(1, axis=(0, 0, 0)), "joint 'b': axis is zero"),
         (changed(1, ancor=(0, 0)), "did you mean 'anchor'"),
         (changed(0, kind="ball"), "joint 'a': drive: a ball joint has no single coordinate"),
         (changed(0, kind="cylinder"), 'joint \'a\': drive must be "turn" or "slide"'),

@@ -147,7 +147,7 @@ def test_a_rig_file_keeps_the_base_as_a_table():
     [
         (lambda: DwellSixBar(SliderCrank(1, 3), 1, 1, (0, 1)), "with a coupler point"),
         (lambda: DwellSixBar(BASES[0].replace(point=(1, 0)), 1, 1, (0, 9)), "cannot reach the coupler curve"),
-        (lambda: rocking(dwell=(2, 1)), "two rising crank angles"),
+        (lambda: rocking(dwell=(2, 1)), "two increasing crank angles"),
         (lambda: rocking().dwell_interval(0), "positive"),
     ],
 )

@@ -87,7 +87,7 @@ def test_both_assemblies_are_listed_with_this_one_first():
         ({"crank_pin": (0, 0, 5)}, InputError, "crank_pin lies on the crank's axis"),
         ({"rocker_pin": (0, 0.3, 0.1)}, InputError, "coincide"),
         ({"rocker_pivot": (1, 2)}, InputError, "rocker_pivot has the shape"),
-        ({"rocker_pin": (0.6, 0.25, -0.25)}, SingularityError, "assembly is undecided"),
+        ({"rocker_pin": (0.6, 0.25, -0.25)}, SingularityError, "does not select an assembly"),
     ],
 )
 def test_what_cannot_work_is_refused_with_the_reason(changes, error, message):

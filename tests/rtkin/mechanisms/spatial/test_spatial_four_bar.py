@@ -140,7 +140,7 @@ def test_an_output_that_turns_is_unwrapped():
 
 
 def test_a_kite_has_endless_assemblies_at_one_input():
-    with pytest.raises(SingularityError, match="phi14 = 0° has endless assemblies: phi34 can change"):
+    with pytest.raises(SingularityError, match="phi14 = 0° has infinitely many assemblies: phi34 can change"):
         flat(1, 1, 2, 2).assemblies(0)
 
 
@@ -157,7 +157,7 @@ def test_several_drives_never_jump_where_assemblies_join_round_a_cusp():
     rng, checked = np.random.default_rng(5), 0
     while checked < 3:
         planted = random_plant("CSRC", rng)._replace(drives=("b14", "b34"))
-        if planted.regularity < 0.3 or not (mechanism := planted.build())._survey.linkage.tangled:
+        if planted.regularity < 0.3 or not (mechanism := planted.build())._analysis.linkage.path_dependent:
             continue
         circle = np.exp(1j * np.linspace(0, 2 * np.pi, 3000))[:, None].view(float)
         for q in (mechanism.home + radius * circle for radius in (0.5, 1, 2)):
@@ -196,7 +196,7 @@ def test_an_output_that_never_moves_has_no_inverse():
         ({"a1": np.nan}, InputError, "a1 is nan"),
         ({"a1": "3 mm"}, InputError, "finite number"),
         ({"assembly": {"phi34": 1}}, InputError, "assembly has no phi14"),
-        ({"assembly": {"phi14": 3}}, UnreachableError, "do not close at phi14 = 171.887°"),
+        ({"assembly": {"phi14": 3}}, UnreachableError, "does not close at phi14 = 171.887°"),
         ({"assembly": {"phi14": np.arccos((25 - 4.5**2) / 24)}}, SingularityError, "limit position"),
     ],
 )

@@ -1,4 +1,7 @@
-"""A grid of poses all over one assembly, from which any input is reached in a few steps, whatever came before."""
+"""A grid of precomputed poses on one assembly. Any input is solved in a few steps from a nearby node.
+
+The result therefore does not depend on earlier calls.
+"""
 
 import math
 
@@ -10,10 +13,11 @@ from ..algebra import ZERO, Vec3, add, finite, norm, scale, sub
 from ..contract import OK, SINGULAR, UNREACHABLE
 from ..trig import TAU
 from .chain import END_MARGIN, LEAST_MARGIN, REST, Variables, assigned, moved, picked, separation
-from .following import DISTANT_STEPS, LOCAL_STEPS, GridAxis, Linkage, follow, proceed
+from .continuation import DISTANT_STEPS, LOCAL_STEPS, ChainData, GridAxis, follow, follow_through
 from .span import overshoot, whole_turns
 
-_MOST_LOOKS = 16
+_MAX_LOOKUPS = 16
+"""How many points on the line back to home are tried for a node. A heuristic limit on the time of one call."""
 
 
 @kernel
@@ -30,20 +34,20 @@ def _offset(axis: GridAxis, size: float, coordinate: float) -> float:
 
 
 @routine
-def _coordinates(linkage: Linkage, q: Vec3) -> Vec3:
+def _coordinates(linkage: ChainData, q: Vec3) -> Vec3:
     (a, b, c), size, d = linkage.axes, linkage.chain.size, sub(q, picked(linkage.home, linkage.drives))
     return _coordinate(a, size, d[0]), _coordinate(b, size, d[1]), _coordinate(c, size, d[2])
 
 
 @routine
-def _input_at(linkage: Linkage, u: Vec3) -> Vec3:
+def _input_at(linkage: ChainData, u: Vec3) -> Vec3:
     (a, b, c), size = linkage.axes, linkage.chain.size
     offsets = _offset(a, size, u[0]), _offset(b, size, u[1]), _offset(c, size, u[2])
     return add(picked(linkage.home, linkage.drives), offsets)
 
 
 @kernel
-def _index(linkage: Linkage, u: Vec3) -> int:
+def _index(linkage: ChainData, u: Vec3) -> int:
     a, b, c = linkage.axes
     return (int(u[0]) % a.nodes * b.nodes + int(u[1]) % b.nodes) * c.nodes + int(u[2]) % c.nodes
 
@@ -54,31 +58,31 @@ def _rounded(u: Vec3) -> Vec3:
 
 
 @kernel
-def _periods(linkage: Linkage, offset: Vec3) -> Vec3:
-    """The whole periods that each drive's offset holds."""
+def _periods(linkage: ChainData, offset: Vec3) -> Vec3:
+    """The number of whole periods in each drive's offset."""
     a, b, c = linkage.axes
     rates = 1.0 / (a.period or math.inf), 1.0 / (b.period or math.inf), 1.0 / (c.period or math.inf)
     return _rounded((offset[0] * rates[0], offset[1] * rates[1], offset[2] * rates[2]))
 
 
 @routine
-def _from_node(linkage: Linkage, u: Vec3, q: Vec3) -> tuple[bool, Variables]:
+def _from_node(linkage: ChainData, u: Vec3, q: Vec3) -> tuple[bool, Variables]:
     node, (a, b, c) = linkage.nodes[_index(linkage, u)], linkage.axes
-    laps = _periods(linkage, sub(q, picked(node, linkage.drives)))
-    if math.isnan(node.phi14) or (linkage.tangled and laps != ZERO):
+    revolutions = _periods(linkage, sub(q, picked(node, linkage.drives)))
+    if math.isnan(node.phi14) or (linkage.path_dependent and revolutions != ZERO):
         return False, node
-    within = sub(q, (laps[0] * a.period, laps[1] * b.period, laps[2] * c.period))
+    within = sub(q, (revolutions[0] * a.period, revolutions[1] * b.period, revolutions[2] * c.period))
     arrived, v = follow(linkage, node, within, DISTANT_STEPS if linkage.freedoms == 1 else LOCAL_STEPS, LEAST_MARGIN)
     for drive in range(3):
-        v = moved(v, laps[drive], linkage.windings[drive])
+        v = moved(v, revolutions[drive], linkage.windings[drive])
     return arrived, assigned(v, linkage.drives, q)
 
 
 @routine
-def _straight_from_home(linkage: Linkage, q: Vec3) -> tuple[bool, Variables]:
-    """In a tangled atlas, the move can begin at the last point of the way that has a node."""
+def _straight_from_home(linkage: ChainData, q: Vec3) -> tuple[bool, Variables]:
+    """Solve along the straight line from home. On a path-dependent grid, start at the line's last node."""
     home, nodes_away = picked(linkage.home, linkage.drives), norm(_coordinates(linkage, q))
-    for back in range(min(int(nodes_away), _MOST_LOOKS) if linkage.tangled else 0):
+    for back in range(min(int(nodes_away), _MAX_LOOKUPS) if linkage.path_dependent else 0):
         point = add(q, scale(back / nodes_away, sub(home, q)))
         arrived, v = _from_node(linkage, _rounded(_coordinates(linkage, point)), point)
         if arrived:
@@ -88,17 +92,17 @@ def _straight_from_home(linkage: Linkage, q: Vec3) -> tuple[bool, Variables]:
 
 @kernel
 def _side(u: float, node: float) -> float:
-    """The way from a node to the other end of u's cell, which is towards home if u is on the node."""
+    """The direction from a node to the other end of u's cell. It is towards home if u is on the node."""
     return np.sign(select(abs(u - node) < 1e-6, -u, u - node))
 
 
 @routine
-def _from_atlas(linkage: Linkage, q: Vec3) -> tuple[bool, Variables]:
+def _from_grid(linkage: ChainData, q: Vec3) -> tuple[bool, Variables]:
     """Start from the nearest node, or else from another corner of the cell, or with several drives from home."""
     u = _coordinates(linkage, q)
     nearest = _rounded(u)
     across = _side(u[0], nearest[0]), _side(u[1], nearest[1]), _side(u[2], nearest[2])
-    for corner in range(0 if linkage.tangled else 1 << linkage.freedoms):
+    for corner in range(0 if linkage.path_dependent else 1 << linkage.freedoms):
         shift = across[0] * (corner & 1), across[1] * (corner >> 1 & 1), across[2] * (corner >> 2)
         arrived, v = _from_node(linkage, add(nearest, shift), q)
         if arrived:
@@ -107,7 +111,7 @@ def _from_atlas(linkage: Linkage, q: Vec3) -> tuple[bool, Variables]:
 
 
 @routine
-def locate(linkage: Linkage, q: Vec3, memory: Vec3) -> tuple[int, Variables, Vec3]:
+def locate(linkage: ChainData, q: Vec3, memory: Vec3) -> tuple[int, Variables, Vec3]:
     """A status, the pose at q, and the memory for the next step of a continuous motion."""
     if not norm(q) < 1e12:
         return UNREACHABLE, linkage.home, memory
@@ -115,19 +119,19 @@ def locate(linkage: Linkage, q: Vec3, memory: Vec3) -> tuple[int, Variables, Vec
         shift = whole_turns(linkage.limits, q[0], memory)
         if overshoot(linkage.limits, q[0] - shift) > 1e-9 * select(linkage.drives[0] & 1 == 0, 1.0, linkage.chain.size):
             return UNREACHABLE, linkage.home, memory
-        arrived, v = _from_atlas(linkage, (q[0] - shift, 0.0, 0.0))
+        arrived, v = _from_grid(linkage, (q[0] - shift, 0.0, 0.0))
         return (OK, assigned(v, linkage.drives, q), (shift, 0.0, 0.0)) if arrived else (SINGULAR, v, memory)
     if finite(memory):
         start = assigned(assigned(linkage.home, linkage.unknown, memory), linkage.drives, q)
         arrived, v = follow(linkage, start, q, LOCAL_STEPS, LEAST_MARGIN)
     else:
-        arrived, v = _from_atlas(linkage, q)
+        arrived, v = _from_grid(linkage, q)
     return (OK, v, picked(v, linkage.unknown)) if arrived else (UNREACHABLE, v, memory)
 
 
 @routine
-def march(linkage: Linkage) -> None:
-    """Fill the empty atlas of a single drive, both ways from home."""
+def fill_single_drive(linkage: ChainData) -> None:
+    """Fill the empty grid of a single drive, in both directions from home."""
     axis = linkage.axes[0]
     endless = axis.period > 0.0 and linkage.limits.high == math.inf
     linkage.nodes[0] = linkage.home
@@ -138,7 +142,7 @@ def march(linkage: Linkage) -> None:
             q = _input_at(linkage, u)
             if overshoot(linkage.limits, q[0]) > 0.0:
                 break
-            arrived, there = proceed(linkage, v, q, DISTANT_STEPS, END_MARGIN)
+            arrived, there = follow_through(linkage, v, q, DISTANT_STEPS, END_MARGIN)
             if arrived and i == axis.nodes:
                 linkage.windings[0] = _whole_turns(moved(there, -1.0, linkage.home))
             elif arrived:
@@ -152,8 +156,11 @@ def _whole_turns(d: Variables) -> Variables:
 
 
 @routine
-def _visit(linkage: Linkage, start: Variables, u: Vec3, least: float) -> bool:
-    """Go from one node to the next: whether that is new. If it is not, learn from how the two poses differ."""
+def _visit(linkage: ChainData, start: Variables, u: Vec3, least: float) -> bool:
+    """Move to a neighbouring node, and return whether it was empty.
+
+    If it was not, compare the two poses, to find path dependence or the turns that one period adds.
+    """
     index, q = _index(linkage, u), _input_at(linkage, u)
     arrived, v = follow(linkage, start, q, LOCAL_STEPS, least)
     known = linkage.nodes[index]
@@ -161,21 +168,21 @@ def _visit(linkage: Linkage, start: Variables, u: Vec3, least: float) -> bool:
         linkage.nodes[index] = v
         return True
     if arrived and separation(linkage.chain, v, known) > 1e-6:
-        linkage.tangled = 1
+        linkage.path_dependent = 1
     elif arrived:
-        laps = _periods(linkage, sub(q, picked(known, linkage.drives)))
+        revolutions = _periods(linkage, sub(q, picked(known, linkage.drives)))
         for drive in range(3):
-            if abs(laps[drive]) == norm(laps) == 1.0:
-                linkage.windings[drive] = moved(REST, laps[drive], _whole_turns(moved(v, -1.0, known)))
+            if abs(revolutions[drive]) == norm(revolutions) == 1.0:
+                linkage.windings[drive] = moved(REST, revolutions[drive], _whole_turns(moved(v, -1.0, known)))
     return False
 
 
 @routine
-def flood(linkage: Linkage, queue: np.ndarray, least: float) -> None:
-    """Fill the empty atlas of several drives outwards from home, and find out whether the assembly is tangled."""
+def flood_fill(linkage: ChainData, queue: np.ndarray, least: float) -> None:
+    """Fill the empty grid of several drives outwards from home, and detect whether poses depend on the path."""
     linkage.nodes[0], queue[0] = linkage.home, 0
     done, queued = 0, 1
-    while done < queued and not linkage.tangled:
+    while done < queued and not linkage.path_dependent:
         start = linkage.nodes[queue[done]]
         here = _rounded(_coordinates(linkage, picked(start, linkage.drives)))
         done += 1
@@ -188,8 +195,8 @@ def flood(linkage: Linkage, queue: np.ndarray, least: float) -> None:
 
 
 @routine
-def radiate(linkage: Linkage, least: float) -> None:
-    """Fill the atlas with the poses that straight moves from home reach."""
+def fill_from_home(linkage: ChainData, least: float) -> None:
+    """Fill the grid with the poses that straight moves from home reach."""
     a, b, c = linkage.axes
     for i in range(a.nodes * b.nodes * c.nodes):
         row, column, layer = i // (b.nodes * c.nodes), i // c.nodes % b.nodes, i % c.nodes

@@ -1,4 +1,4 @@
-"""Moving a new linkage through its range once, to find its periods, its seeds and the scale of its margin."""
+"""Moves a new linkage through its range once, to find its periods, its seeds and the scale of its margin."""
 
 import itertools
 import math
@@ -10,25 +10,28 @@ from rtkin.compiling import compiled
 
 from ..contract import MAX_DRIVES, OK, Memory, Model, Solution, solve
 from ..vectors import ZERO6, padded, with_item
-from .following import LONG_STEP, locate
+from .continuation import LONG_STEP, locate
 from .layout import BALL, HINGE, MAX_SEEDS, Structure, Work
 
 _MOST_TURNS = 4
-"""After which a single drive may first bring the linkage back, as the crank of some six-bars needs two."""
+"""The longest period that is looked for, in turns. The crank of some six-bars needs two."""
 _FURTHEST_SLIDE = 4.0
-"""In sizes: how far the seeds of a single slide go."""
+"""How far from home the seeds of a single slide go, in linkage sizes. A heuristic value."""
 _GRIDS = {1: (64, 64), 2: (16, MAX_SEEDS), 3: (6, MAX_SEEDS)}
 _SPARSE_GRID = (12, 32)
-"""For each number of drives: the seeds along one turn, and the most seeds in all."""
+"""By the number of drives: the seeds along one turn, and the most seeds in total.
+
+With more than three drives, a full grid would not fit in `MAX_SEEDS`.
+"""
 _REFINEMENT, _REFINEMENTS = 1.5, 8
-"""A small range holds few seeds, so its grid is made finer by this factor, at most so many times."""
+"""A small range holds few seeds, so its grid is refined by this factor, at most this many times. Heuristic values."""
 _TRIES = 2
-"""From different neighbours, before a cell of the grid counts as out of reach."""
+"""A grid cell is unreachable after this many attempts from different neighbours. A heuristic value."""
 
 
 @compiled
 def _move(structure: Structure, work: Work, start: np.ndarray, end: np.ndarray, memory: Memory) -> float:
-    """Move along a line, in steps too short for the solver to start again from home. Returns the share covered."""
+    """Move along a line, in steps so short that the solver never restarts from home. Return the fraction covered."""
     length = 0.0
     for j in range(structure.drives):
         length = max(length, abs(end[j] - start[j]) / structure.drive_units[j])
@@ -49,7 +52,7 @@ def _solve_at_rest(model: Model, q: np.ndarray, solution: Solution) -> int:
     return solve(model, padded(q), ZERO6, ZERO6, solution)
 
 
-class _Survey:
+class _RangeAnalysis:
     def __init__(self, structure: Structure, model: Model) -> None:
         self.structure, self.model, self.work, self.solution = structure, model, Work(), Solution()
         self.drives, self.units = structure.drives, np.array(structure.drive_units)
@@ -64,7 +67,7 @@ class _Survey:
         return _move(self.structure, self.work, start * self.units, end * self.units, self.memory)
 
     def _gain(self) -> np.ndarray | None:
-        """What the state has gained since home, if the linkage is as it was there."""
+        """The change of the state since home, if the linkage is back in its home configuration. Otherwise None."""
         gain = np.zeros_like(self.home)
         gain[:MAX_DRIVES] = self.state[:MAX_DRIVES]
         for node in self.structure.data["nodes"][1 : self.structure.node_count]:
@@ -87,7 +90,7 @@ class _Survey:
         return None
 
     def find_periods(self, hinges: list[int]) -> None:
-        """Try each turning drive alone, then several together, as the three of a coaxial wrist turn."""
+        """Turn each rotary drive alone, and then several together, as a coaxial wrist needs."""
         structure, left = self.structure, set(hinges)
         for count in sorted({1, 2, 3, len(hinges)} - {0}):
             for chosen in itertools.combinations(hinges, count):
@@ -128,7 +131,7 @@ class _Survey:
         return max(sum(ends), 1e-9) / along_turn, most + 1, np.full(MAX_DRIVES, furthest)
 
     def _cells(self, spacing: float, bounds: np.ndarray) -> Iterator[np.ndarray]:
-        """Spread out from home over a grid, and stop at each cell that is reached, with the solver there."""
+        """Search a grid breadth-first from home. Yield each reachable cell while the solver is at that cell."""
         steps = [*np.eye(MAX_DRIVES)[: self.drives], *(np.sign(p) for p in self.periods if np.count_nonzero(p) > 1)]
         queue, tries = [(np.zeros(MAX_DRIVES), self.home)], {ZERO6: _TRIES}
         self.move(self.home, queue[0][0], queue[0][0])
@@ -146,22 +149,24 @@ class _Survey:
     def find_seeds(self, hinges: list[int]) -> None:
         structure, solution = self.structure, self.solution.data
         spacing, most, bounds = self._grid(hinges)
-        seeds, firmest = structure.data["seeds"], np.full(structure.group_count, math.inf)
+        seeds, least_sensitivity = structure.data["seeds"], np.full(structure.group_count, math.inf)
         for finer in _REFINEMENT ** np.arange(_REFINEMENTS + 1):
             count = 0
             for position in itertools.islice(self._cells(spacing / finer, bounds), most):
-                np.minimum(firmest, self.work.data["sensitivities"][: len(firmest)], out=firmest)
+                np.minimum(
+                    least_sensitivity, self.work.data["sensitivities"][: len(least_sensitivity)], out=least_sensitivity
+                )
                 _solve_at_rest(self.model, position * self.units, self.solution)
                 seeds[count] = (solution["q"], solution["output"], solution["jacobian_columns"], self.state)
                 count += 1
             if count * _REFINEMENT ** min(self.drives, 3) > most:
                 break
         structure.seed_count, structure.seed_spacing = count, spacing / finer * math.sqrt(self.drives)
-        structure.data["group_weights"][: len(firmest)] = 1 / firmest
+        structure.data["group_weights"][: len(least_sensitivity)] = 1 / least_sensitivity
 
 
-def survey(structure: Structure, model: Model, hinges: list[int]) -> None:
+def analyse_range(structure: Structure, model: Model, hinges: list[int]) -> None:
     """Fill in the structure's periods, seeds and margin weights. `hinges` are the drives that turn."""
-    tour = _Survey(structure, model)
-    tour.find_periods(hinges)
-    tour.find_seeds(hinges)
+    analysis = _RangeAnalysis(structure, model)
+    analysis.find_periods(hinges)
+    analysis.find_seeds(hinges)

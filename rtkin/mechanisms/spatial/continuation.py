@@ -1,4 +1,4 @@
-"""Following one assembly of the chain, in steps that cannot land on another."""
+"""Numerical continuation along one assembly of the chain, with steps that cannot jump to another assembly."""
 
 import math
 from typing import Annotated, NamedTuple
@@ -18,39 +18,49 @@ from .chain import (
     Layout,
     Variables,
     assigned,
-    closing,
-    compliance,
     curvature,
     extent,
+    gap_change,
+    inverse_jacobian,
     lay_out,
     moved,
-    opening,
+    newton_step,
     picked,
     separation,
 )
-from .span import Span
+from .span import DriveRange
 
 MAX_NODES = 4096
+"""The largest grid: 64 × 64 nodes for two drives, or 16 × 16 × 16 for three."""
 LOCAL_STEPS = 300
-"""The most steps from the last pose of a motion, or from a node of an atlas of several drives."""
+"""The step limit of a short move: from the previous pose, or from a grid node with several drives.
+
+A heuristic value.
+"""
 DISTANT_STEPS = 10_000
-"""The most steps of any other move. So many are needed only where the margin is a few thousandths."""
+"""The step limit of any other move. So many are needed only where the margin is a few thousandths."""
 _CONVERGED = 1e-5
-_HOP = 1e-4
-_MOST_CROSSINGS = 8
+"""The relative size of the last correction. Convergence is cubic, so the error that remains is near 1e-15."""
+_CHANGE_POINT_STEP = 1e-4
+"""The step across a change point, in rad or chain sizes.
+
+It must clear the zone where the margin is below `END_MARGIN`.
+"""
+_MAX_CHANGE_POINTS = 8
+"""The most change points in one move. A heuristic limit, which bounds the loop."""
 
 
 class GridAxis(NamedTuple):
-    """The atlas's nodes along one drive: even for a turn, and ever wider apart for a slide."""
+    """The grid nodes along one drive. They are evenly spaced for a rotation, and spaced by sinh for a slide."""
 
     nodes: int
     step: float
     period: float
-    """The angle after which the nodes recur, or a longer one than the range if that has ends. 0 for a slide."""
+    """The angle after which the nodes repeat. For a limited range, it is longer than the range. 0 for a slide."""
 
 
-class Linkage(Struct):
-    """A chain, the part that each variable plays, and one assembly."""
+class ChainData(Struct):
+    """A chain in compiled code: its dimensions, the role of each variable, and the pose grid of one assembly."""
 
     chain: Chain
     freedoms: int
@@ -61,12 +71,12 @@ class Linkage(Struct):
     home: Variables
     sense: float
     """With several drives, the sign of the margin on this assembly. If 0, a motion keeps the sign it starts with."""
-    limits: Span
+    limits: DriveRange
     axes: tuple[GridAxis, GridAxis, GridAxis]
     windings: Annotated[list[Variables], 3]
     """What one period of each drive adds to the variables."""
-    tangled: int
-    """Whether paths to one input can end on different poses. Only the straight one from home counts then."""
+    path_dependent: int
+    """Whether different paths to one input can end at different poses. The straight path from home is then used."""
     nodes: Annotated[list[Variables], MAX_NODES]
     """NaN where the assembly does not reach."""
 
@@ -91,11 +101,11 @@ def _gains(inverse: Mat3, unknown: Indices) -> Variables:
 
 
 @kernel
-def _safe_part(chain: Chain, at: Layout, gains: Variables, step: Variables) -> float:
-    """How much of a step along the tangent can be taken, by the two conditions of Kantorovich's theorem.
+def _safe_fraction(chain: Chain, at: Layout, gains: Variables, step: Variables) -> float:
+    """The fraction of a tangent step that is safe, by the two conditions of Kantorovich's theorem.
 
-    The Jacobian must change by no more than a quarter of what could make it singular, and the gap that the step
-    leaves must be so small that the root nearby is the only one.
+    The Jacobian must change by at most a quarter of the change that could make it singular. The remaining gap must be
+    so small that there is only one root nearby.
     """
     changes = _column_changes(chain, at, step)
     drift = 0.5 * _weighted(step, changes) * _weighted(gains, _column_changes(chain, at, gains))
@@ -103,31 +113,33 @@ def _safe_part(chain: Chain, at: Layout, gains: Variables, step: Variables) -> f
 
 
 @routine
-def follow(linkage: Linkage, v: Variables, q: Vec3, steps: int, least: float) -> tuple[bool, Variables]:
-    """Move the drives straight from a nearly closed pose to q: whether they arrived, and the last pose.
+def follow(linkage: ChainData, v: Variables, q: Vec3, steps: int, least: float) -> tuple[bool, Variables]:
+    """Move the drives in a straight line from a nearly closed pose to q. Return success, and the last pose.
 
-    They stop where the margin falls to `least`. Steps shrink with the margin, so none passes a singularity.
+    The move stops where the margin falls to `least`. Steps shrink with the margin, so none passes a singularity.
     """
     chain, unknown, last, sense = linkage.chain, linkage.unknown, v, linkage.sense
     remaining = sub(q, picked(v, linkage.drives))
     for _ in range(steps):
         at = lay_out(chain, v)
-        inverse, margin = compliance(chain, at, unknown)
+        inverse, margin = inverse_jacobian(chain, at, unknown)
         sense = sense or np.sign(margin)
         if not sense * margin > least:
             break
-        gains, step = _gains(inverse, unknown), closing(inverse, unknown, at.gap)
-        strain = _weighted(gains, _column_changes(chain, at, step))
+        gains, step = _gains(inverse, unknown), newton_step(inverse, unknown, at.gap)
+        correction = _weighted(gains, _column_changes(chain, at, step))
         rounding = 1e-15 * (4.0 + abs(v.phi14) + abs(v.phi34) + abs(v.phi23)) * extent(chain, v)
-        arrived = remaining == ZERO and (strain < _CONVERGED or dot(at.gap, at.gap) < rounding * rounding)
-        if strain > 0.25:
-            step = moved(REST, 0.25 / strain, step)
-        elif strain < 0.1 and remaining != ZERO:
+        arrived = remaining == ZERO and (correction < _CONVERGED or dot(at.gap, at.gap) < rounding * rounding)
+        if correction > 0.25:
+            step = moved(REST, 0.25 / correction, step)
+        elif correction < 0.1 and remaining != ZERO:
             push = assigned(REST, linkage.drives, remaining)
-            tangent = moved(push, 1.0, closing(inverse, unknown, opening(at, push)))
-            part, last = _safe_part(chain, at, gains, tangent), moved(v, 1.0, step)
+            tangent = moved(push, 1.0, newton_step(inverse, unknown, gap_change(at, push)))
+            part, last = _safe_fraction(chain, at, gains, tangent), moved(v, 1.0, step)
             step, remaining = moved(step, part, tangent), scale(1.0 - part, remaining)
-        bend = closing(inverse, unknown, curvature(chain, at, step))  # Chebyshev's term: the error falls as the cube
+        bend = newton_step(
+            inverse, unknown, curvature(chain, at, step)
+        )  # Chebyshev's term: the error falls as the cube
         v = assigned(moved(moved(v, 1.0, step), 0.5, bend), linkage.drives, sub(q, remaining))
         if arrived:
             return True, v
@@ -135,9 +147,9 @@ def follow(linkage: Linkage, v: Variables, q: Vec3, steps: int, least: float) ->
 
 
 @routine
-def _across(linkage: Linkage, v: Variables, direction: float) -> tuple[bool, Variables]:
-    """From beside a singularity to the smooth continuation beyond it, which only a change point has."""
-    hop = direction * _HOP * select(linkage.drives[0] & 1 == 0, 1.0, linkage.chain.size)
+def _cross_change_point(linkage: ChainData, v: Variables, direction: float) -> tuple[bool, Variables]:
+    """Step over a singularity to the smooth continuation on its other side. Only a change point has one."""
+    hop = direction * _CHANGE_POINT_STEP * select(linkage.drives[0] & 1 == 0, 1.0, linkage.chain.size)
     q = picked(v, linkage.drives)[0]
     backed, before = follow(linkage, v, (q - hop, 0.0, 0.0), LOCAL_STEPS, LEAST_MARGIN)
     guess = moved(v, 1.0, moved(v, -1.0, before))
@@ -147,13 +159,13 @@ def _across(linkage: Linkage, v: Variables, direction: float) -> tuple[bool, Var
 
 
 @routine
-def proceed(linkage: Linkage, v: Variables, q: Vec3, steps: int, least: float) -> tuple[bool, Variables]:
-    """As `follow`, except that a single drive goes on through change points."""
-    for _ in range(_MOST_CROSSINGS):
+def follow_through(linkage: ChainData, v: Variables, q: Vec3, steps: int, least: float) -> tuple[bool, Variables]:
+    """Like `follow`, but a single drive continues through change points."""
+    for _ in range(_MAX_CHANGE_POINTS):
         arrived, v = follow(linkage, v, q, steps, least)
         if arrived or linkage.freedoms > 1 or least > END_MARGIN:
             return arrived, v
-        crossed, after = _across(linkage, v, np.sign(q[0] - picked(v, linkage.drives)[0]))
+        crossed, after = _cross_change_point(linkage, v, np.sign(q[0] - picked(v, linkage.drives)[0]))
         if not crossed:
             break
         v = after

@@ -1,7 +1,7 @@
-"""Forward kinematics by continuation: the linkage is moved to the drive position in steps, as a real one would be.
+"""Forward kinematics by numerical continuation: the linkage is moved to the drive position in small steps.
 
-A step predicts along the tangent and corrects by Newton's method. It counts only if the correction is small and the
-Jacobian has changed little, so no step can pass a singularity or land on another assembly.
+Each step predicts along the tangent, and corrects by Newton's method. It is accepted only if the correction is small
+and the Jacobian has changed little. So no step can pass a singularity or jump to another assembly.
 """
 
 import math
@@ -15,42 +15,56 @@ from ..vectors import ZERO6, Vec6, add6, finite6, scale6, with_item
 from .constraints import advance, evaluate, least_squares, singularity_margin
 from .layout import Structure, Work
 
-MISFIT = 5e-4
-"""The gap that redundant constraints may leave, as a share of the size. Dimensions with four digits stay within it."""
+MAX_RESIDUAL = 5e-4
+"""The residual allowed in redundant constraints, as a fraction of the size. It accepts dimensions with four digits."""
 LONG_STEP = 0.25
-"""A longer step of the drives is not taken for part of a continuous motion. In radians, or in sizes."""
+"""In radians or linkage sizes; a heuristic value.
+
+A longer step of the drives is not part of a continuous motion, so it is retried from home if it fails.
+"""
 MAX_EVALUATIONS = 600
-"""Of the constraints in one call, which bounds its time. Half a turn takes about 30, and finding a limit about 100."""
+"""The most evaluations of the constraints in one call, which bounds its time.
+
+Half a turn takes about 30, and finding a limit about 100.
+"""
 
 _LONGEST_STEP = 0.4
+"""In radians or linkage sizes. A heuristic value; a step that is too long fails, and is shortened."""
 _SHORTEST_STEP = 1e-7
-"""Near a singularity a step is about as long as the margin, and under this margin rounding decides the assembly."""
+"""Near a singularity, a step is about as long as the margin. Below this margin, rounding can change the assembly."""
 _LEAST_SHARE = 1e-6
-"""If passive joints speed up, and a step fails that covers so little of the remaining way, the range has ended."""
+"""If passive joints speed up, and a step fails that is this fraction of the remaining distance, the range has ended."""
 _LARGEST_CORRECTION = 0.3
-"""As a share of the step. A step across a gap in the range needs a correction about as long as itself."""
+"""As a fraction of the step. A step across a gap in the range needs a correction about as long as the step."""
 _LARGEST_CHANGE = 0.6
-"""Of an orthogonal column in one step, as a share of its length. Passing a singularity reverses one, which gives 2."""
+"""The allowed relative change of an orthogonalised Jacobian column in one step.
+
+Passing a singularity reverses a column, which is a change of 2.
+"""
 _TOLERANCE = 2e-12
 _ROUNDING = 4e-15
+"""Newton's method has converged at a correction of `_TOLERANCE`, or at this residual, which is a few rounding errors.
+"""
 _ITERATIONS = 10
+"""Newton's method converges quadratically, so a good step needs fewer than this."""
 _DETOURS = 2
+"""How many seeds are tried if the straight line from home is blocked. A heuristic limit on the time of one call."""
 
 
 @routine
 def _correct(structure: Structure, work: Work, limit: float, tolerance: float) -> bool:
-    """Newton's method, given up unless the first correction is within `limit` and each one halves the last."""
+    """Newton's method. It fails if the first correction exceeds `limit`, or a later one exceeds half the previous."""
     for _ in range(_ITERATIONS):
         evaluate(structure, work)
         before = _largest_residual(structure, work)
         size = least_squares(structure, work)
         if size <= _TOLERANCE or (before <= _ROUNDING and size < math.inf):
-            return _largest_residual(structure, work) <= MISFIT
+            return _largest_residual(structure, work) <= MAX_RESIDUAL
         if not size <= limit:
             return False
         advance(structure, work)
         if size <= tolerance:
-            return _largest_residual(structure, work) <= MISFIT
+            return _largest_residual(structure, work) <= MAX_RESIDUAL
         limit = 0.5 * size
     return False
 
@@ -78,7 +92,7 @@ def _changed_little(structure: Structure, work: Work) -> bool:
 
 @kernel
 def _distance(structure: Structure, work: Work, target: Vec6) -> float:
-    """How far the drives of the loops have to go."""
+    """The largest remaining distance of any drive that is in a loop."""
     largest = 0.0
     for j in range(structure.drives):
         largest = max(largest, structure.in_loop[j] * abs(target[j] - work.state[j]))
@@ -87,7 +101,7 @@ def _distance(structure: Structure, work: Work, target: Vec6) -> float:
 
 @kernel
 def _start_step(structure: Structure, work: Work, target: Vec6) -> float:
-    """Keep the state and the Jacobian, and find the tangent for the whole way. Returns the tangent's largest entry."""
+    """Save the state and the Jacobian, and find the tangent to the target. Return the tangent's largest entry."""
     rows, unknowns = structure.row_count, structure.unknowns
     for i in range(structure.state_size):
         work.last_state[i] = work.state[i]
@@ -133,7 +147,7 @@ def _follow(structure: Structure, work: Work, target: Vec6) -> int:
         whole = max(distance, _start_step(structure, work, target))
         first_gain = first_gain or whole / distance
         nearing_limit = whole / distance > 2.0 * first_gain
-        share = 1.0 if whole <= longest else min(longest / whole, 0.6)  # a sliver of a step could not correct this one
+        share = 1.0 if whole <= longest else min(longest / whole, 0.6)  # avoid a very short last step
         longest = min(2.0 * longest, _LONGEST_STEP)
         while work.evaluations < MAX_EVALUATIONS and not _try_step(structure, work, target, share, share * whole):
             share *= 0.4
@@ -146,7 +160,7 @@ def _follow(structure: Structure, work: Work, target: Vec6) -> int:
 
 @kernel
 def _reduced(structure: Structure, work: Work, q: Vec6) -> Vec6:
-    """The drives in the state's units, less whole periods."""
+    """The drive positions in the state's units, minus whole periods."""
     target, work.unwound = ZERO6, ZERO6
     for j in range(structure.drives):
         target = with_item(target, j, q[j] / structure.drive_units[j])
@@ -187,7 +201,7 @@ def _nearest_seed(structure: Structure, target: Vec6, beyond: float) -> tuple[in
 
 @kernel
 def _from_home(structure: Structure, work: Work, target: Vec6) -> int:
-    """Straight from home. If a singularity is in the way, two or three drives may go round it, by way of a seed."""
+    """Move straight from home. If a singularity is in the way, two or three drives can go around it through a seed."""
     for i in range(structure.state_size):
         work.state[i] = structure.home[i]
     status, tried = _follow(structure, work, target), -1.0
@@ -206,14 +220,14 @@ def _locate(structure: Structure, work: Work, q: Vec6, memory: Memory) -> int:
     work.evaluations, work.margin = 0, math.nan
     if not finite6(q):
         return INVALID
-    target, status, afresh = _reduced(structure, work, q), UNREACHABLE, True
+    target, status, cold_start = _reduced(structure, work, q), UNREACHABLE, True
     if not math.isnan(memory.values[0]):
         for i in range(structure.state_size):
             work.state[i] = memory.values[i]
         _shift_towards(structure, work, target)
-        afresh = _distance(structure, work, target) > LONG_STEP
+        cold_start = _distance(structure, work, target) > LONG_STEP
         status = _follow(structure, work, target)
-    if status != OK and afresh:
+    if status != OK and cold_start:
         status = _from_home(structure, work, target)
     if status == OK:
         work.margin = singularity_margin(structure, work)
@@ -227,7 +241,7 @@ def _locate(structure: Structure, work: Work, q: Vec6, memory: Memory) -> int:
 
 
 LOCATE = callback(_locate)
-"""Its callers reach it through a pointer, so that it is compiled once."""
+"""It is called through a pointer, so that it is compiled only once."""
 
 
 @indirect
