@@ -31,10 +31,13 @@ nav:
       - rotctld.md
       - ros.md
   - Design:
+      - machines.md
       - joints.md
       - import.md
       - linkages.md
       - spatial.md
+      - rssr.md
+      - rcrs.md
       - synthesis.md
       - constraints.md
       - export.md

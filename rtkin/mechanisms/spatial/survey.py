@@ -239,7 +239,8 @@ class ChainAnalysis:
                 f"the input does not determine the motion: {self._describe_self_motion(poses[0])}; {remedy}"
             )
         return SingularityError(
-            f"the geometry is indeterminate: {self._describe_self_motion(poses[0])}, and no other choice of drives prevents this; "
+            f"the geometry is indeterminate: {self._describe_self_motion(poses[0])}, "
+            "and no other choice of drives prevents this; "
             "look for parallel or coincident axes and for links of zero length"
         )
 
