@@ -169,5 +169,5 @@ def test_singular_and_unreachable_poses_are_refused():
         DOUBLE.forward(np.radians([120, 120]))
     with pytest.raises(UnreachableError, match="two drives"):
         DOUBLE.inverse(Rotation.from_euler("z", 0.1))
-    with pytest.raises(UnreachableError, match="cannot move"):
+    with pytest.raises(UnreachableError, match="cannot give the output that velocity"):
         DOUBLE.inverse_motion(np.eye(3), [0, 0, 1])
