@@ -11,8 +11,8 @@ from pydantic import Field
 
 from rtkin.errors import InputError
 from rtkin.mechanisms.arguments import as_array, checked_number
+from rtkin.mechanisms.spatial.analysis import listed, wrap
 from rtkin.mechanisms.spatial.rcrs import RCRS
-from rtkin.mechanisms.spatial.survey import listed, wrap
 from rtkin.units import Angle, Length, Position
 
 from . import search

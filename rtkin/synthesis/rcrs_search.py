@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtkin.mechanisms.spatial.analysis import NAMES
 from rtkin.mechanisms.spatial.chain import B34, PHI14
 from rtkin.mechanisms.spatial.rcrs import rcrs_chain
-from rtkin.mechanisms.spatial.survey import NAMES
 
 from . import search
 from .rcrs_equations import BETA, PHI, B, Candidates, H, Positions, corrected, pinned, unlike

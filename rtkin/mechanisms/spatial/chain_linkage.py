@@ -16,11 +16,11 @@ from ..body import Body
 from ..mechanism import Errors
 from ..results import Coordinate, Motion
 from . import chain_batches
+from .analysis import NAMES, TURNS, ChainAnalysis, indices, listed
 from .chain import END_MARGIN
 from .chain_kernels import CHAIN, Geometry
 from .linkage import LINKS, Interval, SpatialLinkage
 from .span import span
-from .survey import NAMES, TURNS, ChainAnalysis, indices, listed
 
 _OUTPUT_PREFERENCE = ("phi34", "b34", "phi14", "b14", "phi23", "b23")
 

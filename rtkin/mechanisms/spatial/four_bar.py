@@ -14,8 +14,8 @@ from ..arguments import checked_number
 from ..body import Body
 from ..mechanism import GRAVITY
 from ..results import GROUND, Joint
+from .analysis import NAMES, ChainAnalysis, listed
 from .chain_linkage import ChainLinkage, chosen, coordinate
-from .survey import NAMES, ChainAnalysis, listed
 
 KINDS = tuple(f"{a}S{b}{c}" for a in "CRP" for b in "CRP" for c in "CRP" if "C" in a + b + c)
 _PAIRS = {"14": 0, "23": 2, "34": 3}

@@ -13,10 +13,10 @@ from ..arguments import as_array, checked_number
 from ..body import Body
 from ..mechanism import GRAVITY, Errors
 from ..results import GROUND, Coordinate, Joint
+from .analysis import ChainAnalysis
 from .chain import PHI14
 from .chain_linkage import ChainLinkage
 from .four_bar import ChainPose
-from .survey import ChainAnalysis
 
 
 class RCRSPose(ChainPose, total=False):
