@@ -23,7 +23,7 @@ def example(protocol, changes=None, registers=None):
     table = {str(key): value for key, value in (registers or {}).items()}
     stored = {"simulation.drives.all.registers": table} if table else {}
     strict = {"control.feedback_timeout": None, "control.watchdog": None}
-    strict |= {"control.on_exit": None, "simulation.brakes": "when_off"}
+    strict["simulation.brakes"] = "when_off"
     return Rig.load(EXAMPLES / f"{protocol}.toml").edited(strict | stored | (changes or {}))
 
 
