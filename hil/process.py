@@ -26,10 +26,12 @@ _CHILD = "import sys; sys.path[:] = sys.argv[3:]; from hil.process import _child
 
 
 class SimulatorProcess(Bench):
-    """A simulated machine in real time, on pseudo-terminals. The arguments are those of `Simulator`.
+    """A simulated machine in real time, on pseudo-terminals.
 
     The constructor returns at once; the first use waits until the process is ready. The process ends when this
     is closed or its parent dies, and does not see the terminal's Ctrl-C. Its clock is `time.monotonic`.
+
+    The arguments `rig`, `plant`, `seed`, `scenario` and `history` are those of `Simulator`.
     """
 
     def __init__(
@@ -63,6 +65,7 @@ class SimulatorProcess(Bench):
 
     @functools.cached_property
     def rig(self) -> "Rig":
+        """The rig that was given, loaded if it was a path."""
         return as_rig(self._rig)
 
     @functools.cached_property

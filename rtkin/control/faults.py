@@ -63,7 +63,14 @@ RUNAWAY = (
 
 
 class Fault(RtkinError):
-    """The machine has been stopped, and stays so until `Controller.recover` is called."""
+    """The machine has been stopped, and stays so until `Controller.recover` is called.
+
+    Args:
+        code: The kind of fault.
+        explanation: What happened, and what to check.
+        drive: The name of the drive concerned, or None.
+        time: When it happened, in seconds since the controller was opened.
+    """
 
     exit_code = 1
 

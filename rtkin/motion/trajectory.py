@@ -21,7 +21,8 @@ class Trajectory(Curve):
     Six or more rows that are typically at most 0.125 s apart are samples of a curve; if it is moving at an end,
     a run-up is added before the first time or a run-out after the last. Sparser rows are waypoints.
     `notes` lists what was added or smoothed.
-    Make one with `load`, `from_drives`, `from_outputs` or `from_waypoints`; the constructor is internal.
+    Make one with `load`, `from_drives`, `from_outputs` or `from_waypoints`.
+    The constructor, with its arguments `segments`, `drives` and `source`, is internal.
     """
 
     @classmethod
