@@ -87,7 +87,8 @@ class Outcome:
     motion: str
     event: events.Event
     seed: int
-    fault: rtkin.Fault | None
+    fault: str | None
+    """As text. The exception would keep its whole controller and simulator in memory."""
     speed: float
     """The highest speed to which a drive has pushed its joint, as a share of max_speed."""
     overtravel: float
@@ -204,7 +205,7 @@ def run(name: str, motion: str, kind: str, seed: int) -> Outcome:
     )
     if must_be_found and (enabled[-1, struck] or not fault):
         problems.append("the drive with the bad encoder is still on")
-    return Outcome(name, motion, event, seed, fault, speed, overtravel, travel, problems)
+    return Outcome(name, motion, event, seed, fault and str(fault), speed, overtravel, travel, problems)
 
 
 def main(rounds: int = 5, seed: int = 0) -> None:
