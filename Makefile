@@ -24,7 +24,7 @@ bench: .venv/installed-test .venv/installed-bench
 	$(BIN)/python -m benchmarks
 
 soak: .venv/installed-test
-	status=0; for part in commands soak fault_campaign; do $(BIN)/python -m benchmarks.$$part || status=1; done; \
+	status=0; for part in commands aiming_commands soak fault_campaign; do $(BIN)/python -m benchmarks.$$part || status=1; done; \
 	$(BIN)/pytest -q -m soak || status=1; exit $$status
 
 fuzz:

@@ -18,11 +18,17 @@ nav:
       - glossary.md
   - Control:
       - gimbal.md
-      - pointing.md
       - limits.md
       - safety.md
       - testing.md
       - simulator.md
+  - Pointing:
+      - pointing.md
+      - steering.md
+      - stabilising.md
+      - scans.md
+      - zenith.md
+      - calibration.md
   - Serving:
       - serve.md
       - page.md

@@ -2,7 +2,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-NOT_BY_DEFAULT = {"__init__", "__main__", "timing", "emps", "published_paths", "soak"}
+NOT_BY_DEFAULT = {"__init__", "__main__", "timing", "emps", "published_paths", "soak", "aiming_commands"}
 
 names = sys.argv[1:] or sorted({path.stem for path in Path(__file__).parent.glob("*.py")} - NOT_BY_DEFAULT)
 failed = []
