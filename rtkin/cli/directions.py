@@ -46,8 +46,8 @@ def directions(
     on_fault = json_on_fault(as_json, verdict="fail", drives=None, corrections=None)
     with open_ports(rig, port) as ports, on_fault, compile_progress():
         from rtkin import Rig
+        from rtkin.commissioning.direction_evidence import forwards
         from rtkin.commissioning.directions import probe_directions
-        from rtkin.commissioning.witnesses import forwards
         from rtkin.commissioning.zeroing import with_changes
 
         old = Rig.load(rig)
@@ -80,7 +80,7 @@ def directions(
 
 
 def _ask(rig: "Rig", meanings: list[str], drive: int) -> Any:
-    from rtkin.commissioning.witnesses import Sense
+    from rtkin.commissioning.direction_evidence import Sense
 
     joints = rig.mechanism.inputs
     answers: dict[str, Any] = {

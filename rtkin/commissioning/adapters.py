@@ -16,7 +16,7 @@ class LatencyTimer(NamedTuple):
 
 
 def latency_timer(path: str) -> LatencyTimer | None:
-    """How long an FTDI adapter holds a short reply back. Others have no such timer."""
+    """How long an FTDI adapter delays a short reply. Other adapters have no such timer."""
     file = SYSFS / Path(os.path.realpath(path)).name / "device" / "latency_timer"
     try:
         return LatencyTimer(int(file.read_text()), file)
@@ -25,7 +25,7 @@ def latency_timer(path: str) -> LatencyTimer | None:
 
 
 def access(path: str) -> str:
-    """A device's permissions, and the way to get them if they are lacking, as the end of a message."""
+    """A device's permissions, and how to get them if they are missing, as the end of a message."""
     try:
         status = os.stat(path)
     except (OSError, ValueError):

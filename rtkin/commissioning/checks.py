@@ -1,6 +1,6 @@
-"""What stands between a rig and its first run: the ports, the buses' timing, the drives and the scheduler.
+"""Checks before a rig's first run: the ports, the buses' timing, the drives and the scheduler.
 
-Nothing is switched on or configured. A part that cannot be examined does not keep the others from it.
+Nothing is switched on or configured. If one part cannot be checked, the others still are.
 """
 
 import contextlib
@@ -42,6 +42,7 @@ from .homing_plan import plan_homing
 Verdict = Literal["ok", "warning", "failed"]
 
 _ROUND_TRIPS = 40
+"""Enough for a steady median. It takes under a second even with a latency of 16 ms."""
 _ABILITIES = {
     "velocity_feedforward": "velocity feed-forward",
     "torque_feedforward": "torque feed-forward",
@@ -112,7 +113,7 @@ def _check_bus(report: Report, rig: Rig, name: str, path: str, ports: Ports) -> 
     if cycle:
         problem = rate_problem(rig, name, cycle)
         fits = f"{cycle.explanation}, so the bus carries {figures['max_rate_hz']} Hz; the rig asks {rig.control.rate:g}"
-        basis = "" if answered else " (worked out for devices with factory settings)"
+        basis = "" if answered else " (calculated for devices with factory settings)"
         report.add(subject, "rate", "failed" if problem else "ok", (problem or fits) + basis)
     return answered
 
@@ -131,7 +132,7 @@ def _opened(report: Report, rig: Rig, name: str, path: str, ports: Ports) -> Ite
         report.buses[name]["latency_timer_ms"] = timer.milliseconds
         late = 1e-3 * timer.milliseconds > rig.control.coast_time / 2
         verdict: Verdict = "ok" if timer.milliseconds <= 1 else "failed" if late and port else "warning"
-        remedy = "" if verdict == "ok" else f"; the adapter holds replies that long: echo 1 | sudo tee {timer.file}"
+        remedy = "" if verdict == "ok" else f"; the adapter delays replies by that much: echo 1 | sudo tee {timer.file}"
         report.add(subject, "latency timer", verdict, f"{timer.milliseconds} ms{remedy}")
     elif port:
         report.add(subject, "latency timer", "ok", "this port has none")

@@ -1,4 +1,4 @@
-"""A small guarded move of each drive, to find one that is reversed or connected to another's joint."""
+"""A small, slow move of each drive, to find one that is reversed or connected to the wrong joint."""
 
 import contextlib
 import math
@@ -22,16 +22,19 @@ from rtkin.rig.efforts import holding_efforts
 from rtkin.rig.per_drive import home, margins
 from rtkin.units import ANGLE
 
+from .direction_evidence import Sense, Stroke, by_attitude, by_encoder, by_gravity, true_pose, wirings
 from .jog import Bounds, Jog
-from .limits import gentle_torques, least_margin, needed_torques
-from .witnesses import Sense, Stroke, by_attitude, by_encoder, by_gravity, true_pose, wirings
+from .limits import least_margin, needed_torques, reduced_torque_limits
 
 Ask = Callable[[int], Sense | Literal["again"] | None]
-"""Is given a drive that has just been moved forwards, and says what a person saw."""
+"""Takes a drive that has just moved forwards, and returns what the operator saw."""
 
 AMOUNTS = {"rad": math.radians(5), "m": 0.002}
+"""Far enough for a person to see, and more than the backlash of a usual gear."""
 _MOVE_TIME = 0.5
+"""Slow enough that inertia adds little to the measured torque."""
 _SETTLING_TIME = 0.15
+"""A few periods of a servo with the default bandwidth."""
 
 
 class Finding(NamedTuple):
@@ -77,7 +80,7 @@ def probe_directions(
 def _imu(wiring: Wiring) -> Link:
     links = [link for link in wiring.links.values() if link.capabilities.imu]
     if not (links and wiring.rig.mechanism.output_kind == "orientation"):
-        raise InputError("an IMU can only witness a gimbal whose board has one; leave out --imu-on-platform")
+        raise InputError("--imu-on-platform needs a gimbal whose board has an IMU; leave it out")
     return links[0]
 
 
@@ -95,7 +98,7 @@ def _torques(rig: Rig, pivot: np.ndarray, q: np.ndarray, amounts: np.ndarray) ->
     if margins(rig, poses).min() < least_margin(rig):
         raise LimitError("if a drive is reversed, the machine is too near a singularity; put it nearer to home")
     loads = np.nanmax(np.abs(holding_efforts(rig, poses)), axis=0, initial=0)
-    return gentle_torques(rig, needed_torques(rig, np.array([loads[amounts == a].max() for a in amounts])))
+    return reduced_torque_limits(rig, needed_torques(rig, np.array([loads[amounts == a].max() for a in amounts])))
 
 
 def _orientation(imu: Link | None) -> np.ndarray | None:
@@ -169,7 +172,9 @@ def _finding(rig: Rig, i: int, evidence: _Evidence, sense: Sense | None, possibl
     if sense:
         return Finding(names[i], "ok", witness, f"moves {_show(rig, sense)}")
     if encoder:
-        return Finding(names[i], "ok", "encoder", "agrees with its encoder; that both are reversed cannot be seen")
+        return Finding(
+            names[i], "ok", "encoder", "agrees with its encoder; this test cannot detect that both are reversed"
+        )
     return Finding(names[i], "undetermined", None, _why_undetermined(rig, evidence.stroke, possible))
 
 
@@ -179,7 +184,7 @@ def _why_undetermined(rig: Rig, stroke: Stroke, possible: set[Sense]) -> str:
     if not possible:
         return "the model's masses do not explain the torques, however the drives are connected"
     if len(possible) > 2:
-        return "the weight on it is too small or too like the others' to tell by"
+        return "its gravity torque is too small, or too similar to another drive's"
     return "the torques fit " + " or ".join(
         _show(rig, sense) for sense in sorted(possible, key=lambda s: (s[0], -s[1]))
     )

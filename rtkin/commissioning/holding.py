@@ -10,7 +10,9 @@ from rtkin.rig import Rig
 from rtkin.rig.per_drive import finite_limits, home, margins, usual_reach
 
 _SAMPLES = 4096
+"""Random poses. They give the refused share of the range to about 1%."""
 _REFINEMENTS, _NEIGHBOURS = 8, 128
+"""Rounds of random search around the hardest pose, and the poses in each. The last round spans 0.3% of the range."""
 
 
 class Holding(NamedTuple):

@@ -1,4 +1,4 @@
-"""Whether homing is safe from everywhere that the machine may stand, and with how little torque."""
+"""Checking that homing is safe from every allowed start, and choosing its torque limits."""
 
 import math
 from typing import NamedTuple
@@ -12,16 +12,18 @@ from rtkin.rig.efforts import holding_efforts
 from rtkin.rig.per_drive import home, margins
 
 from .jog import Bounds
-from .limits import gentle_torques, least_margin, needed_torques
+from .limits import least_margin, needed_torques, reduced_torque_limits
 
 _OVERTRAVEL = 4
-"""In following errors: where a device ends a search by itself, if the host has not."""
+"""In units of max_following_error: the overtravel at which a device ends a search, if the host has not."""
 _GRID = {1: 721, 2: 61, 3: 15}
+"""Samples along each drive, by the number of drives. They keep the grid at a few thousand poses."""
 _NARROWER = {"rad": np.radians([60, 45, 30, 20, 15, 10, 5, 2]), "m": np.array([50, 30, 20, 15, 10, 5, 2, 1]) * 1e-3}
+"""Round values of `within`, from which a safe one is suggested."""
 
 
-class Leg(NamedTuple):
-    """One drive's search. Its mark lies between `nearest` and `farthest` along `direction` from where it starts."""
+class SearchPlan(NamedTuple):
+    """One drive's search. Its stop or switch lies from `nearest` to `farthest` along `direction` from the start."""
 
     drive: int
     mark: HomingMark
@@ -30,13 +32,13 @@ class Leg(NamedTuple):
     farthest: float
 
 
-def plan_homing(rig: Rig, known: np.ndarray) -> tuple[list[Leg], Bounds]:
-    """`known` has the positions of the drives without a mark, which hold still."""
+def plan_homing(rig: Rig, known: np.ndarray) -> tuple[list[SearchPlan], Bounds]:
+    """`known` has the positions of the drives that are not homed, which hold still."""
     marks = {i: drive.homing for i, drive in enumerate(rig.drives) if drive.homing}
     if not marks:
         name = rig.mechanism.inputs[0].name
         raise FileError(
-            f"{rig.source}: no drive has a mark to home against; add a table such as [drives.{name}.homing]"
+            f"{rig.source}: no drive has a stop or switch to home against; add a table such as [drives.{name}.homing]"
         )
     starts = np.column_stack([known, known])
     for i, mark in marks.items():
@@ -45,21 +47,21 @@ def plan_homing(rig: Rig, known: np.ndarray) -> tuple[list[Leg], Bounds]:
     if margins(rig, poses).min() < least_margin(rig):
         raise FileError(f"{rig.source}: homing could pass too near a singularity; {_remedy(rig, marks, starts)}")
     needed = needed_torques(rig, np.nanmax(np.abs(holding_efforts(rig, poses)), axis=0, initial=0))
-    torques, legs = gentle_torques(rig, needed), []
+    torques, plans = reduced_torque_limits(rig, needed), []
     travel = np.outer([drive.max_following_error for drive in rig.drives], [-1, 1])
     for i, mark in marks.items():
         torques[i] = min(mark.torque or torques[i], rig.torque_limits[i])
         if torques[i] <= needed[i]:
             raise FileError(
-                f"{_key(rig, i)}: the way to the mark needs up to {needed[i]:.3g} N m, and {torques[i]:.3g} N m is "
+                f"{_key(rig, i)}: the homing move needs up to {needed[i]:.3g} N m, and {torques[i]:.3g} N m is "
                 "allowed; raise homing.torque or max_torque, or narrow homing.within"
             )
         direction = _direction(rig, i, mark)
-        legs.append(Leg(i, mark, direction, *np.sort(direction * (mark.position - starts[i]))))
+        plans.append(SearchPlan(i, mark, direction, *np.sort(direction * (mark.position - starts[i]))))
         ways = [0.0, *(mark.position - starts[i]), *(home(rig)[i] - starts[i])]
         travel[i] = _OVERTRAVEL * travel[i] + (min(ways), max(ways))
     speeds = [min(d.homing.speed if d.homing else d.max_speed / 10, d.max_speed) for d in rig.drives]
-    return legs, Bounds(torques, np.array(speeds), travel)
+    return plans, Bounds(torques, np.array(speeds), travel)
 
 
 def _key(rig: Rig, i: int) -> str:
@@ -69,7 +71,9 @@ def _key(rig: Rig, i: int) -> str:
 def _direction(rig: Rig, i: int, mark: HomingMark) -> int:
     side = int(np.sign(mark.position - home(rig)[i]))
     if not (mark.direction or side):
-        raise FileError(f"{_key(rig, i)}.direction: missing, and the mark is at home; add direction = 1 or -1")
+        raise FileError(
+            f"{_key(rig, i)}.direction: missing, and the stop or switch is at home; add direction = 1 or -1"
+        )
     if mark.to == "stop" and side and mark.direction == -side:
         raise FileError(f"{_key(rig, i)}.direction: home would lie beyond the stop; correct direction or position")
     return mark.direction or side
@@ -90,7 +94,7 @@ def _start_range(rig: Rig, i: int, mark: HomingMark, within: float | None) -> tu
 
 
 def _poses(rig: Rig, marks: dict[int, HomingMark], starts: np.ndarray) -> np.ndarray:
-    """A grid over all that can be met: each drive in turn goes to its mark and then home, while the rest hold."""
+    """A grid over all poses of the homing: each drive in turn goes to its stop and then home, while the rest hold."""
     box, grids = starts.copy(), []
     for i, mark in marks.items():
         visited = [*box[i], mark.position, home(rig)[i]]
@@ -110,4 +114,4 @@ def _remedy(rig: Rig, marks: dict[int, HomingMark], starts: np.ndarray) -> str:
         if margins(rig, _poses(rig, marks, narrowed)).min() >= least_margin(rig):
             width = " or ".join(dict.fromkeys(joints[i].show(width) for i, width in widths.items()))
             return f"put the machine within {width} of home by hand first, and state that as each homing.within"
-    return "move the marks nearer to home, and put the drives that have none at home"
+    return "move the stops or switches nearer to home, and put the drives that have none at home"

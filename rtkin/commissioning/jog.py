@@ -26,15 +26,19 @@ from rtkin.control.faults import EXPLANATIONS, Fault, FaultCode
 from rtkin.control.loop.transmission import motor_scale, sensor_scale
 
 _SHORTEST_STEP = 0.005
+"""Python sends the setpoints, and keeps up with 200 Hz on a small computer."""
 _LEAD = 0.7
 """Of the largest following error: how far a setpoint may run ahead of a joint that is held back."""
 _PRESSING_TIME, _STANDING_TIME = 0.2, 1.0
-"""A joint has met something if it stands still at its torque limit for the first, or at all for the second."""
+"""A joint is blocked if it stands still at its torque limit for the first time, or at any torque for the second."""
 _RAMP_TIME = 0.1
+"""To reach the jog's speed. It is long enough that inertia needs little of the reduced torque."""
 _SWITCH_ON_TIME = 0.25
+"""For a bought servo to switch on and report that."""
 _SUPPORT_TIME = 0.1
+"""The feed-forward fades in with this time constant, so that it causes no bump."""
 _DEVICE_SPEED = 3.0
-"""A device's own speed limit, over the jog's."""
+"""A device's own speed limit, as a multiple of the jog's speed. It leaves room to catch up."""
 _ENCODER_FAULTS: dict[int, FaultCode] = {
     NativeFault.STALLED: FaultCode.STALLED,
     NativeFault.ENCODER_JUMP: FaultCode.FEEDBACK_IMPLAUSIBLE,
@@ -51,7 +55,7 @@ class Bounds(NamedTuple):
 
 
 class Jog:
-    """Entering the block enables the drives where they stand. An error in it switches them off; its end does not."""
+    """Entering the block enables the drives where they stand. An error switches them off; a normal exit does not."""
 
     def __init__(self, wiring: Wiring, bounds: Bounds, emergency: EmergencyStop) -> None:
         self.wiring, self.rig, self._emergency = wiring, wiring.rig, emergency
@@ -78,7 +82,7 @@ class Jog:
         self._origin = self._shafts = self.readings["position"].copy()
         self._efforts, self._deadline = self.support(), self.wiring.clock.now()
         with contextlib.ExitStack() as entered:
-            if gc.isenabled():  # a full collection can outlast a watchdog
+            if gc.isenabled():  # a full garbage collection can take longer than a watchdog
                 gc.disable()
                 entered.callback(gc.enable)
             shutdown.register(self._switch_off)
@@ -176,7 +180,7 @@ class Jog:
 
     @contextlib.contextmanager
     def holding(self) -> Iterator[None]:
-        """Keep the drives fed from another thread, while this one waits for a person."""
+        """Send setpoints from another thread, while this one waits for the operator."""
         done = threading.Event()
 
         def hold() -> None:

@@ -17,6 +17,7 @@ from rtkin.rig.per_drive import home, squeezed
 from rtkin.units import ANGLE
 
 _READINGS, _INTERVAL = 16, 0.02
+"""The mean has a quarter of the noise, and a third of a second shows whether the joint is moving."""
 
 
 class Zero(NamedTuple):

@@ -76,7 +76,7 @@ def test_a_silent_port_is_reported_with_its_latency_timer(monkeypatch, tmp_path)
     finally:
         os.close(far)
         os.close(near)
-    assert f"16 ms; the adapter holds replies that long: echo 1 | sudo tee {timer}" == found["latency timer"]
+    assert f"16 ms; the adapter delays replies by that much: echo 1 | sudo tee {timer}" == found["latency timer"]
     assert "no native device answers" in found["devices"]
 
 

@@ -9,8 +9,8 @@ import hil
 from firmware_bridge import Link
 from hil import events
 from rtkin import Controller, Fault, LimitError
+from rtkin.commissioning.direction_evidence import Sense
 from rtkin.commissioning.directions import probe_directions
-from rtkin.commissioning.witnesses import Sense
 from rtkin.commissioning.zeroing import with_changes
 from tests.support.machines import crank, slide, visit
 from tests.support.paths import EXAMPLES

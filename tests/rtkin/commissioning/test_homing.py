@@ -113,7 +113,7 @@ def test_a_way_that_could_meet_a_singularity_is_refused_with_a_range_that_is_saf
         (STOP | {"to": "switch"}, "has no switch input"),
         (STOP | {"direction": 1}, "home would lie beyond the stop"),
         (STOP | {"position": "0 deg"}, "direction: missing"),
-        (None, "no drive has a mark"),
+        (None, "no drive has a stop or switch"),
     ],
 )
 def test_an_impossible_homing_is_refused(mark, message):

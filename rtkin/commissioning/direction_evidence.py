@@ -1,4 +1,4 @@
-"""What can tell which joint a drive turns, and which way. A drive's own encoder cannot: it always agrees."""
+"""Evidence of which joint a drive turns, and in which direction. The drive's own encoder gives none."""
 
 import itertools
 from collections.abc import Iterator
@@ -14,6 +14,7 @@ from rtkin.rig import Rig
 from rtkin.rig.efforts import holding_efforts
 
 _MASS_ERROR = 0.3
+"""The model's gravity torque may be wrong by this share, as with estimated masses."""
 _TORQUE_OFFSET = 0.01
 """Of the torque limit: what a current sensor or a cable may add."""
 
@@ -60,14 +61,14 @@ def wirings(rig: Rig) -> Iterator[tuple[Sense, ...]]:
 
 
 def travel_ratios(rig: Rig, wiring: tuple[Sense, ...]) -> np.ndarray:
-    """The true joint's travel for a unit of what each drive believes to be its own."""
+    """For each drive, the true joint's travel per unit of the travel that the drive reports."""
     return np.array(
         [s.sign * d.reduction / rig.drives[s.joint].reduction for d, s in zip(rig.drives, wiring, strict=True)]
     )
 
 
 def true_pose(rig: Rig, wiring: tuple[Sense, ...], pivot: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    """Where the joints are if the drives believe themselves `offset` from `pivot`, a pose that is known."""
+    """The joints' true positions when the drives report `offset` from the known pose `pivot`."""
     q = pivot.copy()
     q[[sense.joint for sense in wiring]] += travel_ratios(rig, wiring) * offset
     return q
