@@ -55,6 +55,8 @@ nav:
       - reports.md
   - Hardware:
       - hardware.md
+      - homing.md
+      - ports.md
       - drives.md
       - tuning.md
       - compensation.md
