@@ -26,11 +26,13 @@ class KinematicError(InputError):
     Args:
         message: The value, and the valid range.
         index: Where the first bad entry of a batch is. It is kept as an attribute.
+        problem: The message without that index, for a caller that reports the position in its own way. It is kept
+            as an attribute. The default is `message`.
     """
 
-    def __init__(self, message: str, index: tuple[int, ...] = ()) -> None:
+    def __init__(self, message: str, index: tuple[int, ...] = (), *, problem: str | None = None) -> None:
         super().__init__(message)
-        self.index = index
+        self.index, self.problem = index, problem or message
 
 
 class UnreachableError(KinematicError):

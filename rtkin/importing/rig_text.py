@@ -9,6 +9,7 @@ from rtkin.errors import InputError
 from rtkin.files.text import one_line
 from rtkin.mechanisms.body import Body, rounded
 from rtkin.mechanisms.general.linkage import Linkage
+from rtkin.mechanisms.general.mobility import MobilityError
 from rtkin.mechanisms.results import Coordinate
 from rtkin.rig import Rig
 from rtkin.rig.bodies import body_table
@@ -53,9 +54,8 @@ def _linkage(model: ImportedModel) -> Linkage:
         return Linkage(
             [_joint_table(joint, size) for joint in model.joints], model.output, bodies=bodies, gravity=model.gravity
         )
-    except InputError as error:
-        hint = " (--drive chooses the drives, and --keyframe another home)" if "drive" in str(error) else ""
-        raise InputError(f"{error}{hint}") from None
+    except MobilityError as error:
+        raise InputError(f"{error} (--drive chooses the drives, and --keyframe another home)") from None
 
 
 def _quantity(value: float, unit: str) -> str:

@@ -31,6 +31,10 @@ _VALID = {
 }
 
 
+class UnknownLinkError(InputError):
+    """`bodies` names a link that the mechanism does not have."""
+
+
 class Mechanism:
     """Kinematics and inverse dynamics of a mechanism with up to six drives.
 
@@ -120,7 +124,7 @@ class Mechanism:
     def _checked(self, bodies: Mapping[str, Body]) -> dict[str, Body]:
         for name, body in bodies.items():
             if name not in self.links:
-                raise InputError(f"{type(self).__name__} has no link {name!r}; {suggest(name, self.links)}")
+                raise UnknownLinkError(f"{type(self).__name__} has no link {name!r}; {suggest(name, self.links)}")
             if not isinstance(body, Body):
                 raise InputError(f"bodies[{name!r}] must be a Body, not {type(body).__name__}")
         return dict(bodies)
@@ -346,7 +350,7 @@ class Mechanism:
         rates, status = self._run(batches.inverse_rates, shape, inputs, (2, MAX_DRIVES))
         if status.any() and _raises(errors):
             row, index = _first(status, shape)
-            what = f"the output velocity {inputs[1][row].tolist()}{_at(index)} with {self._show(inputs[0][row])}"
+            what = f"the output velocity {inputs[1][row].tolist()} with {self._show(inputs[0][row])}"
             _raise_for_status(
                 status[row], what, "the drives cannot give the output that velocity at this position", index
             )
@@ -494,7 +498,7 @@ class Mechanism:
         row, index = _first(status, shape)
         if status[row] == INVALID:
             raise InputError(f"{self._show(rows[row])}{_at(index)}: positions and rates must be finite")
-        _raise_for_status(status[row], self._show(rows[row]) + _at(index), self._drive_range(), index)
+        _raise_for_status(status[row], self._show(rows[row]), self._drive_range(), index)
 
     def _raise_for_output(self, status: np.ndarray, shape: Shape, rows: np.ndarray) -> NoReturn:
         row, index = _first(status, shape)
@@ -504,7 +508,7 @@ class Mechanism:
             what = ", ".join(f"{c.name} = {c.show(x)}" for c, x in zip(self.outputs, rows[row], strict=True))
         if status[row] == INVALID:
             raise InputError(f"{what}{_at(index)} is not {_VALID[self.output_kind]}")
-        _raise_for_status(status[row], what + _at(index), self._output_range(), index)
+        _raise_for_status(status[row], what, self._output_range(), index)
 
 
 def unpack_output(mechanism: Mechanism, rows: np.ndarray) -> np.ndarray:
@@ -544,7 +548,6 @@ def _at(index: Shape) -> str:
 
 def _raise_for_status(status: int, what: str, valid: str, index: Shape) -> NoReturn:
     if status == INVALID:
-        raise InputError(f"{what} is not finite")
-    if status == SINGULAR:
-        raise SingularityError(f"{what} is singular; {valid}", index)
-    raise UnreachableError(f"{what} is out of reach; {valid}", index)
+        raise InputError(f"{what}{_at(index)} is not finite")
+    error, state = (SingularityError, "singular") if status == SINGULAR else (UnreachableError, "out of reach")
+    raise error(f"{what}{_at(index)} is {state}; {valid}", index, problem=f"{what} is {state}; {valid}")

@@ -104,8 +104,7 @@ def _inverse(mechanism: Mechanism, space: Space, motion: Motion, start: np.ndarr
         q = mechanism.inverse_path(outputs, start if len(start) > 1 else start[0])
         return mechanism.inverse_motion(outputs, *space.rates(motion), near=q)
     except KinematicError as error:
-        problem = str(error).replace(f" (index {error.index[0]})", "")
-        raise type(error)(problem, (int(owners[error.index[0]]),)) from None
+        raise type(error)(error.problem, (int(owners[error.index[0]]),)) from None
 
 
 def _quintics(starts: np.ndarray, h: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:

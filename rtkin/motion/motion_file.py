@@ -81,7 +81,7 @@ def read_motion(rig: Rig, path: PathLike) -> Rows:
     try:
         q = values if space.kind == "drives" else mechanism.inverse_path(space.outputs(values)).reshape(len(times), -1)
     except KinematicError as error:
-        raise table.error(error.index[0], str(error).replace(f" (index {error.index[0]})", "")) from None
+        raise table.error(error.index[0], error.problem) from None
     check_positions(rig, q, lambda row: f"{path}: row {table.lines[row]}: the motion")
     measured, quaternions = columns == _recorded(mechanism, _MEASURED), columns in _QUATERNIONS
     lines = np.array(table.lines)

@@ -14,7 +14,7 @@ import pydantic
 import rtkin
 from rtkin.errors import FileError, InputError, suggest
 from rtkin.files.documents import Section, validate
-from rtkin.mechanisms.mechanism import Mechanism
+from rtkin.mechanisms.mechanism import Mechanism, UnknownLinkError
 from rtkin.units import Acceleration
 
 from .bodies import read_body
@@ -92,8 +92,10 @@ def read_mechanism(
     bodies = {link: read_body(body, source, f"bodies.{link}") for link, body in body_tables.items()}
     try:
         return cls(**arguments, bodies=bodies)
+    except UnknownLinkError as error:
+        raise FileError(f"{source}: bodies: {error}") from None
     except InputError as error:
-        raise FileError(f"{source}: {'bodies' if 'no link' in str(error) else key}: {error}") from None
+        raise FileError(f"{source}: {key}: {error}") from None
 
 
 def _plain(value: Any) -> Any:

@@ -31,7 +31,7 @@ from .layout import (
     Row,
     Structure,
 )
-from .mobility import on_link, reached
+from .mobility import MobilityError, on_link, reached
 
 _ZERO: Any = np.zeros(3)
 _FREEDOMS = {"fixed": 0, "hinge": 1, "slide": 1, "cylinder": 2, "universal": 2, "ball": 3}
@@ -91,7 +91,7 @@ def _split(pairs: list[Pair], wanted: Collection[str]) -> tuple[list[Pair], list
     for pair in sorted(pairs, key=lambda pair: (not pair.drive, pair.name not in wanted, _FREEDOMS[pair.kind])):
         (cuts if pair.child in reached(tree, pair.parent) else tree).append(pair)
     if stuck := [pair for pair in cuts if pair.drive or pair.name in wanted]:
-        raise InputError(
+        raise MobilityError(
             f"every joint in the loop of the {joints_named(stuck)} is a drive or an output; leave one of them out"
         )
     return tree, cuts

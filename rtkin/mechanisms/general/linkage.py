@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtkin.errors import InputError
-
 from ..body import Body
 from ..contract import Callbacks, Model
 from ..mechanism import GRAVITY, Mechanism
@@ -22,7 +20,7 @@ from .continuation import LOCATE
 from .description import OutputCoordinate, Pair, counted, listed, read_joints, read_output
 from .inverse import inverse_kinematics
 from .layout import MAX_STATE
-from .mobility import check_connected, check_mobility, complete_universals, without_passive_spins
+from .mobility import MobilityError, check_connected, check_mobility, complete_universals, without_passive_spins
 from .motion import forward_kinematics, link_motion
 from .range_analysis import analyse_range
 from .sketch import sketch
@@ -89,7 +87,7 @@ class Linkage(Mechanism):
         if kind == "coordinates" and len(outputs) != len(inputs):
             names = f" ({listed(item.name for item in outputs)})" if outputs else ""
             counts = f"{counted(len(outputs), 'coordinate')}{names} for {counted(len(inputs), 'drive')}"
-            raise InputError(f"output gives {counts}; give one for each drive")
+            raise MobilityError(f"output gives {counts}; give one for each drive")
         structure = build(self._solver_pairs, links, self.output_link, self._outputs_given, centre, self._size)
         structure.output_is_pose = kind == "pose"
         given: Any = outputs if kind == "coordinates" else kind

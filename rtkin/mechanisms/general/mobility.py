@@ -27,7 +27,11 @@ An axis that is nearer to a rod's direction is not used to define the rod's spin
 """
 
 
-class UnderconstrainedError(InputError):
+class MobilityError(InputError):
+    """The choice of drives does not match the linkage's degrees of freedom at home, or its outputs."""
+
+
+class UnderconstrainedError(MobilityError):
     """Some joints can move while the drives are held."""
 
 
@@ -187,12 +191,12 @@ def _misspelling(pairs: list[Pair], links: list[str]) -> str:
 
 
 def check_mobility(pairs: list[Pair], links: list[str]) -> None:
-    """Raise InputError unless the drives are independent at home, and determine every other joint there."""
+    """Raise MobilityError unless the drives are independent at home, and determine every other joint there."""
     drives = sum(bool(pair.drive) for pair in pairs)
     if not drives:
         free, loose, _, _ = _defects(pairs)
         movable = f"{free} of the {joints_named(loose)}" if free else "a joint, though all of them are locked"
-        raise InputError(f"too few drives: no joint is driven; add drive = true to {movable}")
+        raise MobilityError(f"too few drives: no joint is driven; add drive = true to {movable}")
     free, loose, excess, tied = _defects(pairs)
     if not free and not excess:
         return
@@ -213,11 +217,11 @@ def check_mobility(pairs: list[Pair], links: list[str]) -> None:
             f"drive or constrain {free} more{_misspelling(pairs, links)}"
         )
     if len(tied) == excess:
-        raise InputError(
+        raise MobilityError(
             f"too many drives: {count}, so the {joints_named(tied)} cannot move; remove a constraint, or check "
             "the axes that should be parallel or intersect"
         )
-    raise InputError(
+    raise MobilityError(
         f"too many drives: {count}, so the {joints_named(tied)} cannot move independently; "
         f"remove drive = true from {excess} of them"
     )

@@ -163,11 +163,12 @@ class PlanarLinkage(Mechanism):
         if np.size(q) > 1:
             low, high = self.range_around(q.flat[0])
             for index in np.argwhere((q < low - 1e-9) | (q > high + 1e-9))[:1].tolist():
-                raise UnreachableError(
-                    f"the output at index {index[0]} needs crank = {CRANK.show(q[tuple(index)])}, which cannot be "
-                    f"reached from the path's start; the crank must stay {_between(CRANK, low, high)}",
-                    tuple(index),
+                needs = (
+                    f"needs crank = {CRANK.show(q[tuple(index)])}, which cannot be reached from the path's start; "
+                    f"the crank must stay {_between(CRANK, low, high)}"
                 )
+                message = f"the output at index {index[0]} {needs}"
+                raise UnreachableError(message, tuple(index), problem=f"the output {needs}")
         return q
 
     def joint_positions(self, q: ArrayLike, *, errors: Errors = "raise", out: np.ndarray | None = None) -> np.ndarray:
