@@ -56,7 +56,7 @@ class MavlinkSettings:
             InputError: If an option is not valid, or pymavlink is not installed.
         """
         if importlib.util.find_spec("pymavlink") is None:
-            raise InputError("--mavlink needs pymavlink; install it with: pip install 'rtkin[mavlink]'")
+            raise InputError("--mavlink needs pymavlink; install it with: pip install pymavlink")
         if role not in ROLES:
             raise InputError(f"--mavlink-role is {role!r:.40}; {suggest(role, ROLES)}")
         if not 1 <= system <= 255:

@@ -101,8 +101,6 @@ def test_a_rate_is_at_rest_soon_after_its_last_message(monkeypatch, pitch, count
     with Station(CAMERA, simulator) as station:
         station.machine.enable()
         gimbal = Gimbal(station)
-        station.pointer.rate()
-        station.machine.sleep(0.1)
         for _ in range(count):
             gimbal.apply(
                 from_message(PitchYaw(1, 154, 0, 0, pitch, NAN, NAN, 0.5), gimbal.ranges),
@@ -251,7 +249,7 @@ def test_a_pan_tilt_on_a_noisy_serial_port():
         ("gimbal", ["--mavlink-role", "device"], "needs a connection"),
         ("gimbal", ["--ros", "--ros-namespace", "left gimbal"], "letters, digits and underscores"),
         ("gimbal", ["--ros"], "--ros needs ROS 2"),
-        ("gimbal", ["--mavlink", "udpin:0"], "pip install 'rtkin[mavlink]'"),
+        ("gimbal", ["--mavlink", "udpin:0"], "pip install pymavlink"),
     ],
 )
 def test_bad_options_are_refused_before_the_port_is_opened(rtkin_command, monkeypatch, tmp_path, rig, options, cause):
