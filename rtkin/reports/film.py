@@ -9,7 +9,7 @@ import numpy as np
 from rtkin.mechanisms.mechanism import Mechanism
 from rtkin.recording.reader import Recording
 from rtkin.sizing import Sizing, WorstCase
-from rtkin.sizing.worst_case import leaning_positions
+from rtkin.sizing.worst_case import tilted_positions
 
 from .scene import reachable, scene
 
@@ -55,7 +55,7 @@ def recorded_positions(recording: Recording, field: str, times: np.ndarray) -> n
 
 def worst_case_film(mechanism: Mechanism, case: WorstCase) -> Film | None:
     phase = np.linspace(0, math.tau, _FRAMES // 2)
-    q = leaning_positions(case, mechanism, np.ones(len(phase)), phase, np.sin(2 * phase))
+    q = tilted_positions(case, mechanism, np.ones(len(phase)), phase, np.sin(2 * phase))
     return film(mechanism, phase, q, caption="the rim of the workspace")
 
 

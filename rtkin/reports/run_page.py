@@ -12,7 +12,7 @@ from rtkin.mechanisms.coordinate_units import UNITS
 from rtkin.recording.reader import Recording
 from rtkin.recording.schema import TRUE_POSITION
 from rtkin.sizing import Sizing, size
-from rtkin.sizing.thinning import Thinned
+from rtkin.sizing.summaries import MinMaxDecimator
 from rtkin.sizing.wording import figure
 
 from .charts import Chart, ChartAxis, Series, against_time
@@ -40,10 +40,10 @@ class _Run:
         self.heat = np.full(drives, np.nan)
         self.counts = {name: np.zeros(len(_EDGES) - 1, int) for name in _TIMINGS}
         self.longest = dict.fromkeys(_TIMINGS, 0.0)
-        self._signals = Thinned(self.ticks)
+        self._signals = MinMaxDecimator(self.ticks)
         self.true_enabled, self.true_playing = RmsAndPeak(2), RmsAndPeak(2)
         """The true angle and distance from the reference: while the drives were enabled, and while a motion played."""
-        self._true_signals = Thinned(self.ticks)
+        self._true_signals = MinMaxDecimator(self.ticks)
         for block in recording.blocks(_FIELDS + (TRUE_POSITION,) * (TRUE_POSITION in recording), 50_000):
             self._add(block)
         self.missed = max(self.missed, recording.summary.get("missed", 0))  # dropped samples took their counts along

@@ -1,4 +1,4 @@
-"""Whether a motor and its gear can drive a mechanism through a duty cycle, and with what margin."""
+"""Motor and gear sizing for a duty cycle, and the forces in a mechanism's joints."""
 
 from .catalogue import load_catalogue, load_gears
 from .inverse_dynamics import Forces, Reaction, forces

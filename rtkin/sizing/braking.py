@@ -1,4 +1,4 @@
-"""The energy that the drives return to their DC bus, against its capacitor and its brake resistor."""
+"""Checks the energy that the drives return to their DC bus against its capacitor and its brake resistor."""
 
 import math
 
@@ -7,18 +7,21 @@ import numpy as np
 from rtkin.rig import Supply
 
 from .results import Check, Verdict
-from .thinning import Integrals, highest_mean
+from .summaries import BinnedIntegrals, highest_mean
 
 RESISTOR_WINDOW = 30.0
-"""Seconds over which a brake resistor is taken to average its power."""
+"""Seconds over which a brake resistor averages its power.
+
+The rig gives no time constant for it, so this is an assumption, and the calculation record lists it.
+"""
 
 
-class BusTally:
-    """Gathers the net power that the drives return: what one of them brakes, another may use."""
+class BusAccumulator:
+    """Accumulates the net power that the drives return. One drive can use the power that another regenerates."""
 
     def __init__(self, supply: Supply, count: int, duration: float, once: bool) -> None:
         self._supply, self._once = supply, once
-        self._integrals = Integrals(count, duration)
+        self._integrals = BinnedIntegrals(count, duration)
         self._total, self._lowest, self._highest = 0.0, 0.0, 0.0
         self._stored, self.peak_power = 0.0, 0.0
 
@@ -32,13 +35,13 @@ class BusTally:
 
     @property
     def stored_energy(self) -> float:
-        """The most that the capacitor has to hold at one time. It has no bound if every cycle returns net energy."""
+        """The most energy that the capacitor must hold, in J. Infinite if every cycle returns net energy."""
         if self._once:
             return self._stored
         return math.inf if self._total > 1e-9 else float(max(self._stored, self._total - self._lowest + self._highest))
 
     def checks(self, margin: float) -> dict[str, Check]:
-        """Empty if the supply has neither a capacitor nor a resistor, or needs none."""
+        """The capacitor's check, or the resistor's if the capacitor is not enough. Empty if neither applies."""
 
         def check(value: float, limit: float, unit: str) -> Check:
             verdict: Verdict = "fail" if value > (1 - margin) * limit else "pass"

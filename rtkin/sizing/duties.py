@@ -1,4 +1,4 @@
-"""A motion or a recording as a stream of the drives' states."""
+"""Converts a motion or a recording into blocks of drive states."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -19,7 +19,9 @@ from rtkin.rig.per_drive import rotor_inertias
 from .sampling import Edge, Grid, crossings, load_edges
 
 BLOCK = 50_000
-_NOTABLE = 0.002
+"""Samples per block: enough to make NumPy's overhead small, and only 400 kB for each signal."""
+_MIN_REPORTED_RUN_UP = 0.002
+"""As a fraction of the duration. A shorter run-up hardly changes the RMS torque, so it gets no note."""
 
 
 class States(NamedTuple):
@@ -27,33 +29,35 @@ class States(NamedTuple):
 
     time: np.ndarray
     weight: np.ndarray
-    """The time for which each one stands."""
+    """Each sample's weight in an integral over time, in s."""
     q: np.ndarray
     qd: np.ndarray
     qdd: np.ndarray
     measured: np.ndarray | None = None
-    """The motors' efforts at the joints, less what accelerated their rotors."""
+    """The measured efforts at the joints, minus the effort that accelerated the rotors."""
     base: np.ndarray = np.empty((0, 9))
     """A flattened `Base` for each sample, or none if the base stands still."""
 
 
 @dataclass
 class Duty:
+    """The motion to size for, as blocks of states that can be read once."""
+
     source: str
     description: str
     count: int
     duration: float
-    """About how many samples there are, and how many seconds."""
+    """`count` and `duration` are estimates of the number of samples and of the seconds."""
     blocks: Iterator[States]
     notes: list[str] = field(default_factory=list)
     """Complete once the blocks have been read."""
-    share: float | None = None
-    """If the samples are a worst case rather than a cycle: the share of the time spent at it."""
+    duty_factor: float | None = None
+    """For a worst case: the fraction of the time spent at it. None for a cycle."""
     measured: bool = False
     sample: Callable[[np.ndarray], States] | None = None
-    """The states at any times, if the duty is a curve."""
-    doubts: list[str] = field(default_factory=list)
-    """What a pass would need, if the samples may ask for too little. Complete once the blocks have been read."""
+    """Gives the states at any times. None unless the duty is a continuous curve."""
+    needed_to_pass: list[str] = field(default_factory=list)
+    """If the samples may underestimate the load: the data that a pass needs. Complete after the last block."""
 
 
 def motion_duty(rig: Rig, trajectory: Trajectory, start: float, end: float) -> Duty:
@@ -66,7 +70,7 @@ def motion_duty(rig: Rig, trajectory: Trajectory, start: float, end: float) -> D
     grid = Grid(rig, trajectory, first, last)
 
     notes = list(trajectory.notes)
-    if first < -_NOTABLE * (last - first):
+    if first < -_MIN_REPORTED_RUN_UP * (last - first):
         notes.append("the run-up is included in the cycle; --start 0 omits it")
     try:
         trajectory.check(rig)
@@ -78,26 +82,28 @@ def motion_duty(rig: Rig, trajectory: Trajectory, start: float, end: float) -> D
         return States(time, np.convolve(np.diff(time), [0.5, 0.5]), *trajectory.sample(time))
 
     source, blocks = trajectory.source, map(sample, grid.blocks(BLOCK))
-    doubts = ["motion without smoothing"] if trajectory.hides_motion else []
-    return Duty(source, Path(source).name, grid.count, last - first, blocks, notes, sample=sample, doubts=doubts)
+    needed_to_pass = ["motion without smoothing"] if trajectory.hides_motion else []
+    return Duty(
+        source, Path(source).name, grid.count, last - first, blocks, notes, sample=sample, needed_to_pass=needed_to_pass
+    )
 
 
 def recorded_duty(rig: Rig, recording: Recording, start: float, end: float, measured: bool) -> Duty:
     check_same_drives(recording, rig)
-    notes = [] if recording.complete else ["the recording was cut short"]
+    notes = [] if recording.complete else ["the recording was cut short, so the end of the run is missing"]
     notes += [f"the run had a fault at {fault['time']:.3f} s: {fault['message']}" for fault in recording.faults[:3]]
-    basis = "measured torque" if measured else "reference, on the rig's model"
+    basis = "measured torque" if measured else "reference motion, with the rig's model"
     count = round(min(len(recording), (end - max(start, 0)) * recording.rig.control.rate))
     name, duration = f"{Path(recording.path).name} ({basis})", max(count, 1) * recording.rig.control.period
     duty = Duty(str(recording.path), name, count, duration, iter(()), notes, measured=measured)
-    duty.blocks = _replayed(recording, start, end, measured, duty)
+    duty.blocks = _recorded_states(recording, start, end, measured, duty)
     if not measured and (edges := load_edges(rig)):
         duty.blocks = _with_edges(duty.blocks, edges)
     return duty
 
 
 def _with_edges(blocks: Iterator[States], edges: list[Edge]) -> Iterator[States]:
-    """Add samples of no weight on both sides of each edge of a load, which may lie between two ticks."""
+    """Add samples of zero weight on both sides of each edge of a load, which may lie between two ticks."""
     last = None
     for states in blocks:
         columns = [states.time[:, None], states.weight[:, None], states.q, states.qd, states.qdd]
@@ -117,7 +123,7 @@ def _with_edges(blocks: Iterator[States], edges: list[Edge]) -> Iterator[States]
         yield States(table[:, 0], table[:, 1], q, qd, qdd, None, base if len(states.base) else states.base)
 
 
-def _replayed(recording: Recording, start: float, end: float, measured: bool, duty: Duty) -> Iterator[States]:
+def _recorded_states(recording: Recording, start: float, end: float, measured: bool, duty: Duty) -> Iterator[States]:
     rig, used, saturated = recording.rig, 0, 0
     rotors = rotor_inertias(rig)
     vectors = ["q_ref", "qd", "qdd_ref", "torque"] if measured else ["q_ref", "qd_ref", "qdd_ref"]
@@ -138,5 +144,5 @@ def _replayed(recording: Recording, start: float, end: float, measured: bool, du
             raise FileError(f"{recording.path}: no enabled drive reported its torque{within}; size it on the model")
         raise FileError(f"{recording.path}: the drives were never enabled{within}, so there is nothing to size")
     if saturated and measured:
-        duty.doubts.append("unsaturated torque")
-        duty.notes.append(f"a drive was at its torque limit for {saturated} ticks, so more was needed than measured")
+        duty.needed_to_pass.append("unsaturated torque")
+        duty.notes.append(f"a drive was at its torque limit for {saturated} ticks, so it needed more than was measured")

@@ -11,12 +11,12 @@ from rtkin.rig.drive_train import gear_loss, reverse_efficiency
 from rtkin.rig.drives import ScrewDrive
 
 DRIVING, BACK_DRIVEN, AT_REST = MODES = range(3)
-"""Whether the motor drives the load, the load drives the motor, or the joint stands still."""
-_SENSES = (1.0, -1.0, 0.0)
+"""The modes of power flow: the motor drives the load, the load drives the motor, or the joint is at rest."""
+_DIRECTIONS = (1.0, -1.0, 0.0)
 
 
-def modes_of(sense: np.ndarray, load: np.ndarray) -> np.ndarray:
-    return np.where(sense == 0, AT_REST, np.where(sense * load > 0, DRIVING, BACK_DRIVEN))
+def modes_of(direction: np.ndarray, load: np.ndarray) -> np.ndarray:
+    return np.where(direction == 0, AT_REST, np.where(direction * load > 0, DRIVING, BACK_DRIVEN))
 
 
 class Gears(NamedTuple):
@@ -25,9 +25,9 @@ class Gears(NamedTuple):
     ratio: np.ndarray
     reduction: np.ndarray
     factors: np.ndarray
-    """For each mode, the motor's effort at the joint over the joint's load."""
-    per_load: np.ndarray
-    """The torque at the gear's output over the joint's load."""
+    """For each mode: the motor's effort at the joint, divided by the joint's load."""
+    output_per_load: np.ndarray
+    """The torque at the gear's output, divided by the joint's load."""
     inertia: np.ndarray
     peak_torque: np.ndarray
     rated_torque: np.ndarray
@@ -46,15 +46,15 @@ class Gears(NamedTuple):
         return same._replace(ratio=ratio, reduction=same.reduction * ratio / same.ratio, present=rated | (ratio != 1))
 
     def coefficients(self, rotor_inertia: float | None) -> np.ndarray:
-        """Rows such that the shaft's torque is their product with the acceleration and the load in each mode."""
+        """A row for each gear. The shaft torque is row · (acceleration, load in each of the three modes)."""
         per_acceleration = ((rotor_inertia or 0.0) + self.inertia) * self.reduction
         return np.column_stack([per_acceleration, self.factors / self.reduction[:, None]])
 
 
 def _row(drive: Drive, gear: Gear | None, efficiency: float, reverse: float, screw: float) -> tuple[object, ...]:
-    """`screw` is the efficiency of what follows the gear."""
+    """One gear's fields of `Gears`. `screw` is the efficiency of the screw after the gear, or 1."""
     ratio = (gear and gear.ratio) or drive.ratio
-    factors = [1 + gear_loss(efficiency, reverse, 1.0, sense) for sense in _SENSES]
+    factors = [1 + gear_loss(efficiency, reverse, 1.0, direction) for direction in _DIRECTIONS]
     rated = gear or Gear()
     ratings = (rated.peak_torque or rated.rated_torque, rated.rated_torque, rated.max_speed, rated.rated_speed)
     turns = drive.reduction / drive.ratio
@@ -66,22 +66,22 @@ def _stacked(rows: Sequence[tuple[object, ...]]) -> Gears:
     return Gears._make(map(np.array, zip(*rows, strict=True)))
 
 
-def fitted_gear(drive: Drive, measured: bool) -> Gears:
-    """The drive's own gear. Measured torque already holds what a self-locking gear does, so that is not applied."""
+def installed_gear(drive: Drive, measured: bool) -> Gears:
+    """The drive's own gear. Measured torque already includes self-locking, so it is not applied again."""
     reverse = reverse_efficiency(drive.gear, drive.efficiency)
     reverse = drive.efficiency if measured and reverse <= 0 else reverse
     screw = drive.efficiency if isinstance(drive, ScrewDrive) else 1.0
     return _stacked([_row(drive, drive.gear, drive.efficiency, reverse, screw)])
 
 
-def offered_gears(drive: Drive, gears: Sequence[Gear]) -> Gears:
-    """A catalogue's gears in place of the drive's. A screw stays, and is taken to have all of the drive's losses."""
+def catalogue_gears(drive: Drive, gears: Sequence[Gear]) -> Gears:
+    """A catalogue's gears in place of the drive's. A screw stays, with the drive's `efficiency` as its own."""
     screw = drive.efficiency if isinstance(drive, ScrewDrive) else 1.0
-    behind = reverse_efficiency(drive.gear, screw) if isinstance(drive, ScrewDrive) else 1.0
+    screw_reverse = reverse_efficiency(drive.gear, screw) if isinstance(drive, ScrewDrive) else 1.0
     rows = []
     for gear in gears:
         efficiency = (gear.efficiency or 1.0) * screw
         reverse = reverse_efficiency(gear, gear.efficiency or 1.0)
-        reverse = reverse * behind if min(reverse, behind) > 0 else min(2 - 1 / efficiency, 0.0)
+        reverse = reverse * screw_reverse if min(reverse, screw_reverse) > 0 else min(2 - 1 / efficiency, 0.0)
         rows.append(_row(drive, gear, efficiency, reverse, screw))
     return _stacked(rows)

@@ -1,4 +1,4 @@
-"""How warm any motor gets behind any gear, from the running integrals of a joint's duty."""
+"""The winding temperature of any motor with any gear, calculated from the integrals of a joint's duty."""
 
 import functools
 import math
@@ -12,31 +12,40 @@ from rtkin.rig.thermal import Rise, ThermalModel, thermal_model, warmed
 
 from .gearing import AT_REST
 from .joint_duty import JointDuty
-from .thinning import highest_mean
+from .summaries import highest_mean
 
 WINDOW = 5.0
-"""Seconds over which a winding or an amplifier is taken to average its loss, if no time constant says otherwise."""
+"""Seconds over which an amplifier, or a winding without a time constant, is assumed to average its loss.
+
+It is short, so that an overload is not averaged away over a long cycle.
+"""
 ASSUMED_WINDING_SHARE = 0.5
 ASSUMED_WINDING_SPEEDUP = 50.0
-"""With only one time constant, a motor must also pass with a winding that has this share of the thermal resistance and
-warms this many times faster. The winding of a maxon RE 40 has 0.29, and warms 19 times faster."""
+"""A motor with only one time constant must also pass with an assumed winding.
+
+That winding has `ASSUMED_WINDING_SHARE` of the thermal resistance, and warms this many times faster than the housing.
+Both values are conservative: a maxon RE 40 has 0.29 and 19.
+"""
 _STEPS_PER_TIME_CONSTANT = 20
-_MOST_STEPS = 2000
-_RUNAWAY = 1e5
-"""A rise, in kelvin, past which the numbers mean only that the motor burns."""
+"""The model with two bodies needs steps that are short compared with the winding's time constant."""
+_MAX_STEPS = 2000
+"""For one bin. It limits the calculation time for a bin of over 100 time constants."""
+_RUNAWAY_RISE = 1e5
+"""In kelvin. No motor survives a higher rise, so it is reported as infinite (thermal runaway)."""
 _SEARCH_BINS = (32, 1024)
+"""The minimum and maximum number of bins in a search. Few bins make it fast; its result is checked with all bins."""
 
 
 class Heat(NamedTuple):
-    """A value for each gear. Rises are in kelvin, at the hottest instant."""
+    """Each field has a value for each gear. A rise is the winding's highest temperature above ambient, in kelvin."""
 
     rms: np.ndarray
     window_rms: np.ndarray
     """The highest RMS torque over any `WINDOW`, if that was asked for."""
     rise: np.ndarray
-    least: np.ndarray
-    most: np.ndarray
-    """Bounds on the rise, which differ from it where thermal ratings are missing."""
+    lower: np.ndarray
+    upper: np.ndarray
+    """`lower` and `upper` are bounds on the rise. They differ from it if thermal ratings are missing."""
 
 
 @routine
@@ -45,7 +54,7 @@ def _warm_up(model: ThermalModel, bins: np.ndarray, rise: Rise, out: np.ndarray)
     for i in range(len(out)):
         dt, steps = bins[0, i], 1
         if model.housing_share > 0.0:
-            steps = int(min(dt * _STEPS_PER_TIME_CONSTANT / model.winding_time, _MOST_STEPS)) + 1
+            steps = int(min(dt * _STEPS_PER_TIME_CONSTANT / model.winding_time, _MAX_STEPS)) + 1
         for _ in range(steps):
             rise = warmed(model, rise, bins[2, i] / dt, bins[1, i] / dt, dt / steps)
         out[i] = rise.winding
@@ -54,9 +63,10 @@ def _warm_up(model: ThermalModel, bins: np.ndarray, rise: Rise, out: np.ndarray)
 
 @compiled
 def cycle_heating(model: ThermalModel, bins: np.ndarray, cycles: float, out: np.ndarray) -> None:
-    """The winding's rise through one cycle, after so many whole ones from cold, which may be infinitely many.
+    """Fill `out` with the winding's rise during one cycle, after `cycles` full cycles from a cold start.
 
-    The model is linear in its state, so three runs give the map x → M x + e from a cycle's start to its end.
+    `cycles` may be infinite. The model is linear in its state, so three runs give the map x → M x + e from the start of
+    a cycle to its end.
     """
     e = _warm_up(model, bins, Rise(0.0, 0.0), out)
     if cycles == 0.0:
@@ -89,29 +99,29 @@ def _rises(model: ThermalModel, bins: np.ndarray, cycles: float) -> np.ndarray:
     return out
 
 
-def _bounded(rise: np.ndarray) -> np.ndarray:
-    return np.where(rise < _RUNAWAY, rise, math.inf)
+def _runaway_to_infinity(rise: np.ndarray) -> np.ndarray:
+    return np.where(rise < _RUNAWAY_RISE, rise, math.inf)
 
 
 def _products(coefficients: np.ndarray) -> np.ndarray:
-    """What multiplies each of a duty's integrals to give the torque squared."""
+    """The factors by which a duty's integrals are multiplied to give the integral of the torque squared."""
     a, b = coefficients[:, :1], coefficients[:, 1:]
     return np.hstack([a * a, 2 * a * b, b * b])
 
 
 class Heating:
-    """One motor on one joint. Gears are given by their reductions and their `coefficients`."""
+    """The heating of one motor on one joint. Gears are given by their reductions and their `coefficients`."""
 
     def __init__(self, duty: JointDuty, motor: Motor, ambient: float, needs_window: bool) -> None:
         self._duty, self._motor, self._needs_window = duty, motor, needs_window
         self.model = thermal_model(motor, ambient)
-        self.timed = duty.share is None and math.isfinite(self.model.winding_time + self.model.per_effort)
+        self.has_dynamics = duty.duty_factor is None and math.isfinite(self.model.winding_time + self.model.per_effort)
         self._cycles = 0 if duty.once else math.inf
         self._responses: dict[ThermalModel, np.ndarray] = {}
 
     @functools.cached_property
-    def _cautious(self) -> ThermalModel | None:
-        """A model with a fast winding, if the motor's one time constant may be only its housing's."""
+    def _fast_winding_model(self) -> ThermalModel | None:
+        """A model with an assumed fast winding, if the motor's only time constant may be that of its housing."""
         motor, model, duty = self._motor, self.model, self._duty
         if model.housing_share or not motor.thermal_time_constant:
             return None
@@ -125,7 +135,7 @@ class Heating:
         rows = self._duty.integrals.rows
         return np.stack([rows[0], reduction * rows[1], np.maximum(products @ rows[2:], 0.0)])
 
-    def _estimated(self, model: ThermalModel, reduction: np.ndarray, products: np.ndarray) -> np.ndarray:
+    def _estimated_rise(self, model: ThermalModel, reduction: np.ndarray, products: np.ndarray) -> np.ndarray:
         """With the resistance held at the temperature limit the model is linear, so each integral is filtered once."""
         if model not in self._responses:
             rows = self._coarse(model.winding_time)
@@ -136,42 +146,49 @@ class Heating:
         return (np.column_stack([reduction, products]) @ self._responses[model]).max(axis=1)
 
     def _coarse(self, time_constant: float) -> np.ndarray:
-        """Bins of a fiftieth of a time constant, as far as the bounds on their number allow."""
+        """Bins of 1/50 of the time constant, within the limits of `_SEARCH_BINS`."""
         wanted = max(self._duty.integrals.totals[0] * 50 / time_constant, _SEARCH_BINS[0])
         return self._duty.integrals.merged(min(2 ** math.ceil(math.log2(wanted)), _SEARCH_BINS[1]))
 
     def heat(self, reduction: np.ndarray, coefficients: np.ndarray, peak: np.ndarray, exact: bool) -> Heat:
         """Unless `exact`, this is a quick estimate for a search over many gears."""
         duty, model, products = self._duty, self.model, _products(coefficients)
-        if duty.share is not None:
-            squares = duty.share * peak**2 + (1 - duty.share) * (coefficients[:, 1 + AT_REST] * duty.holding) ** 2
-            copper, turning = model.per_effort * squares, model.per_speed * duty.share * duty.peak_speed * reduction
-            rise = (copper + turning) / np.maximum(1 - copper * model.growth, 1e-12)
-            rise = np.where(rise > _RUNAWAY, math.inf, rise)
+        if duty.duty_factor is not None:
+            squares = (
+                duty.duty_factor * peak**2 + (1 - duty.duty_factor) * (coefficients[:, 1 + AT_REST] * duty.holding) ** 2
+            )
+            copper, speed_loss = (
+                model.per_effort * squares,
+                model.per_speed * duty.duty_factor * duty.peak_speed * reduction,
+            )
+            rise = (copper + speed_loss) / np.maximum(1 - copper * model.growth, 1e-12)
+            rise = np.where(rise > _RUNAWAY_RISE, math.inf, rise)
             return Heat(np.sqrt(squares), peak, rise, rise, rise)
         rows, totals = duty.integrals.rows, duty.integrals.totals
         squares = np.maximum(products @ totals[2:] / totals[0], 0.0)
         windowed = squares
-        if totals[0] > WINDOW and (self._needs_window or not self.timed):
+        if totals[0] > WINDOW and (self._needs_window or not self.has_dynamics):
             rows = rows if exact else self._coarse(2 * WINDOW)
             windowed = np.maximum(highest_mean(rows[0], products @ rows[2:], WINDOW), 0.0)
-        if not self.timed:
-            rise, least = model.per_effort * windowed, model.per_effort * squares * (not duty.once)
-            return Heat(np.sqrt(squares), np.sqrt(windowed), rise, least, rise)
+        if not self.has_dynamics:
+            rise, lower = model.per_effort * windowed, model.per_effort * squares * (not duty.once)
+            return Heat(np.sqrt(squares), np.sqrt(windowed), rise, lower, rise)
 
-        def hottest(each: ThermalModel) -> np.ndarray:
+        def peak_rise(each: ThermalModel) -> np.ndarray:
             if not exact:
-                return self._estimated(each, reduction, products)
+                return self._estimated_rise(each, reduction, products)
             gears = zip(reduction, products, strict=True)
-            return _bounded(np.array([_rises(each, self._bins(*gear), self._cycles).max() for gear in gears]))
+            return _runaway_to_infinity(
+                np.array([_rises(each, self._bins(*gear), self._cycles).max() for gear in gears])
+            )
 
-        rise = hottest(model)
-        most = np.maximum(rise, hottest(self._cautious)) if self._cautious else rise
-        return Heat(np.sqrt(squares), np.sqrt(windowed), rise, rise, most)
+        rise = peak_rise(model)
+        upper = np.maximum(rise, peak_rise(self._fast_winding_model)) if self._fast_winding_model else rise
+        return Heat(np.sqrt(squares), np.sqrt(windowed), rise, rise, upper)
 
     def time_to_overheat(self, reduction: float, coefficients: np.ndarray) -> float:
-        """From a cold start: infinite if it never does, and NaN if the ratings do not say."""
-        if not self.timed or self.model.allowed_rise <= 0:
+        """Seconds from a cold start. Infinite if the motor never overheats, and NaN if ratings are missing."""
+        if not self.has_dynamics or self.model.allowed_rise <= 0:
             return 0.0 if self.model.allowed_rise <= 0 else math.nan
         bins = self._bins(reduction, _products(coefficients)[0])
         time = np.cumsum(bins[0])

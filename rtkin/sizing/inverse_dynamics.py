@@ -25,38 +25,46 @@ from .reactions import Statics, equations, joint_name, reaction, solve_statics, 
 
 
 class Reaction(NamedTuple):
-    """What a joint's parent link exerts on its child, in the base's axes. A drive's own effort is not included."""
+    """The load that a joint's parent link exerts on its child, in the base's axes, without the drive's effort.
+
+    Attributes:
+        force: In N. The last axis is x, y, z.
+        moment: In N m, about the joint's anchor. The last axis is x, y, z.
+    """
 
     force: np.ndarray
-    """In N."""
     moment: np.ndarray
-    """In N m, about the joint's anchor."""
 
 
 @dataclass(frozen=True, eq=False)
 class Forces:
-    """What `forces` found. Each array begins with the leading axes of the states."""
+    """The result of `forces`. Each array begins with the leading axes of the states.
+
+    Attributes:
+        drive: The torque or force at each driven joint, in N m or N, without the drive's friction, gear and rotor.
+        joints: The reactions by joint name, or by "parent-child" for a joint without a name. A component that is
+            statically indeterminate is NaN.
+        shaking_force: The inertia force of all links on the base, in N. Weight and loads are not included.
+        shaking_moment: Their inertia moment about the base's origin, in N m.
+    """
 
     drive: Any
-    """The torque or force at each driven joint, in N m or N, without the friction, the gear and the rotor."""
     joints: Mapping[str, Reaction]
-    """By the joint's name, or else by "parent-child". A component that is statically indeterminate is NaN."""
     shaking_force: np.ndarray
     shaking_moment: np.ndarray
-    """What the links' inertia exerts on the base, about the base's origin. Weight and loads are not included."""
 
 
 class _Results(NamedTuple):
     drive: np.ndarray
     wrenches: np.ndarray
-    """For each state: each joint's, and then the shaking one."""
+    """For each state: the reaction of each joint, and then the shaking force and moment."""
 
 
 @compiled
 def joint_forces(
     model: Model, system: Statics, motion: tuple[np.ndarray, ...], matrix: np.ndarray, out: _Results
 ) -> int:
-    """Returns how many states could not be solved. Their rows are left as they were."""
+    """Fill `out` for each state. Returns the number of states that failed, whose rows are not written."""
     solution, base, failures = scratch(Solution), still_base(model), 0
     for row in range(len(out.drive)):
         forget(solution.memory)
@@ -95,15 +103,18 @@ def forces(
     Args:
         rig: A rig, whose `[[loads]]` act; a mechanism alone; or a rig file, which may leave out motors and drives.
         q: The drives' positions in rad or m. Leading axes broadcast. With one drive, there is no axis of drives.
-        qd: Their speeds. A load that `opposes` the motion vanishes at rest.
-        qdd: Their accelerations.
-        loads: Further loads, each with the keys and the units of a `[[loads]]` table.
-        errors: "nan" gives NaN for a state that cannot be solved, in place of an error.
+        qd: Their speeds in rad/s or m/s. A load that `opposes` the motion is zero at rest.
+        qdd: Their accelerations in rad/s² or m/s².
+        loads: Additional loads, each with the keys and the units of a `[[loads]]` table.
+        errors: For a state that cannot be solved, "raise" raises an error and "nan" gives NaN.
+
+    Returns:
+        The drive efforts, the joint reactions and the shaking force, in N and N m.
 
     Raises:
         UnreachableError: A position is out of reach.
         SingularityError: A position is singular.
-        InputError: An argument or the file is unusable.
+        InputError: An argument or the file is invalid.
     """
     if errors not in ("raise", "nan"):
         raise InputError(f"errors is {errors!r}; it must be 'raise' or 'nan'")
@@ -131,6 +142,6 @@ def _mechanics(rig: Rig | Mechanism | PathLike, tables: Sequence[Mapping[str, An
             'loads must be a list of tables, such as [{"link": "slider", "force": ["-9 N", "0 N", "0 N"]}]'
         )
     if len(own) + len(tables) > MAX_EXTERNAL_LOADS:
-        raise InputError(f"there are {len(own) + len(tables)} loads; at most {MAX_EXTERNAL_LOADS} can act")
+        raise InputError(f"there are {len(own) + len(tables)} loads; the limit is {MAX_EXTERNAL_LOADS}")
     more = (read_load(dict(table), mechanism, "forces", f"loads[{index}]") for index, table in enumerate(tables))
     return mechanism, loaded_model(mechanism, (*own, *more))

@@ -1,4 +1,4 @@
-"""What a duty asks of one joint, summarised so that any motor and gear can be checked without reading it again."""
+"""A summary of one joint's duty, with which any motor and gear can be checked without reading the samples again."""
 
 import functools
 import math
@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from .gearing import AT_REST, BACK_DRIVEN, MODES
-from .thinning import Boxes, Integrals
+from .summaries import BinnedIntegrals, BoundingBoxes
 
 _SPEED_BANDS = 12
 _DIRECTIONS = 24
@@ -18,27 +18,27 @@ def _columns(speed: np.ndarray, acceleration: np.ndarray, load: np.ndarray, mode
 
 
 class JointDuty:
-    """The load is that at the gear's output, with the joint's friction. Signs are positive along the motion."""
+    """One joint's speed, acceleration and load. The load includes friction. Signs are positive along the motion."""
 
-    def __init__(self, count: int, duration: float, once: bool, share: float | None) -> None:
-        self.once, self.share = once, share
+    def __init__(self, count: int, duration: float, once: bool, duty_factor: float | None) -> None:
+        self.once, self.duty_factor = once, duty_factor
         self.peak_speed, self.peak_load, self.holding = 0.0, 0.0, 0.0
         self.inertia = (math.inf, 0.0)
-        """The least and the most of the links' inertia at the joint."""
-        self.integrals = Integrals(count, duration)
-        """Of time, the speed, the acceleration squared, its product with each mode's load, and each load squared."""
-        self._boxes, self._totals = Boxes(), np.zeros(5)
+        """The minimum and the maximum of the links' inertia at the joint."""
+        self.integrals = BinnedIntegrals(count, duration)
+        """The rows: time, speed, acceleration², acceleration × each mode's load, and each mode's load²."""
+        self._boxes, self._totals = BoundingBoxes(), np.zeros(5)
 
     def add(self, weight: np.ndarray, qd: np.ndarray, qdd: np.ndarray, load: np.ndarray, mode: np.ndarray) -> None:
         moving = mode != AT_REST
-        sign, speed, size = np.where(moving, np.sign(qd), 1.0), np.abs(qd), np.abs(load)
+        sign, speed, magnitude = np.where(moving, np.sign(qd), 1.0), np.abs(qd), np.abs(load)
         self._boxes.add(mode, speed, sign * qdd, sign * load)
         self.peak_speed = max(self.peak_speed, float(speed.max()))
-        if self.share is None:
+        if self.duty_factor is None:
             _, _, *loads = _columns(speed, qdd, load, mode)
             products = [qdd * qdd, *(qdd * each for each in loads), *(each * each for each in loads)]
             self.integrals.add(weight, np.stack([speed, *products]))
-            self._totals += np.stack([np.ones(len(qd)), moving, speed, size**2, speed * size**3]) @ weight
+            self._totals += np.stack([np.ones(len(qd)), moving, speed, magnitude**2, speed * magnitude**3]) @ weight
 
     @functools.cached_property
     def is_back_driven(self) -> bool:
@@ -47,31 +47,34 @@ class JointDuty:
 
     @property
     def mean_speed(self) -> float:
-        """Over the time in which the joint moves."""
+        """The mean absolute speed while the joint moves."""
         _, moving, travel, _, _ = self._totals
-        return self.peak_speed if self.share is not None else float(travel / moving) if moving else 0.0
+        return self.peak_speed if self.duty_factor is not None else float(travel / moving) if moving else 0.0
 
     @property
     def equivalent_load(self) -> float:
         """For a gear's continuous rating: the cubic mean over the travel, or the RMS over time if that is more."""
-        if self.share is not None:
+        if self.duty_factor is not None:
             return self.peak_load
         time, _, travel, squares, cubes = self._totals
         return float(max(math.sqrt(squares / time), np.cbrt(cubes / travel) if travel > 1e-9 else 0.0))
 
     @functools.cached_property
     def corners(self) -> np.ndarray:
-        """Rows of speed, acceleration and each mode's load. No sample needs more torque or voltage than some column."""
-        mode, (slow, low, light), (fast, high, heavy) = self._boxes.modes, self._boxes.lowest, self._boxes.highest
-        corners = [(fast, high, heavy), (fast, low, light), (slow, low, light)]
-        # A self-locking gear reverses the sign of a load that pulls it along.
-        locking = [(fast, high, light), (fast, low, heavy), (slow, low, heavy)]
+        """The corners of the bounding boxes, as columns of speed, acceleration and each mode's load.
+
+        They are conservative: no sample needs more torque or voltage than the worst corner.
+        """
+        mode, (slow, low, min_load), (fast, high, max_load) = self._boxes.modes, self._boxes.lowest, self._boxes.highest
+        corners = [(fast, high, max_load), (fast, low, min_load), (slow, low, min_load)]
+        # A self-locking gear reverses the sign of an overhauling load, so the other corners matter too.
+        locking = [(fast, high, min_load), (fast, low, max_load), (slow, low, max_load)]
         parts = [_columns(*corner, mode) for corner in corners]
         return np.hstack(parts + [_columns(*corner, mode)[:, mode == BACK_DRIVEN] for corner in locking])
 
     @functools.cached_property
-    def outline(self) -> np.ndarray:
-        """The corners that reach furthest in some direction, for each mode and each band of speeds."""
+    def extreme_corners(self) -> np.ndarray:
+        """The outermost corners in each direction, for each mode and speed band. They make a search faster."""
         speed, acceleration, *loads = self.corners
         load, mode = np.add.reduce(loads), np.abs(np.vstack([loads, np.full(len(speed), 1e-300)])).argmax(axis=0)
         band = (speed * (_SPEED_BANDS / max(speed.max(), 1e-300))).astype(int).clip(max=_SPEED_BANDS - 1)

@@ -1,4 +1,4 @@
-"""A motor's, a gear's and an amplifier's ratings against what is asked of them."""
+"""Compares what a duty needs with the ratings of a motor, a gear and an amplifier."""
 
 import math
 from collections.abc import Callable
@@ -17,15 +17,15 @@ from .joint_duty import JointDuty
 from .results import Check, Verdict
 
 ASSUMED_MAX_TEMPERATURE = 155.0
-"""Insulation class F, for the resistance of a hot winding whose limit is not given."""
+"""In °C: insulation class F. It gives the hot winding's resistance if the motor has no `max_temperature`."""
 _VOLTAGE_MISMATCH = 1.5
 """Torque constants in the usual conventions differ from the back EMF's by less than this factor."""
-_LEAST_CURVE = 1e-3
-"""Of its top: keeps the usage finite where a curve ends at zero torque."""
+_MIN_CURVE_TORQUE = 1e-3
+"""As a fraction of the curve's highest torque. It keeps the usage finite where a curve ends at zero torque."""
 
 
 class Comparison(NamedTuple):
-    """What is needed and what is allowed, for each gear. The limit is NaN if it is unknown."""
+    """The required value and its limit, for each gear. The limit is NaN if it is unknown."""
 
     value: np.ndarray
     limit: np.ndarray | float
@@ -42,27 +42,30 @@ class Peaks(NamedTuple):
     """The largest values at the shaft, for each gear."""
 
     torque: np.ndarray
-    line: Callable[[np.ndarray], np.ndarray]
-    """The share of the rated voltage that is needed, given the factor on the winding's resistance."""
+    voltage_usage: Callable[[np.ndarray], np.ndarray]
+    """Gives the fraction of the rated voltage that is needed, for a factor on the winding's resistance."""
     curve: Comparison | None
-    """The torque that comes nearest to the torque-speed curve, and the curve's there."""
+    """The torque that comes nearest to the torque-speed curve, and the curve's torque at that speed."""
 
 
 def continuous_torque(motor: Motor) -> float:
-    """A rated torque that is no less than the stall torque is that one under another name, and does not count."""
+    """The rated torque, or NaN. One that reaches the stall torque is not a continuous rating, so it gives NaN."""
     return (
         motor.rated_torque if motor.rated_torque and motor.rated_torque < (motor.stall_torque or math.inf) else math.nan
     )
 
 
 def voltage_of_ratings(motor: Motor) -> float | None:
-    """The rated voltage, or the back EMF at the no-load speed if that shows the rated voltage to be far too low."""
+    """The voltage at which the ratings apply.
+
+    This is the motor's `voltage`, unless the back EMF at the no-load speed is far higher. Then it is that back EMF.
+    """
     back_emf = (motor.torque_constant or 0.0) * (motor.no_load_speed or 0.0)
     return back_emf if motor.voltage and back_emf > _VOLTAGE_MISMATCH * motor.voltage else motor.voltage
 
 
-class Rater:
-    """Checks one motor on one joint's duty, behind any gears."""
+class RatingChecker:
+    """Checks the ratings of one motor on one joint's duty, with any gears."""
 
     def __init__(self, duty: JointDuty, drive: Drive, motor: Motor, ambient: float) -> None:
         if motor.rated_torque and math.isnan(continuous_torque(motor)):
@@ -70,21 +73,21 @@ class Rater:
         self._duty, self._drive, self.motor, self._ambient = duty, drive, motor, ambient
         self.heating = Heating(duty, motor, ambient, needs_window=bool(drive.rated_current))
         self._volts = voltage_of_ratings(motor)
-        self.level = supply_level(drive, motor) * ((motor.voltage or 1.0) / (self._volts or 1.0))
-        self._curve = torque_curve(motor, self.level)
-        self.hottest = self.resistance(np.array(math.inf)).item()
+        self.supply_ratio = supply_level(drive, motor) * ((motor.voltage or 1.0) / (self._volts or 1.0))
+        self._curve = torque_curve(motor, self.supply_ratio)
+        self.max_resistance_factor = self.resistance_factor(np.array(math.inf)).item()
 
     @property
     def continuous_torque(self) -> float:
-        """At the ambient temperature: the rated torque, scaled by the root of the rise that is left."""
+        """The rated torque, derated for the ambient temperature by the square root of the allowed rise."""
         model, motor = self.heating.model, self.motor
-        left = max(model.allowed_rise, 0.0)
+        allowed_rise = max(model.allowed_rise, 0.0)
         if motor.rated_torque and motor.max_temperature is not None:
-            return motor.rated_torque * math.sqrt(left / (motor.max_temperature - motor.rated_ambient))
-        return math.sqrt(left / (model.per_effort * (1 + model.growth * left))) if left else 0.0
+            return motor.rated_torque * math.sqrt(allowed_rise / (motor.max_temperature - motor.rated_ambient))
+        return math.sqrt(allowed_rise / (model.per_effort * (1 + model.growth * allowed_rise))) if allowed_rise else 0.0
 
-    def resistance(self, rise: np.ndarray) -> np.ndarray:
-        """The factor on the winding's resistance. A winding that overheats is taken at its limit."""
+    def resistance_factor(self, rise: np.ndarray) -> np.ndarray:
+        """The factor on the winding's resistance at this rise. The temperature is capped at the motor's limit."""
         motor, model = self.motor, self.heating.model
         limit = ASSUMED_MAX_TEMPERATURE if motor.max_temperature is None else motor.max_temperature
         if motor.max_temperature is None:
@@ -93,10 +96,10 @@ class Rater:
         return 1 + COPPER * np.maximum(temperature - REFERENCE_TEMPERATURE, 0.0)
 
     def peaks(self, torque: np.ndarray, speed: np.ndarray) -> Peaks:
-        """From torques along the motion and speeds that are not negative, each with a row for each gear."""
-        motor, size = self.motor, np.abs(torque)
+        """The peaks of torques (positive along the motion) and absolute speeds. Both have a row for each gear."""
+        motor, magnitude = self.motor, np.abs(torque)
 
-        def line(hot: np.ndarray) -> np.ndarray:
+        def voltage_usage(hot: np.ndarray) -> np.ndarray:
             if not (motor.stall_torque and motor.no_load_speed):
                 return np.full(len(hot), math.nan)
             shares = torque * (hot[:, None] / motor.stall_torque)
@@ -105,40 +108,46 @@ class Rater:
 
         curve = None
         if motor.torque_speed:
-            available = np.maximum(np.interp(speed, *self._curve), _LEAST_CURVE * self._curve[1][0])
-            worst = np.arange(len(size)), (size / available).argmax(axis=1)
-            curve = Comparison(size[worst], available[worst], "N*m")
-        return Peaks(size.max(axis=1), line, curve)
+            available = np.maximum(np.interp(speed, *self._curve), _MIN_CURVE_TORQUE * self._curve[1][0])
+            worst = np.arange(len(magnitude)), (magnitude / available).argmax(axis=1)
+            curve = Comparison(magnitude[worst], available[worst], "N*m")
+        return Peaks(magnitude.max(axis=1), voltage_usage, curve)
 
-    def needs(self, gears: Gears, exact: bool, peaks: Peaks | None = None) -> tuple[Peaks, Heat]:
-        """Without `peaks` of the samples themselves, they come from the duty's summary."""
+    def peaks_and_heat(self, gears: Gears, exact: bool, peaks: Peaks | None = None) -> tuple[Peaks, Heat]:
+        """The peaks and the heating for each gear. If `peaks` is not given, they come from the duty's summary."""
         coefficients = gears.coefficients(self.motor.rotor_inertia)
         if peaks is None:
-            points = self._duty.corners if exact else self._duty.outline
+            points = self._duty.corners if exact else self._duty.extreme_corners
             peaks = self.peaks(coefficients @ points[1:], gears.reduction[:, None] * points[0])
         return peaks, self.heating.heat(gears.reduction, coefficients, peaks.torque, exact)
 
     def _equivalent_torque(self, rise: np.ndarray) -> np.ndarray:
-        """The steady torque that stands to the continuous one as the root of this rise to the allowed one."""
+        """The constant torque for this rise: continuous torque × √(rise / allowed rise)."""
         model, continuous = self.heating.model, self.continuous_torque
         per_square = model.allowed_rise / continuous**2 if continuous > 0 else model.per_effort
         return np.sqrt(np.maximum(rise, 0.0) / per_square)
 
     def _at_speed(self, peaks: Peaks, rise: np.ndarray) -> Comparison:
         volts = self._volts or 1.0
-        line = Comparison(volts * peaks.line(self.resistance(rise)), volts * self.level, "V" if self._volts else "")
-        return peaks.curve if peaks.curve and not line.usage.max() > peaks.curve.usage.max() else line
+        voltage_usage = Comparison(
+            volts * peaks.voltage_usage(self.resistance_factor(rise)),
+            volts * self.supply_ratio,
+            "V" if self._volts else "",
+        )
+        return peaks.curve if peaks.curve and not voltage_usage.usage.max() > peaks.curve.usage.max() else voltage_usage
 
     def simple_comparisons(self, gears: Gears) -> dict[str, Comparison]:
-        """Those that need no torque at the shaft."""
+        """The comparisons that do not need the shaft torque, and so are quick to calculate."""
         duty, motor = self._duty, self.motor
         speed, ends = gears.reduction * duty.peak_speed, self._curve[0][-1:].clip(1e-9).tolist()
         # A higher voltage does not raise a speed limit, unless the mechanical one is known.
-        free = motor.no_load_speed and motor.no_load_speed * (self.level if motor.max_speed else min(self.level, 1.0))
+        no_load = motor.no_load_speed and motor.no_load_speed * (
+            self.supply_ratio if motor.max_speed else min(self.supply_ratio, 1.0)
+        )
         found = {
-            "speed": Comparison(speed, min(filter(None, (free, motor.max_speed, *ends)), default=math.nan), "rad/s"),
-            "gear_peak_torque": Comparison(gears.per_load * duty.peak_load, gears.peak_torque, "N*m"),
-            "gear_torque": Comparison(gears.per_load * duty.equivalent_load, gears.rated_torque, "N*m"),
+            "speed": Comparison(speed, min(filter(None, (no_load, motor.max_speed, *ends)), default=math.nan), "rad/s"),
+            "gear_peak_torque": Comparison(gears.output_per_load * duty.peak_load, gears.peak_torque, "N*m"),
+            "gear_torque": Comparison(gears.output_per_load * duty.equivalent_load, gears.rated_torque, "N*m"),
             "gear_speed": Comparison(speed, np.where(gears.max_speed > 0, gears.max_speed, gears.rated_speed), "rad/s"),
             "gear_mean_speed": Comparison(gears.reduction * duty.mean_speed, gears.rated_speed, "rad/s"),
         }
@@ -153,10 +162,10 @@ class Rater:
         return found
 
     def inertia_ratios(self, gears: Gears) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the most, of the links' and the gear's inertia at the shaft over the rotor's."""
+        """The minimum and maximum of the load-to-rotor inertia ratio. The load includes the gear."""
         rotor = self.motor.rotor_inertia or math.nan
-        least, most = ((inertia / gears.reduction**2 + gears.inertia) / rotor for inertia in self._duty.inertia)
-        return least, most
+        lower, upper = ((inertia / gears.reduction**2 + gears.inertia) / rotor for inertia in self._duty.inertia)
+        return lower, upper
 
     def _comparisons(self, gears: Gears, peaks: Peaks, heat: Heat, rise: np.ndarray) -> dict[str, Comparison]:
         drive, motor, simple = self._drive, self.motor, self.simple_comparisons(gears)
@@ -170,10 +179,10 @@ class Rater:
         }
         if motor.continuous_torque_speed:
             speeds, torques = np.transpose(motor.continuous_torque_speed)
-            speed = gears.reduction * self._duty.mean_speed / min(self.level, 1.0)
+            speed = gears.reduction * self._duty.mean_speed / min(self.supply_ratio, 1.0)
             curve = np.interp(speed, speeds, np.minimum.accumulate(torques), right=0.0)
             derating = max(self.continuous_torque, 1e-12) / (motor.rated_torque or math.nan)
-            limit = np.maximum(curve, _LEAST_CURVE * torques[0]) * derating
+            limit = np.maximum(curve, _MIN_CURVE_TORQUE * torques[0]) * derating
             found["continuous_at_speed"] = Comparison(equivalent, limit, "N*m")
         amperes = 1 / (motor.torque_constant or math.nan)
         found["peak_current"] = Comparison(peaks.torque * amperes, drive.max_current or math.nan, "A")
@@ -181,11 +190,11 @@ class Rater:
         return found | simple
 
     def highest_usage(self, gears: Gears) -> np.ndarray:
-        """For a search: an estimate for each gear, over all the ratings that are known."""
-        peaks, heat = self.needs(gears, exact=False)
-        usages = [each.usage for each in self._comparisons(gears, peaks, heat, heat.most).values()]
+        """An estimate of the highest usage of any known rating, for each gear. It is used in searches."""
+        peaks, heat = self.peaks_and_heat(gears, exact=False)
+        usages = [each.usage for each in self._comparisons(gears, peaks, heat, heat.upper).values()]
         if peaks.curve:  # the comparisons hold only one of these two
-            usages += [peaks.curve.usage, peaks.line(self.resistance(heat.most)) / self.level]
+            usages += [peaks.curve.usage, peaks.voltage_usage(self.resistance_factor(heat.upper)) / self.supply_ratio]
         return np.fmax.reduce(usages, initial=0.0)
 
     def _missing(self) -> dict[str, tuple[str, ...]]:
@@ -207,30 +216,30 @@ class Rater:
         """For one gear: the motor's four checks, and every other one whose rating is given."""
         allowed, missing, found = 1 - margin, self._missing(), {}
         expected = self._comparisons(gear, peaks, heat, heat.rise)
-        least, most = (
+        lower, upper = (
             expected if rise is heat.rise else self._comparisons(gear, peaks, heat, rise)
-            for rise in (heat.least, heat.most)
+            for rise in (heat.lower, heat.upper)
         )
         thermal = ("winding_time_constant", "winding_thermal_resistance", "housing_thermal_resistance")
-        thermal_keys = ("max_temperature", *thermal) if self.heating.timed else ("thermal_time_constant",)
+        thermal_keys = ("max_temperature", *thermal) if self.heating.has_dynamics else ("thermal_time_constant",)
         for name, comparison in expected.items():
             value, limit = float(comparison.value[0]), float(np.ravel(comparison.limit)[0])
             if name not in missing and math.isnan(limit):
                 continue
             absent = missing.get(name, ())
-            if most[name].usage[0] > allowed >= least[name].usage[0]:
+            if upper[name].usage[0] > allowed >= lower[name].usage[0]:
                 absent = (
                     *absent,
                     *(key for key in thermal_keys if getattr(self.motor, key) is None and key not in absent),
                 )
-            verdict: Verdict = "fail" if least[name].usage[0] > allowed else "unknown" if absent else "pass"
+            verdict: Verdict = "fail" if lower[name].usage[0] > allowed else "unknown" if absent else "pass"
             found[name] = Check(float(comparison.usage[0]), verdict, absent, value, limit, comparison.unit)
         return found
 
     def unchecked(self, gear: Gears) -> tuple[str, ...]:
-        """What could fail, but has no rating to be checked against."""
+        """The items that could fail, but have no rating to check against."""
         drive, motor, geared = self._drive, self.motor, bool(gear.present[0])
-        open_points = {
+        unrated = {
             "gear torque": geared and math.isnan(gear.peak_torque[0]),
             "gear continuous torque": math.isfinite(gear.peak_torque[0]) and math.isnan(gear.rated_torque[0]),
             "gear speed": geared and math.isnan(gear.max_speed[0]) and math.isnan(gear.rated_speed[0]),
@@ -241,4 +250,4 @@ class Rater:
             "amplifier continuous current": drive.max_current and not drive.rated_current,
             "inertia ratio": not (motor.max_inertia_ratio and motor.rotor_inertia),
         }
-        return tuple(name for name, is_open in open_points.items() if is_open)
+        return tuple(name for name, is_unrated in unrated.items() if is_unrated)

@@ -18,10 +18,12 @@ from rtkin.mechanisms.results import Joint
 _MAX_JOINTS = 2 * MAX_LINKS
 _MAX_UNKNOWNS = 6 * _MAX_JOINTS
 _GROUND = -1
-_SMALLEST_PIVOT = 1e-9
-"""Over the error with which a solver closes a loop, and far under any lever in metres."""
-_NO_INFLUENCE = 1e-7
-_PARALLEL = 1e-9
+_MIN_PIVOT = 1e-9
+"""Larger than the error with which a solver closes a loop, and far smaller than any lever arm in metres."""
+_SELF_STRESS_TOLERANCE = 1e-7
+"""A self-stress component below this is rounding error. A larger one makes that reaction indeterminate."""
+_PARALLEL_TOLERANCE = 1e-9
+"""In rad. It allows only for rounding, because axes that are slightly skewed make a linkage spatial."""
 
 
 class _Pair(NamedTuple):
@@ -37,7 +39,7 @@ class _Unknown(NamedTuple):
     force: Vec3
     moment: Vec3
     driven: int
-    """Whether it is left out of the reaction, as a drive's effort is."""
+    """Whether this is a drive's effort, or another term that is left out of the reaction."""
     parent_axis: Vec3 = ZERO
     """For a universal joint: the moment is about the cross product of this, in the parent's frame, and `moment`."""
 
@@ -53,7 +55,7 @@ class Statics(Struct):
     unknowns: Annotated[list[_Unknown], _MAX_UNKNOWNS]
     directions: Annotated[list[Wrench], _MAX_UNKNOWNS]
     pivots: Annotated[list[int], _MAX_UNKNOWNS]
-    """These two are for the last pose: each unknown in the base's axes, and its row, or -1 if it is redundant."""
+    """For the last pose. `directions` has each unknown in the base's axes; `pivots` has its row, or -1 if redundant."""
 
 
 def joint_name(joint: Joint) -> str:
@@ -61,7 +63,7 @@ def joint_name(joint: Joint) -> str:
 
 
 def _basis(normal: np.ndarray) -> np.ndarray:
-    """Three rows, of which the last is along `normal`."""
+    """An orthonormal basis as three rows. The last row is along `normal`."""
     normal = normal / np.linalg.norm(normal)
     first = np.cross(np.eye(3)[np.abs(normal).argmin()], normal)
     first /= np.linalg.norm(first)
@@ -69,7 +71,7 @@ def _basis(normal: np.ndarray) -> np.ndarray:
 
 
 def _plane_normal(joints: list[Joint], rotations: list[np.ndarray]) -> np.ndarray | None:
-    """If all hinges are parallel, and all slides square to them."""
+    """The normal of the plane of motion, if all hinges are parallel and all slides are perpendicular to them."""
     axes = [rotation @ _basis(np.array(joint.axis))[2] for joint, rotation in zip(joints, rotations, strict=True)]
     normal = next((axis for joint, axis in zip(joints, axes, strict=True) if joint.kind == "hinge"), None)
     if normal is None:
@@ -78,13 +80,13 @@ def _plane_normal(joints: list[Joint], rotations: list[np.ndarray]) -> np.ndarra
         {"hinge": np.linalg.norm(np.cross(axis, normal)), "slide": abs(axis @ normal), "fixed": 0}.get(joint.kind, 1)
         for joint, axis in zip(joints, axes, strict=True)
     )
-    return normal if max(errors) < _PARALLEL else None
+    return normal if max(errors) < _PARALLEL_TOLERANCE else None
 
 
 def _unknowns(index: int, joint: Joint, normal: np.ndarray | None) -> list[_Unknown]:
-    """`normal` is the plane's in the child's frame, if the joint is solved within a plane."""
+    """A joint's unknown forces and moments. For a planar solution, `normal` is the plane's, in the child's frame."""
     if joint.parent_axis:
-        # A ball has this axis only to keep its rod from spinning idly, so the moment that does so is left out.
+        # A ball has this axis only to remove its rod's passive spin. That moment is not real, so it is left out.
         twist = _Unknown(index, ZERO, joint.axis, joint.kind == "ball", joint.parent_axis)
         return [*(_Unknown(index, axis, ZERO, 0) for axis in (X, Y, Z)), twist]
     slides, turns = joint.kind in ("slide", "cylinder"), joint.kind in ("hinge", "cylinder", "ball")
@@ -138,7 +140,7 @@ def _frame(solution: Solution, link: int) -> Frame:
 
 
 @routine
-def _enter(system: Statics, matrix: np.ndarray, link: int, column: int, wrench: Wrench, sign: float) -> None:
+def _add_wrench(system: Statics, matrix: np.ndarray, link: int, column: int, wrench: Wrench, sign: float) -> None:
     """Add a wrench about a link's origin to that link's equations. The first three suffice in a plane."""
     (fx, fy, fz), (mx, my, mz) = apply(system.axes, wrench.force), apply(system.axes, wrench.moment)
     components = (fx, fy, mz, fz, mx, my)
@@ -163,21 +165,21 @@ def _assemble(system: Statics, model: Model, solution: Solution, base: Base, mat
         for link, sign in ((pair.child, 1.0), (pair.parent, -1.0)):
             if link != _GROUND:
                 arm = sub(point, solution.frames[link].origin)
-                _enter(system, matrix, link, column, Wrench(force, add(moment, cross(arm, force))), sign)
+                _add_wrench(system, matrix, link, column, Wrench(force, add(moment, cross(arm, force))), sign)
     last = system.unknown_count
     for link in range(model.links):
         needed = needed_wrench(base.gravity, model.bodies[link], absolute(solution.frames[link], base))
-        _enter(system, matrix, link, last, needed, 1.0)
+        _add_wrench(system, matrix, link, last, needed, 1.0)
     for index in range(model.external_count):
-        _enter(system, matrix, model.external[index].link, last, external_wrench(model, solution, index), -1.0)
+        _add_wrench(system, matrix, model.external[index].link, last, external_wrench(model, solution, index), -1.0)
 
 
 @kernel
 def _eliminate(system: Statics, matrix: np.ndarray) -> None:
-    """Gauss-Jordan, leaving the answer in the last column. A spare row is that of a rod's idle spin."""
+    """Gauss-Jordan elimination. The solution ends in the last column. A rod's passive spin leaves an unused row."""
     (rows, columns), rank = matrix.shape, 0
     for k in range(columns - 1):
-        best, largest = -1, _SMALLEST_PIVOT
+        best, largest = -1, _MIN_PIVOT
         for row in range(rank, rows):
             if abs(matrix[row, k]) > largest:
                 best, largest = row, abs(matrix[row, k])
@@ -205,8 +207,8 @@ def solve_statics(system: Statics, model: Model, solution: Solution, base: Base,
 
 
 @routine
-def _combined(system: Statics, matrix: np.ndarray, pair: int, column: int) -> Wrench:
-    """A pair's share of the loads' column, or of the self-stress that goes with a redundant unknown."""
+def _pair_wrench(system: Statics, matrix: np.ndarray, pair: int, column: int) -> Wrench:
+    """A pair's wrench for one column: the loads, or the self-stress of a redundant unknown."""
     force, moment = ZERO, ZERO
     for k in range(system.unknown_count):
         if system.unknowns[k].pair == pair and not system.unknowns[k].driven:
@@ -217,27 +219,30 @@ def _combined(system: Statics, matrix: np.ndarray, pair: int, column: int) -> Wr
 
 
 @kernel
-def _unless_changed(value: Vec3, change: Vec3) -> Vec3:
+def _nan_where_indeterminate(value: Vec3, change: Vec3) -> Vec3:
     return (
-        value[0] if abs(change[0]) < _NO_INFLUENCE else np.nan,
-        value[1] if abs(change[1]) < _NO_INFLUENCE else np.nan,
-        value[2] if abs(change[2]) < _NO_INFLUENCE else np.nan,
+        value[0] if abs(change[0]) < _SELF_STRESS_TOLERANCE else np.nan,
+        value[1] if abs(change[1]) < _SELF_STRESS_TOLERANCE else np.nan,
+        value[2] if abs(change[2]) < _SELF_STRESS_TOLERANCE else np.nan,
     )
 
 
 @routine
 def reaction(system: Statics, matrix: np.ndarray, pair: int) -> Wrench:
-    """What a pair's parent exerts on its child, at the anchor and in the base's axes, apart from a drive's effort."""
-    force, moment = _combined(system, matrix, pair, system.unknown_count)
+    """The wrench of a pair's parent on its child, at the anchor, in the base's axes, without a drive's effort."""
+    force, moment = _pair_wrench(system, matrix, pair, system.unknown_count)
     for column in range(system.unknown_count):
         if system.pivots[column] < 0:
-            stress = _combined(system, matrix, pair, column)
-            force, moment = _unless_changed(force, stress.force), _unless_changed(moment, stress.moment)
+            stress = _pair_wrench(system, matrix, pair, column)
+            force, moment = (
+                _nan_where_indeterminate(force, stress.force),
+                _nan_where_indeterminate(moment, stress.moment),
+            )
     return Wrench(force, moment)
 
 
 @routine
-def relative_turning(system: Statics, solution: Solution, pair: int) -> Vec3:
-    """The angular velocity of a pair's child against its parent."""
+def relative_angular_velocity(system: Statics, solution: Solution, pair: int) -> Vec3:
+    """The angular velocity of a pair's child relative to its parent."""
     parent, child, _ = system.pairs[pair]
     return sub(_frame(solution, child).angular_velocity, _frame(solution, parent).angular_velocity)

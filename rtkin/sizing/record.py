@@ -119,12 +119,12 @@ def input_tables(sizing: Sizing, duty_file: PathLike | None) -> list[Rows]:
 def _thermal_assumption(motor: Motor) -> str:
     if has_two_bodies(motor):
         return (
-            "The winding and the housing warm separately, and the motor is mounted as it was for its ratings. "
-            "Any rated loss beyond the copper's is in proportion to the speed."
+            "The winding and the housing warm separately. The motor is mounted as in its datasheet. "
+            "Losses other than the copper loss are proportional to the speed."
         )
     if motor.thermal_time_constant or motor.winding_time_constant:
         return (
-            "The motor warms as one body, and is mounted as it was for its ratings. Unless the cycle is short and "
+            "The motor warms as one body, and is mounted as in its datasheet. Unless the cycle is short and "
             f"repeated, it must also pass with a winding that warms up to {ASSUMED_WINDING_SPEEDUP:g} times faster."
         )
     return f"No thermal time constant is given, so the RMS torque of every {WINDOW:g} s must be within the rating."
@@ -135,18 +135,18 @@ def _drive_assumptions(rig: Rig, drive: Drive, motor: Motor) -> Iterator[str]:
     if motor.stall_torque and motor.no_load_speed:
         limit = "" if motor.max_temperature is not None else f", whose limit is taken as {ASSUMED_MAX_TEMPERATURE:g} °C"
         yield (
-            f"The torque-speed line is that of the winding at its hottest{limit}. Its inductance and the amplifier's "
-            "voltage drop are left out."
+            f"The torque-speed line is for the winding's highest temperature{limit}. The winding's inductance "
+            "and the amplifier's voltage drop are neglected."
         )
     if not drive.supply_voltage:
         yield "The supply has the motor's rated voltage, and does not sag."
     elif motor.torque_speed and motor.voltage and drive.supply_voltage < motor.voltage:
-        yield "The speeds of the torque-speed curve are reduced for the supply's voltage, by calculation."
+        yield "The torque-speed curve is recalculated for the lower supply voltage."
     gear = drive.gear
     if drive.efficiency < 1:
         yield "The gear's efficiency does not depend on the load, the speed or the temperature."
         if not (gear and (gear.reverse_efficiency or gear.self_locking)):
-            yield "The gear is as efficient when the load drives it as when the motor does."
+            yield "The gear's back-driving efficiency equals its forward efficiency."
     if gear and gear.self_locking:
         yield "The self-locking gear holds its load at rest without the motor, even under vibration."
     if (gear or drive.ratio != 1) and not (gear and gear.inertia is not None):
@@ -156,22 +156,20 @@ def _drive_assumptions(rig: Rig, drive: Drive, motor: Motor) -> Iterator[str]:
 
 
 def assumptions(sizing: Sizing) -> list[str]:
-    """What the calculation takes for granted. One that holds only for some drives begins with their names."""
+    """The calculation's assumptions. One that applies to only some drives begins with their names."""
     rig, found = sizing.rig, dict[str, list[str]]()
     for name, drive, motor in zip(sizing.drives, rig.drives, rig.motors, strict=True):
         for sentence in _drive_assumptions(rig, drive, motor):
             found.setdefault(sentence, []).append(name)
     general = [
-        "The torques are the measured ones. A peak between two samples is not seen."
+        "The torques are the measured ones. A peak between two samples can be missed."
         if sizing.measured
-        else "The drives follow the motion exactly. The torque that a servo spends on errors and noise is left out.",
-        "Links and gears are rigid and have no backlash. Shocks, emergency stops and wear are left out.",
+        else "The drives follow the motion exactly. The servo's torque for correcting errors and noise is neglected.",
+        "Links and gears are rigid and have no backlash. Shocks, emergency stops and wear are neglected.",
         "The strength of links, bearings, belts and screws is not checked.",
     ]
     if sizing.positions:
-        general.append(
-            "The cycle runs once, from cold." if sizing.once else "The cycle repeats for ever, without a break."
-        )
+        general.append("The cycle runs once, from a cold start." if sizing.once else "The cycle repeats continuously.")
     return general + [
         sentence if len(names) == len(sizing.drives) else f"{listed(names)}: {sentence}"
         for sentence, names in found.items()

@@ -1,4 +1,4 @@
-"""Sizing, from a duty to the verdicts, in one pass."""
+"""`size`: reads a duty once, and checks the drives against it."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,23 +13,25 @@ from rtkin.motion.trajectory import Trajectory
 from rtkin.recording.reader import Recording, is_recording
 from rtkin.rig import Gear, Motor, Rig
 
-from .braking import BusTally
-from .demand import Demand
+from .accumulators import BearingAccumulator, Candidates, DriveAccumulator
+from .braking import BusAccumulator
 from .duties import Duty, States, motion_duty, recorded_duty
+from .joint_loads import JointLoads
 from .logs import logged_duty
 from .ratings import voltage_of_ratings
 from .results import Assessment, Choice, DriveSizing, Sizing
 from .sampling import around_peaks
-from .tallies import BearingTally, DriveTally, Offer
-from .thinning import Thinned
+from .summaries import MinMaxDecimator
 from .wording import figure
 from .worst_case import WorstCase, worst_case_duty
 
 Source = Trajectory | Recording | WorstCase
 MAX_RATIOS = 100
+"""More than a series of gearheads has. It limits the time of a ranking."""
 _REFINEMENTS = 3
+"""Each makes the steps next to a peak 16 times shorter, so three turn 1 ms into 0.25 µs."""
 _USUAL_INERTIA_RATIO = {"geared": 10.0, "direct": 100.0}
-"""Above these, a servo is commonly hard to tune. A direct drive is stiffer, and bears more."""
+"""Above these, a servo is often hard to tune. A direct drive is stiffer, so it allows a higher ratio."""
 _AssessmentT = TypeVar("_AssessmentT", bound=Assessment)
 
 
@@ -62,55 +64,59 @@ def size(
     Args:
         rig: The machine.
         source: A motion or a recording, as a file or an object, or a `WorstCase`.
-        measured: Use the torque in a recording or a CSV log. Otherwise the motion is put through the rig's model.
-        start: With `end`, the part that is sized, in seconds.
-        end: See `start`.
-        once: The part runs once from cold. Otherwise it repeats for ever.
-        margin: The share of every rating that must be left, from 0 to below 1.
+        measured: Use the torque in a recording or a CSV log. Otherwise the rig's model gives the torque.
+        start: The start of the part to size, in s.
+        end: The end of that part, in s.
+        once: The part runs once from a cold start. Otherwise it repeats continuously.
+        margin: The fraction of every rating that must remain unused, from 0 to below 1.
         catalogue: Motors to rank for each drive, as from `load_catalogue`.
-        ratios: The ratios that can be had. By default any can.
+        ratios: The available gear ratios, up to 100. By default any ratio is allowed. Do not combine with `gears`.
         gears: Gears to pair with the catalogue's motors, or with the rig's, as from `load_gears`.
-        shafts: The CSV log is at the devices, so each drive's ratio, direction and zero are applied.
+        shafts: The CSV log holds values at the motor shafts, so each drive's ratio, direction and zero are applied.
 
     Returns:
-        The verdict, what it does not cover, and each drive's checks and figures in SI.
+        The verdict, what it does not cover, and each drive's checks and figures in SI units.
 
     Raises:
-        InputError: An argument or a file is unusable.
+        InputError: An argument or a file is invalid.
         KinematicError: The motion is out of reach or passes through a singularity.
+        LimitError: A `WorstCase` exceeds the position limits, or is too near a singularity.
     """
     if not 0 <= margin < 1:
         raise InputError(f"the margin is {margin:.0%}; it must be from 0 to below 100%")
-    offer = _offer(catalogue, gears, ratios)
+    candidates = _candidates_from(catalogue, gears, ratios)
     duty = _duty(rig, source, start, end, measured, once, shafts)
 
-    demand, duration, motion = Demand(rig, duty.source), 0.0, Thinned(duty.count)
-    drives = [DriveTally(rig, index, duty, once) for index in range(len(rig.drives))]
-    bearings, bus = BearingTally(demand.joints, duty), BusTally(rig.supply, duty.count, duty.duration, once)
+    joint_loads, duration, motion = JointLoads(rig, duty.source), 0.0, MinMaxDecimator(duty.count)
+    drives = [DriveAccumulator(rig, index, duty, once) for index in range(len(rig.drives))]
+    bearings, bus = (
+        BearingAccumulator(joint_loads.joints, duty),
+        BusAccumulator(rig.supply, duty.count, duty.duration, once),
+    )
     on_bus = [drive.supply_voltage == rig.supply.voltage for drive in rig.drives]
     for block in duty.blocks:
-        states, parts, reactions = _loads(block, duty, demand, drives)
+        states, parts, reactions = _loads(block, duty, joint_loads, drives)
         duration += float(states.weight.sum())
         bearings.add(states, reactions)
         returned = np.array([drive.add(states, parts) for drive in drives])
-        if duty.share is None:
+        if duty.duty_factor is None:
             bus.add(states.weight, returned[on_bus].sum(axis=0))
             motion.add(states.time, np.hstack([states.q, states.qd]).T)
 
     results = []
-    for tally, shares_bus in zip(drives, on_bus, strict=True):
+    for accumulator, shares_bus in zip(drives, on_bus, strict=True):
         drive = _with_braking(
-            rig, tally.result(duration, margin, offer), bus, shares_bus and duty.share is None, margin
+            rig, accumulator.result(duration, margin, candidates), bus, shares_bus and duty.duty_factor is None, margin
         )
-        results.append(_doubted_drive(drive, tuple(duty.doubts)) if duty.doubts else drive)
+        results.append(_drive_without_pass(drive, tuple(duty.needed_to_pass)) if duty.needed_to_pass else drive)
     notes = [*duty.notes, *getattr(catalogue, "notes", ()), *getattr(gears, "notes", ()), *_warnings(rig, results)]
     if not (rig.mechanism.bodies or measured):
-        notes.append("the rig has no [bodies], so its links are taken to be massless")
+        notes.append("the rig has no [bodies], so its links are assumed to have no mass")
     if bearings.skipped:
-        notes.append(f"the bearings' reactions are not determined at {bearings.skipped} samples, which they leave out")
-    timed, names = duty.share is None, [drive.name for drive in results]
-    repeats = f", {duration:.4g} s {'once from cold' if once else 'repeated for ever'}" if timed else ""
-    traces = motion.traces() if timed else []
+        notes.append(f"the bearing loads leave out {bearings.skipped} samples at which the reactions are indeterminate")
+    is_cycle, names = duty.duty_factor is None, [drive.name for drive in results]
+    repeats = f", {duration:.4g} s {'once from a cold start' if once else 'repeated continuously'}" if is_cycle else ""
+    traces = motion.traces() if is_cycle else []
     return Sizing(
         rig=rig,
         duty=duty.description + repeats,
@@ -126,19 +132,19 @@ def size(
     )
 
 
-def _offer(
+def _candidates_from(
     catalogue: Mapping[str, Motor] | None, gears: Mapping[str, Gear] | None, ratios: Sequence[float] | None
-) -> Offer:
+) -> Candidates:
     if ratios is not None and not (0 < len(ratios) <= MAX_RATIOS and all(1e-6 < ratio < 1e6 for ratio in ratios)):
         raise InputError(
             f"the ratios are {list(ratios)!r:.60}; give 1 to {MAX_RATIOS} positive numbers below a million"
         )
     if gears and ratios:
-        raise InputError("the gears bring their own ratios; give either gears or ratios")
+        raise InputError("each gear has its own ratio; give either gears or ratios")
     for name, gear in (gears or {}).items():
         if not (gear.ratio and gear.efficiency and (gear.rated_torque or gear.peak_torque)):
             raise InputError(f"the gear {name!r:.60} needs a ratio, an efficiency, and a rated or a peak torque")
-    return Offer(catalogue or {}, gears or {}, None if ratios is None else [float(ratio) for ratio in ratios])
+    return Candidates(catalogue or {}, gears or {}, None if ratios is None else [float(ratio) for ratio in ratios])
 
 
 def _duty(
@@ -158,29 +164,31 @@ def _duty(
     if isinstance(source, Trajectory):
         return motion_duty(rig, source, start, end)
     if once or math.isfinite(start) or math.isfinite(end):
-        raise InputError("a workspace has no time, so it has no start or end and cannot run once; give it a duty")
+        raise InputError("start, end and once do not apply to a workspace; use its duty to set the time at full load")
     return worst_case_duty(rig, source)
 
 
 def _loads(
-    states: States, duty: Duty, demand: Demand, drives: Sequence[DriveTally]
+    states: States, duty: Duty, joint_loads: JointLoads, drives: Sequence[DriveAccumulator]
 ) -> tuple[States, np.ndarray, np.ndarray]:
-    """A block's loads. A curve is first sampled more finely around the peaks at the shafts and at the gears."""
+    """The loads of one block. A curve is first sampled more finely around the peaks of shaft and gear torque."""
     for _round in range(_REFINEMENTS):
         if duty.sample is None:
             break
-        parts, _ = demand.loads(states, reactions=False)
-        demand.rewind()
-        flows = [drive.flow(states, parts) for drive in drives]
-        extra = around_peaks(states.time, np.array([each for flow in flows for each in (flow.torque, flow.load)]))
+        parts, _ = joint_loads.loads(states, reactions=False)
+        joint_loads.rewind()
+        by_drive = [drive.torques(states, parts) for drive in drives]
+        extra = around_peaks(
+            states.time, np.array([each for torques in by_drive for each in (torques.torque, torques.load)])
+        )
         if not len(extra):
             break
         states = duty.sample(np.union1d(states.time, extra))
-    return states, *demand.loads(states)
+    return states, *joint_loads.loads(states)
 
 
-def _with_braking(rig: Rig, drive: DriveSizing, bus: BusTally, on_bus: bool, margin: float) -> DriveSizing:
-    """The bus's checks belong to every drive that returns energy to it."""
+def _with_braking(rig: Rig, drive: DriveSizing, bus: BusAccumulator, on_bus: bool, margin: float) -> DriveSizing:
+    """Add the DC bus's checks to a drive that returns energy to it."""
     if drive.braking_energy < 1e-9 or drive.regenerated_energy < 1e-9:
         return drive
     checks = bus.checks(margin) if on_bus else {}
@@ -193,8 +201,8 @@ def _warnings(rig: Rig, results: Sequence[DriveSizing]) -> list[str]:
     notes = []
     if rig.simulation.ambient > rig.estimation.ambient:
         notes.append(
-            f"the air is taken at estimation.ambient, {rig.estimation.ambient:g} °C, and not at the simulator's "
-            f"{rig.simulation.ambient:g} °C; set both to size for that"
+            f"sizing uses estimation.ambient, {rig.estimation.ambient:g} °C, and not the simulator's "
+            f"{rig.simulation.ambient:g} °C; raise estimation.ambient to size for that temperature"
         )
     for drive, motor in zip(results, rig.motors, strict=True):
         usual = _USUAL_INERTIA_RATIO["direct" if math.isnan(drive.gear_peak_torque) else "geared"]
@@ -206,21 +214,25 @@ def _warnings(rig: Rig, results: Sequence[DriveSizing]) -> list[str]:
         if (volts := voltage_of_ratings(motor)) != motor.voltage:
             notes.append(
                 f"motor {drive.motor} needs {volts:.3g} V for its no_load_speed, by its torque_constant, but its "
-                f"voltage is only {motor.voltage:g} V; give the rated voltage there, and a lower one under [supply]"
+                f"voltage is only {motor.voltage:g} V; set the motor's voltage to its rated voltage, and put a lower "
+                "supply voltage under [supply]"
             )
     return list(dict.fromkeys(notes))
 
 
-def _doubted(assessment: _AssessmentT, doubts: tuple[str, ...]) -> _AssessmentT:
-    """A duty that may ask for too little is enough to fail a motor, but not to pass one."""
+def _without_pass(assessment: _AssessmentT, needed_to_pass: tuple[str, ...]) -> _AssessmentT:
+    """Turn a pass into unknown. A duty that may underestimate the load can fail a motor, but cannot pass one."""
     peak = assessment.checks.get("peak_torque")
     if peak is None or peak.verdict == "fail":
         return assessment
-    peak = replace(peak, verdict="unknown", missing=(*peak.missing, *doubts))
+    peak = replace(peak, verdict="unknown", missing=(*peak.missing, *needed_to_pass))
     changes: dict[str, Any] = {"ratio_range": None} if isinstance(assessment, Choice) else {}
     return replace(assessment, checks={**assessment.checks, "peak_torque": peak}, **changes)
 
 
-def _doubted_drive(drive: DriveSizing, doubts: tuple[str, ...]) -> DriveSizing:
-    best, ranking = drive.best and _doubted(drive.best, doubts), (_doubted(each, doubts) for each in drive.ranking)
-    return replace(_doubted(drive, doubts), best=best, ranking=tuple(ranking))
+def _drive_without_pass(drive: DriveSizing, needed_to_pass: tuple[str, ...]) -> DriveSizing:
+    best, ranking = (
+        drive.best and _without_pass(drive.best, needed_to_pass),
+        (_without_pass(each, needed_to_pass) for each in drive.ranking),
+    )
+    return replace(_without_pass(drive, needed_to_pass), best=best, ranking=tuple(ranking))

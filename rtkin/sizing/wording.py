@@ -1,4 +1,4 @@
-"""A sizing in words and tables, for the terminal and the report alike."""
+"""A sizing result as sentences and tables, for the terminal and for the report."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -26,7 +26,8 @@ CHECKS = {
     "brake_mean_power": "brake resistor mean power",
 }
 _SHOWN_UNITS = {"N*m": (1.0, "N·m"), "rad/s": (RPM, "rpm")}
-_MOST_RANKED = 15
+_MAX_RANKING_ROWS = 15
+"""A table of this length fits on a screen. The result itself has the whole ranking."""
 
 
 class Rows(NamedTuple):
@@ -35,7 +36,7 @@ class Rows(NamedTuple):
 
 
 def figure(value: float, unit: str = "") -> str:
-    """Three significant digits without an exponent, or a dash for what is unknown."""
+    """Three significant digits without an exponent, or a dash for an unknown value."""
     if not math.isfinite(value):
         return "–"
     value = 0.0 if abs(value) < 1e-9 else float(f"{value:.3g}")
@@ -64,7 +65,7 @@ def listed(words: Sequence[str]) -> str:
 
 
 def reason(assessment: Assessment) -> str:
-    """Why the verdict is what it is."""
+    """The reason for the verdict."""
     limit = CHECKS.get(assessment.limited_by or "")
     if assessment.verdict == "unknown":
         return f"missing: {listed(assessment.missing)}"
@@ -76,7 +77,7 @@ def reason(assessment: Assessment) -> str:
     return f"{only}{percent(assessment.margin)} margin, limited by {limit}"
 
 
-def deciding(sizing: Sizing) -> DriveSizing:
+def limiting_drive(sizing: Sizing) -> DriveSizing:
     """The drive that sets the verdict."""
     return min((drive for drive in sizing.drives.values() if drive.verdict == sizing.verdict), key=lambda d: d.margin)
 
@@ -91,11 +92,11 @@ def headline(sizing: Sizing) -> str:
         return "The drive passes" if one else "All drives pass"
     names = [name for name, each in sizing.drives.items() if each.verdict == sizing.verdict]
     subject, fails = (f"Drive {names[0]}", "fails") if len(names) == 1 else (f"Drives {listed(names)}", "fail")
-    return f"{subject} {fails if sizing.verdict == 'fail' else 'cannot be judged'}"
+    return f"{subject} {fails if sizing.verdict == 'fail' else 'cannot be fully checked'}"
 
 
 def explanation(sizing: Sizing) -> str:
-    drive, several = deciding(sizing), len(sizing.drives) > 1
+    drive, several = limiting_drive(sizing), len(sizing.drives) > 1
     text = f"Drive {drive.name}: {reason(drive)}." if several else f"{reason(drive)[0].upper()}{reason(drive)[1:]}."
     if sizing.verdict == "pass":
         where = (f"drive {drive.name}, " if several else "") + CHECKS[drive.limited_by or ""]
@@ -107,12 +108,12 @@ def explanation(sizing: Sizing) -> str:
     elif math.isfinite(drive.overheats_after):
         text += f" It overheats {figure(drive.overheats_after, 's')} after a cold start."
     if drive.verdict == "fail" and drive.best and drive.best.verdict == "pass":
-        text += f" A ratio of {figure(drive.best.ratio)} would leave {percent(drive.best.margin)}."
+        text += f" A ratio of {figure(drive.best.ratio)} would pass with a margin of {percent(drive.best.margin)}."
     return text
 
 
 def not_checked(sizing: Sizing) -> str:
-    """A sentence for beside the verdict, or nothing."""
+    """The sentence that lists what was not checked, or an empty string."""
     parts = []
     for name in sizing.unchecked:
         drives = [drive.name for drive in sizing.drives.values() if name in drive.unchecked]
@@ -184,23 +185,23 @@ def bearing_table(sizing: Sizing) -> Rows:
 
 def ranking_table(drive: DriveSizing) -> Rows:
     rows, paired = [], any(choice.gear for choice in drive.ranking)
-    for choice in drive.ranking[:_MOST_RANKED]:
+    for choice in drive.ranking[:_MAX_RANKING_ROWS]:
         why = f"no {choice.missing[-1]}" if choice.verdict == "unknown" else CHECKS[choice.limited_by or ""]
         numbers = [figure(choice.ratio), _passing(choice), percent(choice.margin)] if choice.limited_by else ["–"] * 3
         numbers = [choice.gear or "–", numbers[0], numbers[2]] if paired else numbers
-        doubted = choice.verdict == "pass" and {"gear torque", "gear fit"} & set(choice.unchecked)
-        rows.append([choice.motor, "pass*" if doubted else choice.verdict, *numbers, why])
+        has_footnote = choice.verdict == "pass" and {"gear torque", "gear fit"} & set(choice.unchecked)
+        rows.append([choice.motor, "pass*" if has_footnote else choice.verdict, *numbers, why])
     shown = f", best {len(rows)} of {len(drive.ranking)}" if len(rows) < len(drive.ranking) else ""
-    columns = ["gear", "ratio"] if paired else ["ratio", "passing"]
+    columns = ["gear", "ratio"] if paired else ["ratio", "ratios that pass"]
     return Rows([f"motors for {drive.name}{shown}", "verdict", *columns, "margin", "limited by"], rows)
 
 
 def ranking_footnote(drive: DriveSizing) -> str:
-    """What the star in a ranking means, or nothing."""
+    """The footnote for the star in a ranking, or an empty string."""
     unchecked = {name for choice in drive.ranking if choice.verdict == "pass" for name in choice.unchecked}
     if "gear torque" in unchecked:
         torque = f" It must carry {figure(drive.gear_peak_torque, 'N·m')}." if drive.gear_peak_torque > 0 else ""
-        return f"* Only the motor passes: its gear is not checked.{torque} Give --gears to rank pairs."
+        return f"* Only the motor passes: its gear is not checked.{torque} Give --gears to check gears too."
     if "gear fit" in unchecked:
         return "* Whether the gear fits the motor is not checked. Give both catalogues a frame column."
     return ""

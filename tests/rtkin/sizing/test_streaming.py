@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from rtkin import FileError, Rig
 from rtkin.sizing import duties, size
-from rtkin.sizing.thinning import Boxes, Thinned
+from rtkin.sizing.summaries import BoundingBoxes, MinMaxDecimator
 from tests.support.duties import flywheel, four_bar_case, sway, write_recording
 from tests.support.paths import EXAMPLES
 
@@ -15,8 +15,8 @@ GIMBAL = Rig.load(EXAMPLES / "gimbal.toml")
 
 
 @given(st.integers(0, 1000), st.integers(1, 5000), st.integers(1, 7))
-def test_thinning_keeps_real_samples_in_order_with_the_extremes(seed, count, blocks):
-    values, thinned = np.random.default_rng(seed).standard_cauchy((2, count)), Thinned(count, bins=50)
+def test_decimation_keeps_real_samples_in_order_with_the_extremes(seed, count, blocks):
+    values, thinned = np.random.default_rng(seed).standard_cauchy((2, count)), MinMaxDecimator(count, bins=50)
     for rows in np.array_split(np.arange(count), min(blocks, count)):
         thinned.add(rows, values[:, rows])
     for signal, (time, kept) in zip(values, thinned.traces(), strict=True):
@@ -28,7 +28,7 @@ def test_thinning_keeps_real_samples_in_order_with_the_extremes(seed, count, blo
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_boxes_are_never_optimistic_and_nearly_exact(seed):
-    rng, boxes = np.random.default_rng(seed), Boxes()
+    rng, boxes = np.random.default_rng(seed), BoundingBoxes()
     blocks = [rng.normal(0, scale, (3, 3)) @ rng.normal(0.3, 1, (3, 2000)) for scale in (1e-3, 1, 0.1, 3)]
     for block in blocks:
         boxes.add(np.zeros(2000, int), *block)

@@ -74,7 +74,7 @@ def test_the_best_ratio_keeps_its_margin_when_it_is_fitted():
 @pytest.mark.parametrize(
     ("rig", "values", "message"),
     [
-        (GIMBAL, (1.5, 1, 1), "lessen its tilt"),
+        (GIMBAL, (1.5, 1, 1), "reduce its tilt"),
         (GIMBAL, (0.1, -1, 1), "speed"),
         (GIMBAL, (30, 1, 1), "below 90°"),
         (DOUBLE, (0.1, 1, 1, 0.2), "cannot twist"),

@@ -1,4 +1,4 @@
-"""Summaries of a long stream of samples, in memory that does not depend on its length."""
+"""Summaries of a long stream of samples. Their memory does not grow with its length."""
 
 import functools
 import math
@@ -8,11 +8,15 @@ import numpy as np
 from .results import Trace
 
 _BOX_CELLS = 128
+"""On each side of zero. It gives the error bound of 1/64 that `BoundingBoxes` states."""
 _TIME_BINS = 2000
-_LONGEST_BIN = 0.2
-"""In seconds: short beside the thermal time constant of even a small winding."""
-_MOST_BINS = 20_000
+"""The usual number of bins. It resolves a short cycle well, and keeps the thermal calculation quick."""
+_MAX_BIN_TIME = 0.2
+"""In seconds: short compared with the thermal time constant of even a small winding."""
+_MAX_BINS = 20_000
+"""It limits the memory. A duty of over 4,000 s gets longer bins."""
 _CLOUD_CELLS = 128
+"""On each side of zero: fine enough for a plot, with few enough points for a small report."""
 
 
 def _extremes(time: np.ndarray, values: np.ndarray, stride: int) -> tuple[np.ndarray, np.ndarray]:
@@ -27,8 +31,8 @@ def _extremes(time: np.ndarray, values: np.ndarray, stride: int) -> tuple[np.nda
     return np.take_along_axis(time, kept, 1), np.take_along_axis(values, kept, 1)
 
 
-class Thinned:
-    """Signals of about `count` samples, of which the extremes in each of `bins` stretches are kept."""
+class MinMaxDecimator:
+    """Decimates signals of about `count` samples. It keeps the minimum and the maximum in each of `bins` intervals."""
 
     def __init__(self, count: int, bins: int = 500) -> None:
         self._stride, self._bins = max(math.ceil(count / bins), 1), bins
@@ -49,11 +53,10 @@ def _cells(x: np.ndarray, count: int) -> np.ndarray:
     return np.floor(np.ldexp(x, -exponent) * count).astype(np.intp) + count
 
 
-class Boxes:
-    """Bounds on points (x, y, z) of several modes: the lowest and the highest of each in every cell of a grid.
+class BoundingBoxes:
+    """Bounding boxes of points (x, y, z): one for each mode in each cell of a grid over x and y.
 
-    The grid is over x and y, so a sum a x + b y + c z at a box's corner is too high by at most 1/64 of the largest
-    a x and b y.
+    A sum a x + b y + c z at a box's corner is too high by at most 1/64 of the largest a x and b y.
     """
 
     def __init__(self) -> None:
@@ -75,16 +78,16 @@ class Boxes:
         self.highest = np.maximum.reduceat(highest.take(order, axis=1), starts, axis=1)
 
 
-class Integrals:
-    """Integrals of some signals over successive bins of time. The first row is the bins' lengths.
+class BinnedIntegrals:
+    """Integrals of signals over successive bins of time. The first row holds the lengths of the bins.
 
-    A bin ends after a share of the samples or of the duration, whichever comes first, so a long pause does not
-    blur the motion beside it.
+    A bin ends after a fixed number of samples or a fixed time, whichever comes first. So a long pause does not reduce
+    the resolution of the motion next to it.
     """
 
     def __init__(self, count: int, duration: float) -> None:
         self._stride = max(count // _TIME_BINS, 1)
-        self._width = max(min(duration / _TIME_BINS, _LONGEST_BIN), duration / _MOST_BINS)
+        self._width = max(min(duration / _TIME_BINS, _MAX_BIN_TIME), duration / _MAX_BINS)
         self._parts: list[np.ndarray] = []
         self._merged: dict[int, np.ndarray] = {}
 
@@ -104,7 +107,7 @@ class Integrals:
         return self.rows.sum(axis=1)
 
     def merged(self, count: int) -> np.ndarray:
-        """The rows in about so many bins of equal length."""
+        """The rows, merged into about `count` bins of equal length."""
         if count not in self._merged:
             bins = np.ceil(np.cumsum(self.rows[0]) * count / self.totals[0])
             self._merged[count] = np.add.reduceat(self.rows, np.flatnonzero(np.diff(bins, prepend=-1)), axis=1)
@@ -112,7 +115,7 @@ class Integrals:
 
 
 def highest_mean(lengths: np.ndarray, integrals: np.ndarray, window: float) -> np.ndarray:
-    """The highest mean of each row over any stretch of this length, in a cycle that repeats."""
+    """The highest moving average of each row over `window` seconds, in a cycle that repeats."""
     time = np.append(0, np.cumsum(lengths))
     running = np.cumsum(np.pad(integrals, ((0, 0), (1, 0))), axis=1)
     window = min(max(window, lengths.max()), time[-1])
@@ -122,8 +125,8 @@ def highest_mean(lengths: np.ndarray, integrals: np.ndarray, window: float) -> n
     return (running - earlier).max(axis=1) / window
 
 
-class Cloud:
-    """One of the points (x, y) in each cell of a grid, and those that reach furthest."""
+class PointCloud:
+    """A sparse copy of points (x, y) for plotting: one point in each cell of a grid, and the extreme points."""
 
     def __init__(self) -> None:
         self.points = np.empty((2, 0))

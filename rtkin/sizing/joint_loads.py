@@ -1,4 +1,4 @@
-"""What a stream of states asks of the joints, whichever motors and gears drive them."""
+"""The efforts and the reactions that a motion causes at the joints. They do not depend on the motors or gears."""
 
 from typing import NamedTuple
 
@@ -13,10 +13,10 @@ from rtkin.mechanisms.vectors import Vec6, dot6, norm6, padded, sub6
 from rtkin.rig import Rig
 
 from .duties import States
-from .reactions import Statics, equations, joint_name, reaction, relative_turning, solve_statics, statics
+from .reactions import Statics, equations, joint_name, reaction, relative_angular_velocity, solve_statics, statics
 
-_JUMP = 0.2
-"""After a longer step, a mechanism's assembly is found afresh instead of followed."""
+_MAX_TRACKED_STEP = 0.2
+"""In rad or m. After a longer step the last solution is a poor first guess, so the solver starts again."""
 
 EFFORTS = ("inertia", "velocity", "gravity", "external")
 """The parts of the effort that the links and the loads need at a joint."""
@@ -48,10 +48,13 @@ def cycle_loads(
     motion: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     out: _Arrays,
 ) -> tuple[int, int]:
-    """`motion` is q, qd, qdd, and a moving base's rows or none. Returns a status, and the row at which it arose."""
+    """Fill `out` for each state. Returns the solver's status, and the row at which it failed.
+
+    `motion` holds q, qd, qdd and the base's motion, which has no rows if the base is fixed.
+    """
     for i in range(len(out.parts)):
         q, qd, qdd = padded(motion[0][i]), padded(motion[1][i]), padded(motion[2][i])
-        if norm6(sub6(q, solution.q)) > _JUMP:
+        if norm6(sub6(q, solution.q)) > _MAX_TRACKED_STEP:
             forget(solution.memory)
         status = solve(model, q, qd, qdd, solution)
         if status != OK:
@@ -63,12 +66,12 @@ def cycle_loads(
         for pair in range(out.reactions.shape[2]):
             force, moment = reaction(system, out.matrix, pair)
             out.reactions[i, 0, pair], out.reactions[i, 1, pair] = norm(force), norm(moment)
-            out.reactions[i, 2, pair] = norm(relative_turning(system, solution, pair))
+            out.reactions[i, 2, pair] = norm(relative_angular_velocity(system, solution, pair))
     return OK, 0
 
 
-class Demand:
-    """Turns successive blocks of states into loads."""
+class JointLoads:
+    """Calculates the joint loads for successive blocks of states."""
 
     def __init__(self, rig: Rig, source: str) -> None:
         self._rig, self._source, mechanism = rig, source, rig.mechanism
@@ -79,11 +82,11 @@ class Demand:
         self._determinate = np.flatnonzero(np.isfinite(at_home[0, 0]))
         self._pairs = self._pairs if len(self._determinate) else 0
         self.joints = [joint_name(mechanism.joints()[index]) for index in self._determinate]
-        """Those whose forces are statically determinate."""
+        """The names of the joints whose reactions are statically determinate."""
         self.rewind()
 
     def rewind(self) -> None:
-        """Go back to before the last block, so that it can be sampled again on the same assembly."""
+        """Restore the solver's state from before the last block, to sample it again on the same assembly."""
         self._solution = self._before
 
     def loads(self, states: States, reactions: bool = True) -> tuple[np.ndarray, np.ndarray]:
@@ -105,7 +108,7 @@ class Demand:
                 (SingularityError, "singular") if status == SINGULAR else (UnreachableError, "out of reach")
             )
             raise error(
-                f"{self._source} at {states.time[row]:.3f} s: {where} is {problem}; keep the motion clear of it"
+                f"{self._source} at {states.time[row]:.3f} s: {where} is {problem}; change the motion to avoid it"
             )
         record = np.dtype([(name, float, (len(self._rig.drives),)) for name in _PARTS])
         return np.ndarray(count, record, out.parts), out.reactions[..., self._determinate if reactions else []]
