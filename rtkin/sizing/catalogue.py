@@ -217,7 +217,7 @@ def load_gears(path: PathLike) -> Catalogue[Gear]:
 def _open(path: PathLike, layout: _Layout) -> Table:
     table = Table(path, layout.names, layout.example)
     if len(table.rows) > MAX_ROWS:
-        raise FileError(f"{path}: there are {len(table.rows):,} {layout.noun}s; the limit is {MAX_ROWS:,}, so split it")
+        raise FileError(f"{path}: there are {len(table.rows):,} {layout.noun}s, over {MAX_ROWS:,}; split the file")
     return table
 
 

@@ -142,6 +142,6 @@ def _mechanics(rig: Rig | Mechanism | PathLike, tables: Sequence[Mapping[str, An
             'loads must be a list of tables, such as [{"link": "slider", "force": ["-9 N", "0 N", "0 N"]}]'
         )
     if len(own) + len(tables) > MAX_EXTERNAL_LOADS:
-        raise InputError(f"there are {len(own) + len(tables)} loads; the limit is {MAX_EXTERNAL_LOADS}")
+        raise InputError(f"there are {len(own) + len(tables)} loads; at most {MAX_EXTERNAL_LOADS} are allowed")
     more = (read_load(dict(table), mechanism, "forces", f"loads[{index}]") for index, table in enumerate(tables))
     return mechanism, loaded_model(mechanism, (*own, *more))
