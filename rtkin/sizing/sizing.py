@@ -111,7 +111,7 @@ def size(
         results.append(_drive_without_pass(drive, tuple(duty.needed_to_pass)) if duty.needed_to_pass else drive)
     notes = [*duty.notes, *getattr(catalogue, "notes", ()), *getattr(gears, "notes", ()), *_warnings(rig, results)]
     if not (rig.mechanism.bodies or measured):
-        notes.append("the rig has no [bodies], so its links are assumed to have no mass")
+        notes.append("the rig has no [bodies], so its links are assumed to be massless")
     if bearings.skipped:
         notes.append(f"the bearing loads leave out {bearings.skipped} samples at which the reactions are indeterminate")
     is_cycle, names = duty.duty_factor is None, [drive.name for drive in results]
