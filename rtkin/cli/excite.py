@@ -25,7 +25,7 @@ def excite(
     import numpy as np
 
     from rtkin import Rig
-    from rtkin.estimation.waves import excitation, save_motion
+    from rtkin.estimation.multisine import excitation, save_motion
 
     machine = Rig.load(rig)
     check_output(output, force, rig)

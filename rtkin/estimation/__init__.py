@@ -1,8 +1,8 @@
-"""Loads, and the parameters of the payload and the drives, from positions and torques: live or from a log."""
+"""Estimates loads, payload and friction from positions and torques, in the control loop or from a log."""
 
 from .fitting import identify
 from .maps import Maps, fit_maps
+from .multisine import excitation
 from .results import Estimate, Identification
-from .waves import excitation
 
 __all__ = ["Estimate", "Identification", "Maps", "excitation", "fit_maps", "identify"]

@@ -1,8 +1,8 @@
-"""From smoothed motion to one linear equation in the parameters for each drive that is moving.
+"""Builds one equation, linear in the parameters, for each drive that is moving.
 
-Both sides of each equation pass through a second low-pass filter. That leaves it exactly as true, and takes out
-most of what quantisation has left in the acceleration. A drive that stands or reverses gives no equation, since
-its friction may then be anything: so at rest nothing is learnt, and nothing drifts.
+Both sides of each equation pass through the same second-order low-pass filter. The equation stays exact, and most of
+the quantisation noise in the acceleration is removed. A drive that is at rest or reverses gives no equation, because
+its friction is then unknown. So the estimate does not drift at rest.
 """
 
 import math
@@ -31,37 +31,38 @@ from .parameters import (
 from .windows import Smoothed, Windows, smoothed, take_window, window_base
 
 OVERLAP = 9.0
-"""So many successive equations share their noise, and are worth one independent one."""
+"""The windows overlap and are filtered, so about this many successive equations count as one independent one."""
 
 FILTER_STEP = 0.4
-"""The step of each of the filter's two stages, which makes its time constant two hops."""
+"""The gain of each of the filter's two stages. It gives each a time constant of two hops."""
 _RESIDUAL_QUANTISATION = 0.1
-"""What is left of an acceleration of one encoder step per hop squared, at worst."""
-_LEAST_MARGIN = 0.02
-_LEAST_REVERSE_EFFICIENCY = 0.05
-"""A gear that only just locks shows the motor nothing of its load, and this keeps the equation finite."""
+"""The largest acceleration noise that remains after the filter, in encoder steps per hop squared."""
+_MIN_MARGIN = 0.02
+"""Nearer to a singularity, a small position error changes the loads too much for a useful equation."""
+_MIN_REVERSE_EFFICIENCY = 0.05
+"""At the limit of self-locking, the reverse efficiency is zero. This lower bound keeps the equation finite."""
 
 
 class Equation(Struct):
-    """`regressor` · parameters' departures = `surplus`, the effort that the rig's model does not explain."""
+    """`regressor` · (parameters - prior) = `unexplained`, the effort that the rig's model does not predict."""
 
     regressor: Vector
-    surplus: float
+    unexplained: float
     effort: float
-    """The whole of it, as measured."""
+    """The total measured effort."""
 
 
 class Row(Struct):
     raw: Equation
-    halfway: Equation
+    first_stage: Equation
     filtered: Equation
     equation: Equation
-    """The result, for unknowns in units of their spread."""
+    """The filtered equation, scaled for unknowns in units of their prior standard deviation."""
     is_new: int
     load: float
-    """What the rig's links and loads need of the transmission."""
-    passed: float
-    """The share of the motor's effort that its gear passes on."""
+    """The effort that the rig's links and loads need at the joint."""
+    gear_factor: float
+    """The gear's output effort divided by its input effort, both at the joint."""
 
 
 Rows = Annotated[list[Row], MAX_DRIVES]
@@ -94,20 +95,23 @@ def inertial_regressors(problem: Problem, model: Model, solution: Solution, base
         transpose_multiply(link.rotation, link.angular_velocity),
         transpose_multiply(link.rotation, link.angular_acceleration),
     )
-    felt = transpose_multiply(link.rotation, sub(link.acceleration, base.gravity))
+    specific_force = transpose_multiply(link.rotation, sub(link.acceleration, base.gravity))
     for i in range(model.drives):
         partial, out = solution.partials[problem.link][i], rows[i].raw.regressor
-        turn, shift = (
+        angular_partial, linear_partial = (
             transpose_multiply(link.rotation, partial.angular_velocity),
             transpose_multiply(link.rotation, partial.velocity),
         )
-        gyroscopic = cross(turn, omega)
-        offset = add(add(cross(shift, alpha), cross(omega, cross(omega, shift))), cross(felt, turn))
-        products = add(_products(turn, alpha), _products(gyroscopic, omega))
-        out[MASS] = dot(shift, felt)
+        gyroscopic = cross(angular_partial, omega)
+        offset = add(
+            add(cross(linear_partial, alpha), cross(omega, cross(omega, linear_partial))),
+            cross(specific_force, angular_partial),
+        )
+        products = add(_products(angular_partial, alpha), _products(gyroscopic, omega))
+        out[MASS] = dot(linear_partial, specific_force)
         for axis in range(3):
             out[OFFSET + axis], out[PRODUCTS + axis] = offset[axis], products[axis]
-            out[MOMENTS + axis] = turn[axis] * alpha[axis] + gyroscopic[axis] * omega[axis]
+            out[MOMENTS + axis] = angular_partial[axis] * alpha[axis] + gyroscopic[axis] * omega[axis]
         out[OTHER_LINKS] = efforts[i]
         for j in range(PAYLOAD):
             out[OTHER_LINKS] -= out[j] * problem.prior[j]
@@ -115,59 +119,69 @@ def inertial_regressors(problem: Problem, model: Model, solution: Solution, base
 
 
 @routine
-def _balance(problem: Problem, i: int, motion: Smoothed, load: float, row: Row) -> None:
-    """Complete a raw row, on the joint's side of the gear."""
-    raw, train, sense = row.raw, problem.trains[i], math.copysign(1.0, motion.speed)
+def _add_drive_terms(problem: Problem, i: int, motion: Smoothed, load: float, row: Row) -> None:
+    """Add the friction, the lag and the measured effort to a raw row, on the joint's side of the gear."""
+    raw, train, direction = row.raw, problem.trains[i], math.copysign(1.0, motion.speed)
     into_gear = motion.effort - train.rotor_inertia * motion.acceleration
-    passed = train.efficiency if into_gear * sense > 0.0 else 1.0 / train.reverse_efficiency
-    if train.reverse_efficiency <= 0.0:  # The motor drives a self-locking gear both ways, so ask the model instead.
-        lifting = load * sense + train.friction > 0.0
-        passed = train.efficiency if lifting else 1.0 / min(train.reverse_efficiency, -_LEAST_REVERSE_EFFICIENCY)
-    raw.regressor[friction_index(i)], raw.regressor[viscous_index(i)] = sense, motion.speed
-    raw.regressor[LAG], raw.effort = -passed * motion.effort_rate, passed * motion.effort
-    raw.surplus = passed * into_gear - load - train.friction * sense - train.viscous_friction * motion.speed
-    row.load, row.passed = load, passed
+    gear_factor = train.efficiency if into_gear * direction > 0.0 else 1.0 / train.reverse_efficiency
+    if train.reverse_efficiency <= 0.0:  # Self-locking: the motor always drives, so the model gives the direction.
+        lifting = load * direction + train.friction > 0.0
+        gear_factor = train.efficiency if lifting else 1.0 / min(train.reverse_efficiency, -_MIN_REVERSE_EFFICIENCY)
+    raw.regressor[friction_index(i)], raw.regressor[viscous_index(i)] = direction, motion.speed
+    raw.regressor[LAG], raw.effort = -gear_factor * motion.effort_rate, gear_factor * motion.effort
+    raw.unexplained = (
+        gear_factor * into_gear - load - train.friction * direction - train.viscous_friction * motion.speed
+    )
+    row.load, row.gear_factor = load, gear_factor
 
 
 @routine
-def _follow(output: Equation, source: Equation, step: float, count: int) -> None:
+def _low_pass(output: Equation, source: Equation, step: float, count: int) -> None:
     for j in range(count):
         output.regressor[j] += step * (source.regressor[j] - output.regressor[j])
-    output.surplus += step * (source.surplus - output.surplus)
+    output.unexplained += step * (source.unexplained - output.unexplained)
     output.effort += step * (source.effort - output.effort)
 
 
 @routine
-def _finish(equations: Equations, drives: int, i: int) -> None:
-    """Scale the filtered row, and drop the terms that quantisation alone could have made.
+def _scale_row(equations: Equations, drives: int, i: int) -> None:
+    """Scale the filtered row, and set to zero the terms that are within the quantisation noise.
 
-    Left in, they would draw the inertia towards zero whenever the machine moves steadily.
+    Those terms would bias the inertia towards zero whenever the machine moves at a constant speed.
     """
     problem, row, partials = equations.problem, equations.rows[i], equations.solution.partials[equations.problem.link]
     linear, angular = 0.0, 0.0
     for k in range(drives):
-        jitter = _RESIDUAL_QUANTISATION * problem.resolutions[k] / (equations.windows.hop * equations.windows.hop)
-        linear += jitter * norm(partials[k].velocity)
-        angular += jitter * norm(partials[k].angular_velocity)
-    shift, turn = norm(partials[i].velocity), norm(partials[i].angular_velocity)
+        acceleration_noise = (
+            _RESIDUAL_QUANTISATION * problem.resolutions[k] / (equations.windows.hop * equations.windows.hop)
+        )
+        linear += acceleration_noise * norm(partials[k].velocity)
+        angular += acceleration_noise * norm(partials[k].angular_velocity)
+    linear_partial, angular_partial = norm(partials[i].velocity), norm(partials[i].angular_velocity)
     for j in range(problem.count):
-        noise = shift * linear if j == MASS else shift * angular + turn * linear if j < MOMENTS else turn * angular
+        noise = (
+            linear_partial * linear
+            if j == MASS
+            else linear_partial * angular + angular_partial * linear
+            if j < MOMENTS
+            else angular_partial * angular
+        )
         term = row.filtered.regressor[j]
-        row.equation.regressor[j] = term * problem.spread[j] if j >= PAYLOAD or abs(term) > noise else 0.0
-    row.equation.surplus, row.equation.effort = row.filtered.surplus, row.filtered.effort
+        row.equation.regressor[j] = term * problem.prior_sigma[j] if j >= PAYLOAD or abs(term) > noise else 0.0
+    row.equation.unexplained, row.equation.effort = row.filtered.unexplained, row.filtered.effort
 
 
 @kernel
 def _is_sliding(equations: Equations, i: int, motion: Smoothed) -> bool:
-    """Whether a drive keeps moving one way throughout a window."""
+    """Whether a drive moves in one direction during the whole window."""
     problem, hop = equations.problem, equations.windows.hop
-    least = 1.2 * hop * abs(motion.acceleration) + 1.5 * problem.resolutions[i] / hop + problem.trains[i].creep
-    return abs(motion.speed) > least
+    min_speed = 1.2 * hop * abs(motion.acceleration) + 1.5 * problem.resolutions[i] / hop + problem.trains[i].creep
+    return abs(motion.speed) > min_speed
 
 
 @routine
 def next_equations(equations: Equations, model: Model) -> bool:
-    """Work up a finished window, if there is one. Each row then says whether its equation is new."""
+    """Build the equations of the next finished window, if any. Each row's `is_new` says if it got one."""
     windows, solution = equations.windows, equations.solution
     if not take_window(windows, model.drives):
         return False
@@ -182,13 +196,13 @@ def next_equations(equations: Equations, model: Model) -> bool:
     loads, any_new = add6(links, external_loads(model, solution)), False
     for i in range(model.drives):
         row, motion = equations.rows[i], smoothed(windows, i)
-        _balance(equations.problem, i, motion, loads[i], row)
-        usable = math.isfinite(row.raw.surplus) and abs(solution.margin) > _LEAST_MARGIN
+        _add_drive_terms(equations.problem, i, motion, loads[i], row)
+        usable = math.isfinite(row.raw.unexplained) and abs(solution.margin) > _MIN_MARGIN
         row.is_new = usable and _is_sliding(equations, i, motion)
         if row.is_new:
-            _follow(row.halfway, row.raw, FILTER_STEP, equations.problem.count)
-            _follow(row.filtered, row.halfway, FILTER_STEP, equations.problem.count)
-            _finish(equations, model.drives, i)
+            _low_pass(row.first_stage, row.raw, FILTER_STEP, equations.problem.count)
+            _low_pass(row.filtered, row.first_stage, FILTER_STEP, equations.problem.count)
+            _scale_row(equations, model.drives, i)
             any_new = True
     return any_new
 
@@ -197,7 +211,7 @@ def next_equations(equations: Equations, model: Model) -> bool:
 def clear_filters(equations: Equations, drives: int) -> None:
     for i in range(drives):
         row = equations.rows[i]
-        row.halfway.surplus = row.halfway.effort = 0.0
+        row.first_stage.unexplained = row.first_stage.effort = 0.0
         for j in range(COUNT):
-            row.halfway.regressor[j] = 0.0
-        row.filtered = row.halfway
+            row.first_stage.regressor[j] = 0.0
+        row.filtered = row.first_stage

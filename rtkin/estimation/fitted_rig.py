@@ -1,4 +1,4 @@
-"""A copy of a rig with the values that a fit has found."""
+"""Makes a copy of a rig with the fitted values."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,8 +14,10 @@ from .parameters import MASS, MOMENTS, OFFSET, OTHER_LINKS, inertia_matrix, payl
 from .results import Parameter
 
 _DIGITS = 7
+"""Significant digits in the file: enough that rounding cannot make a fitted body physically impossible."""
 _SIMULATED_ONLY = ("torque_offset", "load_friction", "cable_stiffness", "breakaway_friction", "stribeck_speed")
-_MOST_LOAD_FRICTION = 0.99
+_MAX_LOAD_FRICTION = 0.99
+"""Friction that equals the load would lock the joint, so the value is kept below 1."""
 
 
 def fitted_rig(rig: Rig, values: np.ndarray, parameters: Mapping[str, Parameter], loads: Mapping[str, float]) -> Rig:
@@ -43,7 +45,7 @@ def _bodies(rig: Rig, values: np.ndarray) -> dict[str, Any]:
 def _drive(
     name: str, parameters: Mapping[str, Parameter], mean_load: float, simulated: SimulatedDrive
 ) -> dict[str, Any]:
-    """The controller's model has no load friction, so its dry friction takes the mean of it."""
+    """One drive's changes. The controller's model has no load friction, so its mean is added to the dry friction."""
     keys = ("friction", "viscous_friction", *_SIMULATED_ONLY)
     found = {key: parameters[f"{key}_{name}"] for key in keys if f"{key}_{name}" in parameters}
     texts: dict[str, Any] = {key: f"{value:.4g} {unit}" for key, (value, _, unit) in found.items()}
@@ -52,12 +54,12 @@ def _drive(
         f"drives.{name}.friction": f"{friction.value + share * mean_load:.4g} {friction.unit}",
         f"drives.{name}.viscous_friction": texts["viscous_friction"],
     }
-    if "cable_stiffness" in found and simulated.cable_neutral:  # the fit has the cable's pull at 0 in the offset
+    if "cable_stiffness" in found and simulated.cable_neutral:  # the offset includes the cable's torque at position 0
         texts["cable_neutral"] = "0 rad" if friction.unit != "N" else "0 m"
     if share:
-        texts["load_friction"] = round(min(share, _MOST_LOAD_FRICTION), 4)
+        texts["load_friction"] = round(min(share, _MAX_LOAD_FRICTION), 4)
     if simulated.breakaway_friction is not None and simulated.breakaway_friction < friction.value * 1.001:
-        texts.setdefault("breakaway_friction", texts["friction"])  # it may not stay below the sliding friction
+        texts.setdefault("breakaway_friction", texts["friction"])  # it must not be below the sliding friction
     if len(texts) > 2 or simulated.breakaway_friction is not None:
         changes |= {f"simulation.drives.{name}.{key}": text for key, text in texts.items()}
     return changes

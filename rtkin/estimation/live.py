@@ -1,4 +1,4 @@
-"""The memory that estimation needs inside the loop."""
+"""The state of the estimation inside the control loop."""
 
 from typing import Annotated
 
@@ -17,7 +17,7 @@ from .windows import new_windows
 class Monitor(Struct):
     observers: Observers
     solution: Solution
-    """At the observed motion."""
+    """The kinematics at the observers' motion."""
     thermal_models: Annotated[list[ThermalModel], MAX_DRIVES]
     rises: Annotated[list[Rise], MAX_DRIVES]
     time_on: PerDrive
@@ -27,13 +27,13 @@ class Monitor(Struct):
     estimator: Estimator
 
     correction_share: float
-    """Of each drive's limit, which the estimate may add to the feed-forward."""
+    """The most that the estimate may add to the feed-forward, as a fraction of each drive's limit."""
     applied: Vector
     reference_rows: Rows
 
 
 def new_monitor(rig: Rig) -> Monitor:
-    """Everything but the encoders' resolutions."""
+    """The initial state. The caller must still set the encoders' resolutions."""
     settings, period = rig.estimation, rig.control.period
     problem, windows = new_problem(rig, period), new_windows(rig, period, [drive.max_speed for drive in rig.drives])
     monitor = Monitor(

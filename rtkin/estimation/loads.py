@@ -1,4 +1,4 @@
-"""The loads of one instant, split by their causes, and the running figures of each drive."""
+"""Splits each drive's load into inertia, velocity, gravity, external and friction terms."""
 
 import math
 from typing import Annotated
@@ -22,7 +22,7 @@ from rtkin.rig.drive_train import losses
 from .parameters import PAYLOAD, Problem
 
 _BANDWIDTH = 125.0
-"""Of the observer, in rad/s."""
+"""The observer's, in rad/s (20 Hz). A higher one lags less, but passes more encoder noise into the acceleration."""
 
 
 class Readout(Struct):
@@ -52,7 +52,7 @@ LinkLoads = Annotated[list[Wrench], MAX_LINKS]
 
 
 class Observer(Struct):
-    """A drive's motion from its positions. Told the planned acceleration, it lags only in what departs from it."""
+    """Estimates a drive's motion from its positions. With the planned acceleration, it lags only in deviations."""
 
     position: float
     speed: float
@@ -70,12 +70,12 @@ def restart(observer: Observer, position: float, speed: float) -> None:
 
 @kernel
 def observe(observer: Observer, position: float, planned: float, dt: float) -> None:
-    """A critically damped filter of the third order."""
-    acceleration, fade = planned + observer.unplanned, max(1.0 / (1.0 + _BANDWIDTH * dt), 0.6)
-    miss, rest = position - observer.position - (observer.speed + acceleration * dt / 2.0) * dt, 1.0 - fade
-    observer.position = position - fade * fade * fade * miss
-    observer.speed += acceleration * dt + 1.5 * rest * rest * (1.0 + fade) * miss / dt
-    observer.unplanned += rest * rest * rest * miss / (dt * dt)
+    """Update the observer, a critically damped third-order filter, with one position."""
+    acceleration, pole = planned + observer.unplanned, max(1.0 / (1.0 + _BANDWIDTH * dt), 0.6)
+    innovation, gain = position - observer.position - (observer.speed + acceleration * dt / 2.0) * dt, 1.0 - pole
+    observer.position = position - pole * pole * pole * innovation
+    observer.speed += acceleration * dt + 1.5 * gain * gain * (1.0 + pole) * innovation / dt
+    observer.unplanned += gain * gain * gain * innovation / (dt * dt)
     observer.acceleration = planned + observer.unplanned
 
 
@@ -89,7 +89,7 @@ def split_loads(
     out: Readout,
     link_loads: LinkLoads,
 ) -> None:
-    """By the rig's own masses and friction. Where the mechanism cannot be solved, everything is NaN."""
+    """Split the loads, using the rig's masses and friction. All are NaN if the kinematics cannot be solved."""
     q, qd, qdd = ZERO6, ZERO6, ZERO6
     for i in range(model.drives):
         q, qd = with_item(q, i, observers[i].position), with_item(qd, i, observers[i].speed)
@@ -117,5 +117,6 @@ def split_loads(
 
 @kernel
 def explained(out: Readout, i: int) -> float:
+    """The sum of the model's terms for drive `i`."""
     moving = out.inertia_torque[i] + out.velocity_torque[i] + out.friction_torque[i]
     return moving + out.gravity_torque[i] + out.external_torque[i]

@@ -20,7 +20,7 @@ class Block(NamedTuple):
     time: np.ndarray
     q: np.ndarray
     effort: np.ndarray
-    """The mean since the sample before, or NaN."""
+    """The mean effort since the previous sample, or NaN."""
     base: np.ndarray
     """Rows of a time and a flattened `Base`."""
 
@@ -32,7 +32,7 @@ def on_still_base(rig: Rig, time: np.ndarray, q: np.ndarray, effort: np.ndarray)
 
 
 Log = Callable[[], Iterable[Block]]
-"""Gives the blocks from the start, each time that it is called."""
+"""Each call gives the blocks from the start of the log."""
 
 
 def open_log(rig: Rig, path: PathLike, shafts: bool) -> Log:
@@ -40,22 +40,22 @@ def open_log(rig: Rig, path: PathLike, shafts: bool) -> Log:
         block = _read_table(rig, path, shafts)
         return lambda: [block]
     if shafts:
-        raise FileError(f"{path}: a recording is already at the joints; leave out --shafts")
+        raise FileError(f"{path}: a recording holds values at the joints, not at the shafts; leave out --shafts")
     recording = Recording(path)
     ran, given = recording.rig.mechanism, rig.mechanism
     if (type(ran), ran.inputs) != (type(given), given.inputs):
-        raise FileError(f"{path}: this is a run of {ran!r:.80}, not of the mechanism in {rig.source}; give its rig")
+        raise FileError(f"{path}: this is a run of {ran!r:.80}, not of the mechanism in {rig.source}; use its own rig")
     return lambda: _recorded_blocks(recording, np.subtract(given.gravity, ran.gravity))
 
 
 def _recorded_blocks(recording: Recording, correction: np.ndarray) -> Iterator[Block]:
-    """`correction` is by how much the rig's gravity has been changed since the run."""
+    """`correction` is the gravity of the given rig minus that of the recorded rig."""
     for run in recording.blocks(["time", "age", "q_sampled", "torque", "powered", "fault", "base_motion"]):
         age, q, torque = (run[name].reshape(len(run["time"]), -1) for name in ("age", "q_sampled", "torque"))
-        sound = (run["powered"] != 0) & (run["fault"] == 0)
+        is_valid = (run["powered"] != 0) & (run["fault"] == 0)
         base = run["base_motion"].reshape(-1, 9)
         base[:, :3] += correction
-        effort = np.where(sound[:, None], torque, np.nan)
+        effort = np.where(is_valid[:, None], torque, np.nan)
         yield Block(run["time"][:, None] - age, q, effort, np.column_stack([run["time"], base]))
 
 
@@ -73,14 +73,14 @@ def _read_table(rig: Rig, path: PathLike, shafts: bool) -> Block:
 
 
 def without_lag(blocks: Iterable[Block], lag: float, longest_gap: float) -> Iterator[Block]:
-    """The same samples, each with the effort that was reported `lag` seconds later. A negative lag looks back."""
+    """The same samples, each with the effort that was reported `lag` seconds later. `lag` may be negative."""
     kept, sent = None, 0
     for block in blocks:
         both = Block(*map(np.concatenate, zip(kept, block, strict=True))) if kept else block
         effort = np.column_stack(
-            [_later(time, values, lag, longest_gap) for time, values in zip(both.time.T, both.effort.T, strict=True)]
+            [_shifted(time, values, lag, longest_gap) for time, values in zip(both.time.T, both.effort.T, strict=True)]
         )
-        # The last samples wait for the next block, and some that were sent are kept to look back on.
+        # The last samples need the next block. Some earlier ones are kept too, for a negative lag.
         time, reach = both.base[:, 0], abs(lag) + 2 * longest_gap
         ready = max(int(np.searchsorted(time, time[-1] - reach)), sent)
         yield Block(*(values[sent:ready] for values in both._replace(effort=effort)))
@@ -88,7 +88,7 @@ def without_lag(blocks: Iterable[Block], lag: float, longest_gap: float) -> Iter
         kept, sent = Block(*(values[first:] for values in both)), ready - first
 
 
-def _later(time: np.ndarray, effort: np.ndarray, lag: float, longest_gap: float) -> np.ndarray:
+def _shifted(time: np.ndarray, effort: np.ndarray, lag: float, longest_gap: float) -> np.ndarray:
     new = np.diff(time, prepend=-math.inf) > 1e-6
     steps = np.diff(time[new], prepend=-math.inf)
     middles = time[new] - np.minimum(steps, longest_gap) / 2
@@ -96,24 +96,26 @@ def _later(time: np.ndarray, effort: np.ndarray, lag: float, longest_gap: float)
     return np.interp(middles + lag, middles, known, left=np.nan, right=np.nan)[np.cumsum(new) - 1]
 
 
-class Survey(NamedTuple):
+class LogStatistics(NamedTuple):
+    """What the smoothing must know about a log. The arrays have a value for each drive."""
+
     period: float
     speeds: np.ndarray
     resolutions: np.ndarray
-    """The step of an encoder that would be as noisy as these positions are."""
+    """The encoder step whose quantisation noise equals the noise of the positions."""
     has_effort: np.ndarray
 
 
 def _noise_squares(time: np.ndarray, q: np.ndarray) -> np.ndarray:
-    """What a cubic through each five samples leaves over, wherever they are not all the same."""
+    """The squared residuals of a cubic fit to every five samples, except where the position is constant."""
     t, x = (np.lib.stride_tricks.sliding_window_view(values, 5) for values in (time, q))
     weights = 1 / (t[:, :, None] - t[:, None, :] + np.eye(5)).prod(axis=2)
     squares = (weights * (x - x[:, 2:3])).sum(axis=1) ** 2 / (weights**2).sum(axis=1)
     return squares[(np.ptp(x, axis=1) > 0) & (np.ptp(t, axis=1) < 10 * np.median(np.diff(time)))]
 
 
-def survey(log: Log, drives: int) -> Survey:
-    """A first reading of a log, for what the smoothing has to know."""
+def log_statistics(log: Log, drives: int) -> LogStatistics:
+    """Read a log once, to find its sample period, top speeds and noise."""
     steps, speeds, squares, counts = [], np.zeros(drives), np.zeros(drives), np.zeros(drives)
     has_effort = np.zeros(drives, bool)
     for block in log():
@@ -130,4 +132,4 @@ def survey(log: Log, drives: int) -> Survey:
                 noise = np.minimum(noise, np.quantile(noise, 0.99)) if len(noise) else noise
                 squares[i], counts[i] = squares[i] + noise.sum(), counts[i] + len(noise)
     period = float(np.quantile(steps, 0.9)) if steps else LONGEST_STEP
-    return Survey(period, speeds, np.sqrt(12 * squares / np.maximum(counts, 1)), has_effort)
+    return LogStatistics(period, speeds, np.sqrt(12 * squares / np.maximum(counts, 1)), has_effort)

@@ -1,7 +1,7 @@
-"""Maps of cogging and of encoder error, from a recording of constant speeds.
+"""Maps of cogging and of encoder error, from a recording at constant speeds.
 
 At the shaft, with the reading r = θ + e(θ), the ripple obeys J θ'' = torque + cogging(θ). So at the speed ω, the
-harmonic of order n of (torque - J r'') is J (n ω)² e - cogging. Two speeds tell the two apart.
+harmonic of order n of (torque - J r'') is J (n ω)² e - cogging. Two different speeds separate the two terms.
 """
 
 import math
@@ -18,38 +18,48 @@ from rtkin.rig.imperfections import MAX_HARMONICS, Cogging, EncoderError
 from rtkin.rig.per_drive import rotor_inertias, squeezed
 
 _ORDERS = np.arange(1, 129)
+"""Cycles per turn. The cogging order is the least common multiple of slots and poles, such as 84 for 12 and 14."""
 _ENCODER_ORDERS = 2
-"""Eccentricity and ovality. Higher orders shake the load too quickly for its rigid inertia to hold."""
-_LEAST_TURNS, _MOST_PASSES, _MOST_TICKS = 3, 16, 30_000
-_LEAST_PASSES = 3
-_LONGEST_STEP = 0.5
-"""Radians of a harmonic's phase between samples."""
+"""Eccentricity and ovality. At higher orders the load no longer acts as a rigid inertia."""
+_MIN_TURNS, _MAX_PASSES, _MAX_TICKS = 3, 16, 30_000
+"""Three turns separate neighbouring orders under a Hann window. The two maximums limit the calculation time."""
+_MIN_PASSES = 3
+"""Two for the two unknowns of each order, and one more to estimate the scatter."""
+_MAX_PHASE_STEP = 0.5
+"""In rad of a harmonic's phase between samples. A harmonic with under 12 samples per cycle is not fitted."""
 _SPEED_RATIO = 1.5
+"""The encoder's term grows with the speed squared, so this ratio more than doubles it. Closer speeds count as one."""
 _SIGNIFICANCE = 5.0
-"""Standard errors. The passes are few and the orders many, so a lower value would let noise through."""
-_LEAST_SHARE = 0.1
-"""Of the largest term."""
+"""In standard errors. With few passes and many orders, a lower threshold would accept noise."""
+_MIN_AMPLITUDE = 0.1
+"""As a fraction of the largest term. A smaller term hardly changes the ripple, so it is left out."""
 
 
 @dataclass(frozen=True)
 class Maps:
-    """What `fit_maps` has found, by the drives' names."""
+    """The result of `fit_maps`.
+
+    Attributes:
+        rig: A copy of the rig with the maps in its `[compensation]` section.
+        cogging: By drive name, the harmonics of the cogging torque, in N m at the shaft.
+        encoder_error: By drive name, the harmonics of the encoder's error, in rad at the shaft.
+        notes: What could not be measured, and why.
+    """
 
     rig: Rig
-    """A copy with the maps in its [compensation] section."""
     cogging: dict[str, tuple[Cogging, ...]]
     encoder_error: dict[str, tuple[EncoderError, ...]]
     notes: tuple[str, ...]
 
 
 class _Pass(NamedTuple):
-    """Harmonics are complex amplitudes of exp(i n θ), at the shaft."""
+    """One run at a constant speed. Harmonics are complex amplitudes of exp(i n θ), at the shaft."""
 
     speed: float
     step: float
     inertia: float
     torque: np.ndarray
-    """Less what the reading's own ripple would take."""
+    """The harmonics of (torque - J r'')."""
 
 
 def _steady_ticks(speed: np.ndarray, angle: np.ndarray) -> list[np.ndarray]:
@@ -57,15 +67,15 @@ def _steady_ticks(speed: np.ndarray, angle: np.ndarray) -> list[np.ndarray]:
     runs = []
     edges = np.flatnonzero(np.diff(np.r_[False, np.isclose(speed[1:], speed[:-1], 1e-6, 0.0), False]))
     for start, end in edges.reshape(-1, 2):
-        ticks = np.arange(max(start, end - _MOST_TICKS), end)
+        ticks = np.arange(max(start, end - _MAX_TICKS), end)
         left = np.abs(angle[ticks] - angle[ticks[-1]]) / math.tau
-        if left[0] >= _LEAST_TURNS:
+        if left[0] >= _MIN_TURNS:
             runs.append(ticks[left <= math.floor(left[0])])
-    return runs[:_MOST_PASSES]
+    return runs[:_MAX_PASSES]
 
 
 def _harmonics(angle: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A parabola takes out gravity and friction, and a Hann window what is left of them."""
+    """The amplitude of each order. A fitted parabola and a Hann window remove gravity and friction first."""
     x = (angle - angle[0]) / (angle[-1] - angle[0])
     window = np.sin(math.pi * x) ** 2
     ripple = (values - np.polyval(np.polyfit(x, values, 2, w=np.sqrt(window)), x)) * window
@@ -90,10 +100,10 @@ def _passes(rig: Rig, run: dict[str, np.ndarray], i: int, encoder_error: np.ndar
 
 
 def _fit(columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Least squares. A coefficient that does not stand out from the scatter between the passes is 0."""
-    inverse, spare = np.linalg.pinv(columns), len(values) - columns.shape[1]
+    """Least squares. A coefficient is set to 0 unless it is significant compared with the scatter of the passes."""
+    inverse, degrees_of_freedom = np.linalg.pinv(columns), len(values) - columns.shape[1]
     found = inverse @ values
-    scatter = np.linalg.norm(values - columns @ found) / math.sqrt(spare)
+    scatter = np.linalg.norm(values - columns @ found) / math.sqrt(degrees_of_freedom)
     return np.where(np.abs(found) > _SIGNIFICANCE * scatter * np.linalg.norm(inverse, axis=1), found, 0.0)
 
 
@@ -106,7 +116,7 @@ def _terms(amplitudes: np.ndarray, unit: str, scale: float) -> list[dict[str, An
             "phase": f"{np.angle(1j * amplitudes[k], deg=True):.1f} deg",
         }
         for k in sorted(np.argsort(-sizes)[:MAX_HARMONICS])
-        if sizes[k] > _LEAST_SHARE * sizes.max()
+        if sizes[k] > _MIN_AMPLITUDE * sizes.max()
     ]
 
 
@@ -117,21 +127,31 @@ def _fit_drive(passes: list[_Pass], has_two_speeds: bool) -> tuple[np.ndarray, n
     # At higher speeds the cogging shakes the load through the gear's backlash and compliance, which are not known.
     slow = steps < _SPEED_RATIO * np.sort(steps)[1]
     for k, order in enumerate(_ORDERS):
-        if order > _ENCODER_ORDERS and order * steps[slow].max() <= _LONGEST_STEP:
+        if order > _ENCODER_ORDERS and order * steps[slow].max() <= _MAX_PHASE_STEP:
             (cogging[k],) = _fit(-np.ones((slow.sum(), 1)), torques[slow, k])
-        elif order <= _ENCODER_ORDERS and has_two_speeds and order * steps.max() <= _LONGEST_STEP:
+        elif order <= _ENCODER_ORDERS and has_two_speeds and order * steps.max() <= _MAX_PHASE_STEP:
             columns = np.column_stack([-np.ones(len(passes)), inertias * (order * speeds) ** 2])
             cogging[k], error[k] = _fit(columns, torques[:, k])
     return cogging, error[:_ENCODER_ORDERS]
 
 
 def fit_maps(rig: Rig, recording: Recording | PathLike) -> Maps:
-    """Find each motor's cogging, and its encoder's error, from a run at constant speeds.
+    """Find each motor's cogging and its encoder's error, from a run at constant speeds.
 
-    A drive needs three or more passes, each of three or more turns of its shaft, and must report its torque. The
-    encoder's error also needs two speeds, one at least 1.5 times the other, and is only as good as the rig's inertia.
-    Returns the maps, in N m and radians at the shaft. Raises `InputError` if no drive has such passes, or if the run
-    had its positions compensated, and `FileError` if the recording cannot be read or is of other drives.
+    A drive must report its torque. It needs three or more passes, each of three or more turns of its shaft. The
+    encoder's error also needs two speeds, one at least 1.5 times the other, and is only as accurate as the rig's
+    inertia.
+
+    Args:
+        rig: The machine.
+        recording: A `Recording` of the run, or its path.
+
+    Returns:
+        The maps, in N m and rad at the shaft, and a copy of the rig with them.
+
+    Raises:
+        InputError: No drive has such passes, or the run used position compensation.
+        FileError: The recording cannot be read, or has other drives than the rig.
     """
     recording = recording if isinstance(recording, Recording) else Recording(recording)
     check_same_drives(recording, rig)
@@ -146,16 +166,16 @@ def fit_maps(rig: Rig, recording: Recording | PathLike) -> Maps:
     for i, name in enumerate(names):
         if rig.drives[i].encoder:
             notes.append(f"drive {name} has an encoder on its joint, so its shaft's angle is not recorded")
-        elif len(passes := _passes(rig, run, i, np.zeros(_ENCODER_ORDERS))) < _LEAST_PASSES:
+        elif len(passes := _passes(rig, run, i, np.zeros(_ENCODER_ORDERS))) < _MIN_PASSES:
             notes.append(
                 f"drive {name} has {len(passes)} passes at a constant speed with a measured torque; "
-                f"it needs {_LEAST_PASSES}, each of {_LEAST_TURNS} or more turns of its shaft"
+                f"it needs {_MIN_PASSES}, each of {_MIN_TURNS} or more turns of its shaft"
             )
         else:
             speeds = [abs(each.speed) for each in passes]
             if not (has_two_speeds := max(speeds) >= _SPEED_RATIO * min(speeds)):
-                notes.append(f"drive {name} ran at one speed, which cannot show its encoder's error; add another")
-            # The encoder's error warps the angle, which would give the cogging false sidebands. So it is found first.
+                notes.append(f"drive {name} ran at only one speed; its encoder's error needs a second speed")
+            # The encoder's error distorts the angle, which adds false sidebands to the cogging. So it is fitted first.
             _, error = _fit_drive(passes, has_two_speeds)
             ripple, _ = _fit_drive(_passes(rig, run, i, error), has_two_speeds)
             found = {"cogging": _terms(ripple, "N*m", 1.0), "encoder_error": _terms(error, "deg", 180 / math.pi)}

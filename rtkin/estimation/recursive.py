@@ -1,8 +1,8 @@
-"""Recursive least squares that neither winds up nor needs a short memory to follow a change.
+"""Recursive least squares with directional forgetting and change detection.
 
-The unknowns are scaled so that the prior's information is the identity. It is added to that of the data and never
-forgotten, which bounds the covariance. Old data are forgotten only in the direction of new data (Cao and Schwartz,
-2000). A likelihood-ratio test on the last half second notices a sudden change, and the estimate then starts afresh.
+The unknowns are scaled so that the prior's information matrix is the identity. The prior is never forgotten, which
+prevents covariance wind-up. Old data are forgotten only in the direction of new data (Cao and Schwartz, 2000). A
+likelihood-ratio test on about the last half second detects a sudden change, and resets the estimate.
 """
 
 import math
@@ -14,21 +14,34 @@ from .equations import OVERLAP, Equation, Equations, clear_filters
 from .parameters import LAG, OTHER_LINKS, Matrix, Problem, Vector
 
 MODEL_ERROR = 0.005
-"""No equation is trusted to better than this share of its effort, nor to better than `LEAST_NOISE` of the limit."""
-LEAST_NOISE = 1e-4
+"""The minimum error of an equation, as a fraction of its effort. No model is exact, even if the data have no noise."""
+MIN_NOISE = 1e-4
+"""The minimum error as a fraction of the drive's effort limit. It keeps the weights finite at zero effort."""
 
-_FIRST_NOISE = 2e-3
+_INITIAL_NOISE = 2e-3
+"""A first guess, as a fraction of the drive's effort limit. The measured noise soon replaces it."""
 _DIRECTIONS = 5.0
-"""About how many directions one drive's equations span, and must take turns to be forgotten in."""
-_RECENT, _NOISE_MEMORY, _SETTLED = 40.0, 80.0, 100.0
-"""In windows."""
-_ALARM = 45.0
-_FARTHEST = 30.0
+"""About how many directions one drive's equations span. Each step forgets in only one, so the rate is multiplied."""
+_RECENT = 40.0
+"""The change test's memory, in windows: about half a second. A longer one finds smaller changes, but later."""
+_NOISE_MEMORY = 80.0
+"""In windows. It is longer than `_RECENT`, so that a change is detected before it is mistaken for noise."""
+_SETTLED = 100.0
+"""In windows. It is longer than `_RECENT`, so that a reset returns to the estimate from before the change."""
+_CHANGE_THRESHOLD = 45.0
+"""Without a change, the test statistic is at most about χ², with one degree of freedom for each parameter (18 for three
+drives).
+
+The threshold is far above that mean, so that noise rarely resets the estimate.
+"""
+_MAX_DEVIATION = 30.0
+"""In prior standard deviations. It is far beyond any plausible payload, and bounds the estimate in a collision."""
 _WINDOWS_PER_SOLUTION = 3
-_IDLE, _TEST, _SOLVE, _SPREAD = range(4)
+"""Successive windows overlap, so solving after each one would cost time and add little."""
+_IDLE, _TEST, _SOLVE, _SIGMA = range(4)
 
 
-class Evidence(Struct):
+class NormalEquations(Struct):
     """Normal equations for a step from the present estimate."""
 
     information: Matrix
@@ -37,18 +50,18 @@ class Evidence(Struct):
 
 class Estimator(Struct):
     count: int
-    """Of the parameters."""
+    """The number of parameters."""
     forgetting: float
-    departure: Vector
+    deviation: Vector
     sigma: Vector
     settled: Vector
-    """The departure, slowly, and only while it has stood the test for a while. A fresh start is made from here."""
-    total: Evidence
-    recent: Evidence
+    """A slow average of the deviation, updated only while no change was detected recently. A reset returns to it."""
+    total: NormalEquations
+    recent: NormalEquations
     variances: PerDrive
     counts: PerDrive
     age: int
-    """Windows since the last fresh start."""
+    """Windows since the last reset."""
     unsolved: int
     stage: int
     factor: Matrix
@@ -56,13 +69,13 @@ class Estimator(Struct):
 
 
 def new_estimator(problem: Problem, hop: float, memory: float) -> Estimator:
-    variances = (_FIRST_NOISE * problem.data["effort_limits"]) ** 2
+    variances = (_INITIAL_NOISE * problem.data["effort_limits"]) ** 2
     forgetting = -math.expm1(-_DIRECTIONS * hop / memory)
     return Estimator(count=problem.count, forgetting=forgetting, sigma=1.0, variances=variances)
 
 
 @routine
-def inner(count: int, a: Vector, b: Vector) -> float:
+def dot_product(count: int, a: Vector, b: Vector) -> float:
     total = 0.0
     for j in range(count):
         total += a[j] * b[j]
@@ -76,41 +89,44 @@ def _blend(count: int, target: Vector, keep: float, gain: float, source: Vector)
 
 
 @routine
-def _add(count: int, evidence: Evidence, keep: float, regressor: Vector, weight: float, residual: float) -> None:
-    _blend(count, evidence.gradient, keep, weight * residual, regressor)
+def _add(count: int, normal: NormalEquations, keep: float, regressor: Vector, weight: float, residual: float) -> None:
+    _blend(count, normal.gradient, keep, weight * residual, regressor)
     for j in range(count):
-        _blend(count, evidence.information[j], keep, weight * regressor[j], regressor)
+        _blend(count, normal.information[j], keep, weight * regressor[j], regressor)
 
 
 @routine
 def _forget(estimator: Estimator, regressor: Vector) -> None:
     information, known = estimator.total.information, estimator.work
     for j in range(estimator.count):
-        known[j] = inner(estimator.count, information[j], regressor)
-    along = inner(estimator.count, known, regressor)
-    if along > 1e-9 * inner(estimator.count, regressor, regressor):
+        known[j] = dot_product(estimator.count, information[j], regressor)
+    along = dot_product(estimator.count, known, regressor)
+    if along > 1e-9 * dot_product(estimator.count, regressor, regressor):
         _add(estimator.count, estimator.total, 1.0, known, -estimator.forgetting / along, 0.0)
 
 
 @kernel
 def _weight(estimator: Estimator, problem: Problem, i: int, equation: Equation, residual: float) -> float:
-    """Follows the drive's noise, though too slowly for a change of the payload to pass as noise."""
-    floor = math.hypot(LEAST_NOISE * problem.effort_limits[i], MODEL_ERROR * equation.effort)
+    """An equation's weight.
+
+    It also updates the drive's noise estimate, slowly, so that a change is not taken as noise.
+    """
+    floor = math.hypot(MIN_NOISE * problem.effort_limits[i], MODEL_ERROR * equation.effort)
     variance = estimator.variances[i] + floor * floor
     estimator.counts[i] = min(estimator.counts[i] + 1.0, _NOISE_MEMORY)
-    surprise = min(residual * residual, 5.0 * variance) - estimator.variances[i]
-    estimator.variances[i] += surprise / (estimator.counts[i] + OVERLAP)
+    variance_error = min(residual * residual, 5.0 * variance) - estimator.variances[i]
+    estimator.variances[i] += variance_error / (estimator.counts[i] + OVERLAP)
     return 1.0 / (OVERLAP * variance)
 
 
 @routine
-def learn(estimator: Estimator, equations: Equations, drives: int) -> None:
-    """Take in the new equations. The estimate follows through `refine`."""
+def add_equations(estimator: Estimator, equations: Equations, drives: int) -> None:
+    """Add the new equations to the normal equations. `advance_solution` then updates the estimate."""
     keep = 1.0 - 1.0 / _RECENT
     for i in range(drives):
         if equations.rows[i].is_new:
             equation = equations.rows[i].equation
-            residual = equation.surplus - inner(estimator.count, equation.regressor, estimator.departure)
+            residual = equation.unexplained - dot_product(estimator.count, equation.regressor, estimator.deviation)
             weight = _weight(estimator, equations.problem, i, equation, residual)
             _forget(estimator, equation.regressor)
             _add(estimator.count, estimator.total, 1.0, equation.regressor, weight, residual)
@@ -119,7 +135,7 @@ def learn(estimator: Estimator, equations: Equations, drives: int) -> None:
     estimator.age += 1
     estimator.unsolved += 1
     if estimator.age > _SETTLED:
-        _blend(estimator.count, estimator.settled, 1.0 - 1.0 / _SETTLED, 1.0 / _SETTLED, estimator.departure)
+        _blend(estimator.count, estimator.settled, 1.0 - 1.0 / _SETTLED, 1.0 / _SETTLED, estimator.deviation)
 
 
 @routine
@@ -141,23 +157,23 @@ def _substitute(count: int, factor: Matrix, vector: Vector, first: int) -> float
         for k in range(first, i):
             rest -= factor[i][k] * vector[k]
         vector[i] = rest * factor[i][i]
-    return inner(count, vector, vector)
+    return dot_product(count, vector, vector)
 
 
 @routine
-def _project(estimator: Estimator, evidence: Evidence) -> float:
-    """Half of a solution. Returns by how much the step would lower the sum of squares."""
-    _factorise(estimator.count, evidence.information, estimator.factor)
-    _blend(estimator.count, estimator.work, 0.0, 1.0, evidence.gradient)
+def _forward_solve(estimator: Estimator, normal: NormalEquations) -> float:
+    """Factorise and substitute forward. Returns how much the step would lower the sum of squares."""
+    _factorise(estimator.count, normal.information, estimator.factor)
+    _blend(estimator.count, estimator.work, 0.0, 1.0, normal.gradient)
     return _substitute(estimator.count, estimator.factor, estimator.work, 0)
 
 
 @routine
-def _start_afresh(estimator: Estimator) -> None:
+def _reset(estimator: Estimator) -> None:
     _add(estimator.count, estimator.total, 0.0, estimator.work, 0.0, 0.0)
     _add(estimator.count, estimator.recent, 0.0, estimator.work, 0.0, 0.0)
-    _blend(estimator.count, estimator.departure, 0.0, 1.0, estimator.settled)
-    for j in (OTHER_LINKS, LAG):  # these do not change, so they are only doubted
+    _blend(estimator.count, estimator.deviation, 0.0, 1.0, estimator.settled)
+    for j in (OTHER_LINKS, LAG):  # these do not change with the payload, so a quarter of their information is kept
         if estimator.age > _SETTLED:
             estimator.total.information[j][j] = 0.25 * max(1.0 / (estimator.sigma[j] * estimator.sigma[j]) - 1.0, 0.0)
     estimator.age = 0
@@ -166,15 +182,15 @@ def _start_afresh(estimator: Estimator) -> None:
 @routine
 def _step(estimator: Estimator) -> None:
     factor, step = estimator.factor, estimator.work
-    _project(estimator, estimator.total)
+    _forward_solve(estimator, estimator.total)
     for i in range(estimator.count - 1, -1, -1):
         step[i] *= factor[i][i]
         for k in range(i):
             step[k] -= factor[i][k] * step[i]
     for j in range(estimator.count):
-        estimator.departure[j] = min(max(estimator.departure[j] + step[j], -_FARTHEST), _FARTHEST)
+        estimator.deviation[j] = min(max(estimator.deviation[j] + step[j], -_MAX_DEVIATION), _MAX_DEVIATION)
         estimator.total.gradient[j] = 0.0
-        estimator.recent.gradient[j] -= inner(estimator.count, estimator.recent.information[j], step)
+        estimator.recent.gradient[j] -= dot_product(estimator.count, estimator.recent.information[j], step)
 
 
 @routine
@@ -186,15 +202,18 @@ def _update_sigma(estimator: Estimator) -> None:
 
 
 @routine
-def refine(estimator: Estimator, equations: Equations, drives: int) -> bool:
-    """Do one third of a solution, if one is due, so that no tick is long. True when one has been finished."""
+def advance_solution(estimator: Estimator, equations: Equations, drives: int) -> bool:
+    """Run the next of a solution's three stages, if one is due. Returns True when the solution is complete.
+
+    The work is spread over three ticks, so that no tick is long.
+    """
     if estimator.stage == _IDLE and estimator.unsolved < _WINDOWS_PER_SOLUTION:
         return False
     estimator.stage += 1
     if estimator.stage == _TEST:
         estimator.unsolved = 0
-        if _project(estimator, estimator.recent) > _ALARM:
-            _start_afresh(estimator)
+        if _forward_solve(estimator, estimator.recent) > _CHANGE_THRESHOLD:
+            _reset(estimator)
             clear_filters(equations, drives)
     elif estimator.stage == _SOLVE:
         _step(estimator)

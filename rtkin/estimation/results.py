@@ -1,4 +1,4 @@
-"""Estimated parameters as users receive them."""
+"""The results of the live estimate and of `identify`."""
 
 import math
 from collections.abc import Mapping
@@ -14,18 +14,28 @@ from rtkin.rig import Rig
 from .parameters import MASS, MOMENTS, OFFSET, PAYLOAD_UNITS, inertia_matrix, payload_link
 
 POOR_FIT = 0.25
-"""The share of the torque that a fit may leave unexplained."""
+"""The largest fraction of the torque that a good fit leaves unexplained.
+
+It is meant to catch gross errors, such as a wrong sign or ratio, and to accept cogging and noise.
+"""
 
 
 class Parameter(NamedTuple):
+    """One estimated parameter.
+
+    Attributes:
+        value: The estimate, in `unit`.
+        sigma: One standard deviation. It is infinite if the parameter is not identifiable on its own from this motion.
+        unit: The SI unit.
+    """
+
     value: float
     sigma: float
-    """One standard deviation. It is infinite if the parameter is not identifiable on its own from this motion."""
     unit: str
 
 
 def named_parameters(rig: Rig, values: ArrayLike, sigmas: ArrayLike) -> dict[str, Parameter]:
-    """From the payload's ten, each drive's friction, and each drive's viscous friction."""
+    """Name the values. Their order is the payload's ten, each drive's friction, and each drive's viscous friction."""
     units = dict(PAYLOAD_UNITS)
     units |= {f"friction_{joint.name}": joint.units.effort for joint in rig.mechanism.inputs}
     units |= {f"viscous_friction_{joint.name}": joint.units.damping for joint in rig.mechanism.inputs}
@@ -35,33 +45,43 @@ def named_parameters(rig: Rig, values: ArrayLike, sigmas: ArrayLike) -> dict[str
 
 @dataclass(frozen=True)
 class Estimate:
-    """The link that carries the payload, as a whole and in its own axes, and the drives' friction."""
+    """The mass properties of the link that carries the payload, and the drives' friction.
+
+    The link and its payload count as one body. Values are in SI units and in the link's axes.
+
+    Attributes:
+        link: The link's name.
+        parameters: A `value`, `sigma` and `unit` for each of "mass", "mass_offset_x" to "mass_offset_z", "inertia_xx"
+            to "inertia_yz", "friction_DRIVE" and "viscous_friction_DRIVE". The inertias are about the link's origin.
+    """
 
     link: str
     parameters: Mapping[str, Parameter]
-    """The inertias among them are about the link's origin."""
 
     @property
     def unrevealed(self) -> list[str]:
-        """The parameters that the motion has shown not at all, or only in combination with others."""
+        """The names of the parameters that are not identifiable from this motion, or only in combination."""
         return [name for name, parameter in self.parameters.items() if math.isinf(parameter.sigma)]
 
     @property
     def mass_offset(self) -> np.ndarray:
-        """The mass times the position of its centre."""
+        """The mass times the position of the centre of mass, as x, y, z in kg m."""
         return self._payload[OFFSET:MOMENTS]
 
     @property
     def inertia(self) -> np.ndarray:
-        """The 3×3 matrix about the link's origin, which is a gimbal's pivot."""
+        """The 3×3 inertia matrix about the link's origin, in kg m². For a gimbal, the origin is the pivot."""
         return inertia_matrix(self._payload)
 
     @property
     def principal_moments(self) -> np.ndarray:
-        """About the centre of mass, ascending. Where the mass is not revealed, they rest on the rig's."""
+        """The principal moments about the centre of mass, in kg m², smallest first.
+
+        If the mass is not identifiable, they depend on the mass that the rig gives.
+        """
         mass = self._payload[MASS]
-        carried = parallel_axis(mass, self.mass_offset / mass) if mass > 0 else 0.0
-        return np.linalg.eigvalsh(self.inertia - carried)
+        offset_inertia = parallel_axis(mass, self.mass_offset / mass) if mass > 0 else 0.0
+        return np.linalg.eigvalsh(self.inertia - offset_inertia)
 
     @property
     def _payload(self) -> np.ndarray:
@@ -69,14 +89,14 @@ class Estimate:
 
 
 def live_estimate(rig: Rig, fields: Mapping[str, ArrayLike]) -> Estimate:
-    """From the fields of a `State`."""
+    """The estimate in the fields of a `State`."""
     names = ("payload", "friction", "viscous_friction")
     values, sigmas = (np.hstack([fields[name + suffix] for name in names]) for suffix in ("", "_sigma"))
     return Estimate(payload_link(rig), named_parameters(rig, values, sigmas))
 
 
 def estimate_summary(estimate: Estimate) -> dict[str, Any]:
-    """As --json prints it, in SI."""
+    """The estimate in SI units, as --json prints it."""
     return {
         "link": estimate.link,
         "parameters": {name: parameter._asdict() for name, parameter in estimate.parameters.items()},
@@ -87,10 +107,16 @@ def estimate_summary(estimate: Estimate) -> dict[str, Any]:
 
 
 class Fit(NamedTuple):
-    """How well one drive's torque is explained. The last three are RMS values after smoothing."""
+    """How well the model explains one drive's torque. Torques are RMS values after smoothing, in N m or N.
+
+    Attributes:
+        seconds: The time for which the drive moved and reported its torque.
+        torque: The measured torque.
+        residual_before: The part that the original rig does not explain.
+        residual: The part that the fitted rig does not explain.
+    """
 
     seconds: float
-    """For which the drive moved and reported its torque."""
     torque: float
     residual_before: float
     residual: float
@@ -98,20 +124,28 @@ class Fit(NamedTuple):
 
 @dataclass(frozen=True)
 class Identification(Estimate):
-    """What `identify` found: the estimate, a rig that has it, and how well it explains the torques."""
+    """The result of `identify`: an `Estimate`, a rig with its values, and the quality of the fit.
+
+    `parameters` also holds the optional terms that were found, such as "torque_offset_DRIVE".
+
+    Attributes:
+        rig: A copy of the rig with the fitted values.
+        fits: By drive name: the `seconds` of motion, and the RMS `torque`, `residual_before` and `residual` in N m or
+            N.
+        other_links: The factor on the other links' masses. It is exactly 1 unless the difference is significant.
+        torque_lag: The delay of the reported torque after the position, in s.
+        notes: Warnings about the log and the fit.
+        torque_tolerance: The assumed relative error of each torque reading. Every `sigma` includes it.
+    """
 
     rig: Rig
-    """A copy with the fitted values."""
     fits: Mapping[str, Fit]
     other_links: float
-    """The factor on the other links' masses: exactly 1, unless the data clearly say otherwise."""
     torque_lag: float
-    """Seconds by which the torque is reported later than the position."""
     notes: tuple[str, ...]
     torque_tolerance: float = 0.0
-    """The share by which each torque reading is taken to be uncertain. Every `sigma` includes it."""
 
     @property
     def is_good(self) -> bool:
-        """Whether the fitted model explains the torques."""
+        """Whether each drive's RMS residual is at most 25% of its RMS torque."""
         return not any(fit.residual > POOR_FIT * fit.torque for fit in self.fits.values())

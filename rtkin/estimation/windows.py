@@ -1,7 +1,8 @@
-"""Smoothing of positions and torques by one and the same bell-shaped window, a cubic B-spline.
+"""Smooths positions and torques with the same window function, a cubic B-spline.
 
-The window's slope stands in for differentiation, since ∫ w q̈ = -∫ ẇ q̇. Samples may come at any times, and at
-different ones for each drive. Window k is centred on k hops and reaches two hops to either side.
+The acceleration comes from the window's derivative, since ∫ w q̈ = -∫ ẇ q̇. Samples may come at any times, and at
+different times for each drive. The hop is the time between two windows. Window k is centred on k hops, and extends two
+hops to either side.
 """
 
 import math
@@ -13,15 +14,18 @@ from rtkin.mechanisms.contract import MAX_DRIVES
 from rtkin.mechanisms.dynamics import Base
 from rtkin.rig import Rig
 
-_KEPT = 32
+_RING_SIZE = 32
+"""Windows kept for each drive. Only four are open at one time; the others wait for a drive whose samples are late."""
 _SAME_TIME = 1e-6
-_STRIDES = {"rad": 0.15, "m": 0.01}
-"""The most that a joint should travel in a hop, for the loads to be nearly linear across a window."""
-_LONGEST_HOP = 0.02
+"""In seconds. A sample this close to the previous one is a repeat, and would give a meaningless speed."""
+_MAX_TRAVEL_PER_HOP = {"rad": 0.15, "m": 0.01}
+"""With this travel in one hop, the loads are still nearly linear across a window."""
+_MAX_HOP = 0.02
+"""In seconds. It keeps a window at most 80 ms wide, so that motion of a few hertz is not smoothed away."""
 
 
 class Smoothed(NamedTuple):
-    """Integrals under one window, and in the end their means."""
+    """The integrals under one window. `smoothed` divides them by the weight to give means."""
 
     weight: float
     position: float
@@ -31,55 +35,58 @@ class Smoothed(NamedTuple):
     effort_rate: float
 
 
-class Track(Struct):
+class DriveWindows(Struct):
     """One drive's last sample, and its windows."""
 
     time: float
     position: float
-    unbroken_since: float
+    last_gap: float
     newest: int
-    sums: Annotated[list[Smoothed], _KEPT]
+    sums: Annotated[list[Smoothed], _RING_SIZE]
 
 
 class Windows(Struct):
     hop: float
     longest_gap: float
     taken: int
-    tracks: Annotated[list[Track], MAX_DRIVES]
-    bases: Annotated[list[Base], _KEPT]
+    tracks: Annotated[list[DriveWindows], MAX_DRIVES]
+    bases: Annotated[list[Base], _RING_SIZE]
 
 
 def new_windows(rig: Rig, period: float, speeds: Iterable[float]) -> Windows:
     """For samples that are `period` apart, of drives that reach these speeds."""
-    hops = [_STRIDES[joint.unit] / max(speed, 1e-9) for joint, speed in zip(rig.mechanism.inputs, speeds, strict=True)]
-    hop = max(min(*hops, _LONGEST_HOP), 2 * period)
+    hops = [
+        _MAX_TRAVEL_PER_HOP[joint.unit] / max(speed, 1e-9)
+        for joint, speed in zip(rig.mechanism.inputs, speeds, strict=True)
+    ]
+    hop = max(min(*hops, _MAX_HOP), 2 * period)
     windows = Windows(hop=hop, longest_gap=max(hop / 2, 2.5 * period), taken=-(2**62))
-    windows.data["tracks"]["time"] = windows.data["tracks"]["unbroken_since"] = -1e9
+    windows.data["tracks"]["time"] = windows.data["tracks"]["last_gap"] = -1e9
     return windows
 
 
 @kernel
-def _bell(hops: float) -> float:
+def _cubic_b_spline(hops: float) -> float:
     outer, inner = max(2.0 - abs(hops), 0.0), max(1.0 - abs(hops), 0.0)
     return (outer * outer * outer - 4.0 * inner * inner * inner) / 6.0
 
 
 @routine
 def add_sample(windows: Windows, drive: int, time: float, position: float, effort: float) -> None:
-    """`effort` is the mean since the sample before. If it is NaN, so is that of every window that it falls in."""
+    """Add a sample. `effort` is the mean since the previous one. A NaN effort spreads to every window that has it."""
     track, dt = windows.tracks[drive], time - windows.tracks[drive].time
     if dt < _SAME_TIME:
         return
     start, end = track.time / windows.hop, time / windows.hop
     if dt > windows.longest_gap:
-        track.unbroken_since, track.newest = end, math.floor(end) - 2
+        track.last_gap, track.newest = end, math.floor(end) - 2
     else:
         middle, speed = (position + track.position) / 2.0, (position - track.position) / dt
         for k in range(math.floor(start) - 1, math.ceil(end) + 2):
-            before, after = _bell(start - k), _bell(end - k)
+            before, after = _cubic_b_spline(start - k), _cubic_b_spline(end - k)
             weight, rise = (before + after) / 2.0 * dt, after - before
-            old = track.sums[k % _KEPT] if k <= track.newest else Smoothed(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-            track.sums[k % _KEPT] = Smoothed(
+            old = track.sums[k % _RING_SIZE] if k <= track.newest else Smoothed(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+            track.sums[k % _RING_SIZE] = Smoothed(
                 old.weight + weight,
                 old.position + weight * middle,
                 old.speed + weight * speed,
@@ -93,8 +100,8 @@ def add_sample(windows: Windows, drive: int, time: float, position: float, effor
 
 @kernel
 def add_base(windows: Windows, time: float, base: Base) -> None:
-    """A window keeps the base's motion from just before its centre."""
-    windows.bases[math.ceil(time / windows.hop) % _KEPT] = base
+    """Store the base's motion. Each window keeps the last value before its centre."""
+    windows.bases[math.ceil(time / windows.hop) % _RING_SIZE] = base
 
 
 @routine
@@ -108,7 +115,7 @@ def take_window(windows: Windows, drives: int) -> bool:
         return False
     windows.taken = k
     for i in range(drives):
-        if windows.tracks[i].unbroken_since > k - 2 or windows.tracks[i].newest >= k + _KEPT // 2:
+        if windows.tracks[i].last_gap > k - 2 or windows.tracks[i].newest >= k + _RING_SIZE // 2:
             return False
     return True
 
@@ -116,7 +123,7 @@ def take_window(windows: Windows, drives: int) -> bool:
 @routine
 def smoothed(windows: Windows, drive: int) -> Smoothed:
     """The means under the window that was taken last."""
-    sums = windows.tracks[drive].sums[windows.taken % _KEPT]
+    sums = windows.tracks[drive].sums[windows.taken % _RING_SIZE]
     share = 1.0 / sums.weight if sums.weight else 0.0
     return Smoothed(
         1.0,
@@ -130,4 +137,4 @@ def smoothed(windows: Windows, drive: int) -> Smoothed:
 
 @kernel
 def window_base(windows: Windows) -> Base:
-    return windows.bases[windows.taken % _KEPT]
+    return windows.bases[windows.taken % _RING_SIZE]

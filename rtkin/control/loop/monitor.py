@@ -8,8 +8,8 @@ from rtkin.compiling import kernel, routine
 from rtkin.control.faults import FaultCode
 from rtkin.estimation.equations import inertial_regressors, next_equations
 from rtkin.estimation.loads import explained, observe, restart, split_loads
-from rtkin.estimation.parameters import PAYLOAD, REVEALED, friction_index, viscous_index
-from rtkin.estimation.recursive import inner, learn, refine
+from rtkin.estimation.parameters import IDENTIFIABLE_SIGMA, PAYLOAD, friction_index, viscous_index
+from rtkin.estimation.recursive import add_equations, advance_solution, dot_product
 from rtkin.estimation.windows import add_base, add_sample
 from rtkin.mechanisms.contract import copy_memory
 from rtkin.mechanisms.vectors import with_item
@@ -87,8 +87,8 @@ def _account(loop: Loop, i: int, dt: float) -> None:
 @routine
 def _parameter(loop: Loop, j: int) -> tuple[float, float]:
     problem, estimator = loop.monitor.equations.problem, loop.monitor.estimator
-    sigma = estimator.sigma[j] * problem.spread[j] if estimator.sigma[j] < REVEALED else math.inf
-    return problem.prior[j] + estimator.departure[j] * problem.spread[j], sigma
+    sigma = estimator.sigma[j] * problem.prior_sigma[j] if estimator.sigma[j] < IDENTIFIABLE_SIGMA else math.inf
+    return problem.prior[j] + estimator.deviation[j] * problem.prior_sigma[j], sigma
 
 
 @routine
@@ -106,13 +106,16 @@ def _correct_feedforward(loop: Loop, dt: float) -> None:
     """Add what the estimated parameters need beyond the rig's, up to the bound."""
     watch, sample, problem = loop.monitor, loop.sample, loop.monitor.equations.problem
     for j in range(problem.count):
-        wanted = watch.estimator.departure[j] * problem.spread[j]
+        wanted = watch.estimator.deviation[j] * problem.prior_sigma[j]
         watch.applied[j] += (wanted - watch.applied[j]) * dt / (_FADING_TIME + dt)
     inertial_regressors(problem, loop.model, loop.solution, loop.base, watch.reference_rows)
     for i in range(loop.model.drives):
         regressor, speed = watch.reference_rows[i].raw.regressor, sample.qd_ref[i] + sample.qdd_ref[i] * loop.lead
         regressor[friction_index(i)], regressor[viscous_index(i)] = sense_of_motion(problem.trains[i], speed), speed
-        extra, bound = inner(problem.count, regressor, watch.applied), watch.correction_share * problem.effort_limits[i]
+        extra, bound = (
+            dot_product(problem.count, regressor, watch.applied),
+            watch.correction_share * problem.effort_limits[i],
+        )
         if math.isfinite(extra):
             sample.feedforward = with_item(
                 sample.feedforward, i, sample.feedforward[i] + min(max(extra, -bound), bound)
@@ -135,8 +138,8 @@ def monitor(loop: Loop, dt: float) -> None:
 
     copy_memory(model, watch.equations.solution.memory, loop.memory)
     if next_equations(watch.equations, model):
-        learn(watch.estimator, watch.equations, model.drives)
-    elif refine(watch.estimator, watch.equations, model.drives) or not loop.published.value:
+        add_equations(watch.estimator, watch.equations, model.drives)
+    elif advance_solution(watch.estimator, watch.equations, model.drives) or not loop.published.value:
         _fill_parameters(loop)
     if watch.correction_share and loop.mode == Mode.POSITION:
         _correct_feedforward(loop, dt)

@@ -3,7 +3,7 @@ import pytest
 
 from rtkin import InputError, LimitError, Trajectory
 from rtkin.estimation import excitation
-from rtkin.estimation.waves import save_motion
+from rtkin.estimation.multisine import save_motion
 from tests.support.rigs import example, gimbal
 
 
@@ -34,7 +34,7 @@ def test_the_saved_excitation_keeps_its_share_of_every_limit(changes, tmp_path):
 
 
 def test_there_is_no_excitation_for_a_machine_that_cannot_hold_itself():
-    with pytest.raises(LimitError, match="can hardly hold"):
+    with pytest.raises(LimitError, match="over 90% of its torque to hold"):
         excitation(gimbal(drives__all__max_torque="10 mN*m"))
 
 

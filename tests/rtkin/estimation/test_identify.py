@@ -206,8 +206,8 @@ def test_a_wrong_sign_gives_a_body_that_can_exist_a_failed_verdict_and_no_file(l
         (lambda rows: rows * [1, 1, 1, 1, 1e3, 1, 1], HEADER, "torque_x is over five times"),
         (lambda rows: rows * [1e3, 1, 1, 1, 1, 1, 1], HEADER, "check the unit of the time"),
         (lambda rows: rows[::-1], HEADER, "row 3: the time .* is not after"),
-        (lambda rows: rows * [1, 0, 0, 0, 1, 1, 1], HEADER, "too little unbroken motion"),
-        (lambda rows: rows[:5], HEADER, "too little unbroken motion"),
+        (lambda rows: rows * [1, 0, 0, 0, 1, 1, 1], HEADER, "too little continuous motion"),
+        (lambda rows: rows[:5], HEADER, "too little continuous motion"),
         (lambda rows: rows * [1, 1, 1, 1, *[np.nan] * 3], HEADER, "no drive reports a torque"),
     ],
 )
