@@ -1,4 +1,4 @@
-"""Motions, counterweights and springs with which a mechanism needs a smaller motor."""
+"""Optimises motions, counterweights and springs, so that a mechanism needs a smaller motor."""
 
 from .balancing import Counterweight, Spring
 from .optimising import Optimum, optimise

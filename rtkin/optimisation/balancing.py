@@ -1,4 +1,4 @@
-"""A counterweight or a spring on a link, as a function of a few unknowns that each lie between -1 and 1."""
+"""A counterweight or a spring on a link, as a function of a few unknowns between -1 and 1."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,8 +16,8 @@ from rtkin.rig.bodies import body_table
 from rtkin.rig.per_drive import squeezed
 from rtkin.units import ANGLE, LENGTH, Unit
 
-_MOST_WINDING = math.radians(170)
-"""The model measures a torsion spring's twist within half a turn of its free angle."""
+_MAX_TWIST = math.radians(170)
+"""The load model is valid only within 180° of a torsion spring's free angle. This leaves 10° for following error."""
 
 
 class Part(NamedTuple):
@@ -25,12 +25,14 @@ class Part(NamedTuple):
 
     description: str
     figures: dict[str, Any]
-    """In SI."""
+    """In SI units."""
     body: Body | None = None
     load: dict[str, Any] | None = None
 
 
-class Choices(NamedTuple):
+class PartModel(NamedTuple):
+    """Gives a part for any values of its unknowns."""
+
     link: str
     starts: np.ndarray
     """Rows of unknowns. The search begins with the best of them."""
@@ -39,13 +41,19 @@ class Choices(NamedTuple):
 
 @dataclass(frozen=True)
 class Counterweight:
-    """A point mass on `link`, of up to `max_mass` in kg, and within `max_radius` in m of the link's origin."""
+    """Asks `optimise` to choose the mass and the position of a point mass on a link.
+
+    Attributes:
+        link: The link's name.
+        max_mass: The largest mass, in kg.
+        max_radius: The largest distance from the link's origin, in m.
+    """
 
     link: str
     max_mass: float
     max_radius: float
 
-    def _choices(self, rig: Rig, q: np.ndarray) -> Choices:
+    def _part_model(self, rig: Rig, q: np.ndarray) -> PartModel:
         _frame(rig, self.link, q)
         _check_positive(max_mass=self.max_mass, max_radius=self.max_radius)
 
@@ -57,16 +65,21 @@ class Counterweight:
             return Part(text, {"link": self.link, "mass": mass, "position": position}, body=Body(mass, position))
 
         places = [np.zeros(3), *np.eye(3) / 2, *-np.eye(3) / 2]
-        return Choices(self.link, np.array([[mass, *place] for place in places for mass in (0.0, 1.0)]), part)
+        return PartModel(self.link, np.array([[mass, *place] for place in places for mass in (0.0, 1.0)]), part)
 
 
 @dataclass(frozen=True)
 class Spring:
-    """A spring from `link` to the base, whose stiffness and free angle or free length are chosen.
+    """Asks `optimise` to choose the stiffness and the free angle or length of a spring from a link to the base.
 
-    Without an `anchor`, it is a torsion spring about the axis that the link turns on, and `max_stiffness` is in
-    N m/rad. With one, it pulls or pushes from `anchor`, in the base's axes, to `point`, in the link's frame. Both are
-    in m, and `max_stiffness` is in N/m.
+    Without `anchor`, it is a torsion spring about the link's axis of rotation. With `anchor`, it is a linear spring
+    that can pull and push.
+
+    Attributes:
+        link: The link's name.
+        max_stiffness: In N m/rad for a torsion spring, and in N/m for a linear one.
+        anchor: The linear spring's end on the base, as x, y, z in m in the base's axes.
+        point: Its end on the link, as x, y, z in m in the link's frame.
     """
 
     link: str
@@ -74,12 +87,12 @@ class Spring:
     anchor: ArrayLike | None = None
     point: ArrayLike = (0.0, 0.0, 0.0)
 
-    def _choices(self, rig: Rig, q: np.ndarray) -> Choices:
+    def _part_model(self, rig: Rig, q: np.ndarray) -> PartModel:
         frame = _frame(rig, self.link, q)
         _check_positive(max_stiffness=self.max_stiffness)
         part = self._torsion(frame) if self.anchor is None else self._linear(frame)
         starts = [(2 * share - 1, rest) for share in (0, 1e-3, 0.01, 0.1, 0.3, 1) for rest in (0, -0.5, 0.5)]
-        return Choices(self.link, np.array(starts), part)
+        return PartModel(self.link, np.array(starts), part)
 
     def _torsion(self, frame: LinkMotion) -> Callable[[np.ndarray], Part]:
         from scipy.spatial.transform import Rotation
@@ -92,7 +105,7 @@ class Spring:
         axis = axis * np.sign(axis[np.abs(axis).argmax()]) + 0.0
         sine = (r - r.transpose(0, 2, 1))[:, [2, 0, 1], [1, 2, 0]] @ axis
         angles = np.unwrap(np.arctan2(sine, np.trace(r, axis1=1, axis2=2) - r @ axis @ axis))
-        lowest, highest = angles.max() - _MOST_WINDING, angles.min() + _MOST_WINDING
+        lowest, highest = angles.max() - _MAX_TWIST, angles.min() + _MAX_TWIST
         if lowest >= highest:
             raise InputError(
                 f"{self.link} turns through {math.degrees(np.ptp(angles)):.0f}°, which is too far for a torsion "
@@ -119,7 +132,7 @@ class Spring:
             raise InputError("a spring's anchor and point must each be three finite lengths")
         lengths = np.linalg.norm(frame.origin + frame.rotation @ point - anchor, axis=1)
         if np.ptp(lengths) < 1e-6 or lengths.min() < 1e-3:
-            problem = "keeps its length" if np.ptp(lengths) < 1e-6 else "passes through its anchor"
+            problem = "does not change length" if np.ptp(lengths) < 1e-6 else "passes through its anchor"
             raise InputError(f"the spring on {self.link} {problem} in this motion; move its anchor or its point")
 
         def part(x: np.ndarray) -> Part:
@@ -159,27 +172,27 @@ class Balance:
     """All the parts that are to be chosen for a rig. `q` has rows of drive positions along the motion."""
 
     def __init__(self, rig: Rig, parts: Sequence[Counterweight | Spring], q: np.ndarray) -> None:
-        self._rig, self.choices = rig, [part._choices(rig, q) for part in parts]
-        self.spans = np.cumsum([0, *(choice.starts.shape[1] for choice in self.choices)])
-        self.start = np.concatenate([[], *(choice.starts[0] for choice in self.choices)])
+        self._rig, self.part_models = rig, [part._part_model(rig, q) for part in parts]
+        self.spans = np.cumsum([0, *(part_model.starts.shape[1] for part_model in self.part_models)])
+        self.start = np.concatenate([[], *(part_model.starts[0] for part_model in self.part_models)])
 
     def parts(self, x: np.ndarray) -> list[Part]:
         own = np.split(x.clip(-1, 1), self.spans[1:])
-        return [choice.part(values) for choice, values in zip(self.choices, own, strict=False)]
+        return [part_model.part(values) for part_model, values in zip(self.part_models, own, strict=False)]
 
     def rig(self, x: np.ndarray) -> Rig:
         """The rig with these parts, and a comment on each."""
         import tomlkit
 
-        if not self.choices:
+        if not self.part_models:
             return self._rig
         document, bodies = tomlkit.parse(self._rig.text), dict(self._rig.mechanism.bodies)
-        for choice, part in zip(self.choices, self.parts(x), strict=True):
+        for part_model, part in zip(self.part_models, self.parts(x), strict=True):
             if part.body:
-                bodies[choice.link] = joined([bodies.get(choice.link, Body(0)), part.body])
-                table = document.setdefault("bodies", tomlkit.table(True)).setdefault(choice.link, tomlkit.table())
+                bodies[part_model.link] = joined([bodies.get(part_model.link, Body(0)), part.body])
+                table = document.setdefault("bodies", tomlkit.table(True)).setdefault(part_model.link, tomlkit.table())
                 table.clear()
-                table.update(body_table(bodies[choice.link]))
+                table.update(body_table(bodies[part_model.link]))
                 table["mass"].comment(f"with {part.description}")
             else:
                 document.setdefault("loads", tomlkit.aot()).append(part.load)

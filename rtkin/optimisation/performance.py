@@ -1,4 +1,4 @@
-"""The figures by which a motion is compared with its optimised form."""
+"""The figures by which a motion is compared before and after optimisation."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,22 +13,37 @@ from rtkin.rig.per_drive import reductions
 from rtkin.sizing import Choice, Sizing, size
 
 _ENERGY_SAMPLES = 20_000
+"""For the trapezoidal rule, in addition to the motion's knots. This is far finer than the optimiser's own samples."""
 
 
 @dataclass(frozen=True, eq=False)
 class Performance:
-    """What one motion asks of one rig."""
+    """The torque and the energy that one motion needs on one rig.
+
+    Attributes:
+        sizing: The result of `rtkin.sizing.size`, with each drive's RMS torque, peak torque and verdict.
+        energy: The energy drawn from the supply in one cycle, in J. NaN if the ratings do not give the copper loss.
+    """
 
     sizing: Sizing
-    """With each drive's RMS and peak torque, and its verdict."""
     energy: float
-    """Drawn from the supply in one cycle, in J. It is NaN if the ratings do not give a motor's copper loss."""
 
     def smallest_motor(self, drive: str) -> Choice | None:
-        """The smallest motor of the catalogue that passes on this drive, with its ratio, or None."""
-        return next((choice for choice in self.sizing.drives[drive].ranking if choice.verdict == "pass"), None)
+        """Find the smallest motor of the catalogue that passes on one drive.
+
+        Args:
+            drive: The drive's name.
+
+        Returns:
+            The motor with its ratio. None if no motor passes, or if no catalogue was given.
+
+        Raises:
+            KeyError: There is no such drive.
+        """
+        return next((each for each in self.sizing.drives[drive].ranking if each.verdict == "pass"), None)
 
     def as_dict(self) -> dict[str, Any]:
+        """The verdict, the duration, the energy and each drive's main figures, in SI units."""
         drives = {}
         for name, drive in self.sizing.drives.items():
             motor = self.smallest_motor(name)
@@ -39,7 +54,7 @@ class Performance:
 
 
 def copper_factors(rig: Rig) -> np.ndarray:
-    """Each motor's copper loss over its squared torque, in W/(N m)². The slope of its torque-speed line is the same."""
+    """Each motor's copper loss per torque squared, in W/(N m)². It equals the slope of its speed-torque line."""
     factors = np.full(len(rig.motors), np.nan)
     for i, motor in enumerate(rig.motors):
         if motor.resistance and motor.torque_constant:

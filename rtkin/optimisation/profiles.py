@@ -1,8 +1,9 @@
-"""All the motions through the rows of a file, as a function of a vector of unknowns.
+"""Parametrises the motions through the rows of a motion file by a vector of unknowns.
 
-Each move from a row to the next is a cubic B-spline. Its first and last three coefficients follow from the position,
-speed and acceleration at the two rows, so every value of the unknowns passes the rows with a continuous acceleration.
-The unknowns are the other coefficients, the speeds and accelerations at the rows, and the logarithms of the durations.
+Each move from one row to the next is a cubic B-spline. Its first and last three coefficients follow from the position,
+speed and acceleration at the two rows. So any values of the unknowns give a motion through the rows with continuous
+acceleration. The unknowns are the other coefficients, the speeds and accelerations at the rows, and the logarithms of
+the durations.
 """
 
 import itertools
@@ -18,47 +19,57 @@ from rtkin.motion.motion_file import SAMPLED_STEP, Rows, are_samples
 from rtkin.motion.trajectory import Trajectory
 
 MAX_MOVES = 120
-"""Counted for each drive. The time of a step of the solver grows in proportion."""
+"""Summed over the drives. It limits the calculation time, which grows in proportion to the number of moves."""
 _PIECES = (10, 96)
-_PIECES_IN_ALL = 480
+"""The minimum and maximum for one move. The minimum leaves 7 free coefficients; the maximum limits the time."""
+_TOTAL_PIECES = 480
+"""Divided among the moves, so that a file with more moves does not take much longer."""
 _KEPT_SAMPLES = 2000
+"""For all the segments that are not optimised. They add no unknowns, so many samples cost little."""
 
 
 class Linear(NamedTuple):
-    """Values, and their derivatives by the unknowns as a sparse matrix."""
+    """Values, and their derivatives with respect to the unknowns as a sparse matrix."""
 
     value: np.ndarray
-    slope: Any
+    jacobian: Any
 
     def times(self, factor: Any) -> "Linear":
-        return Linear(self.value * factor, sparse.diags(np.broadcast_to(factor, self.value.shape) * 1.0) @ self.slope)
+        return Linear(
+            self.value * factor, sparse.diags(np.broadcast_to(factor, self.value.shape) * 1.0) @ self.jacobian
+        )
 
     def plus(self, offset: Any) -> "Linear":
-        return Linear(self.value + offset, self.slope)
+        return Linear(self.value + offset, self.jacobian)
 
     def rows(self, which: np.ndarray) -> "Linear":
-        return Linear(self.value[which], self.slope.tocsr()[which])
+        return Linear(self.value[which], self.jacobian.tocsr()[which])
 
 
 def stacked(parts: list[Linear]) -> Linear:
-    return Linear(np.concatenate([part.value for part in parts]), sparse.vstack([part.slope for part in parts], "csr"))
+    return Linear(
+        np.concatenate([part.value for part in parts]), sparse.vstack([part.jacobian for part in parts], "csr")
+    )
 
 
 class Samples(NamedTuple):
-    """A motion at fixed shares of each move. The drives are the fastest index of every array but the last."""
+    """A motion, sampled at fixed fractions of each move. In all fields but `weight`, the drive index varies fastest."""
 
     states: list[Linear]
     """Position, speed and acceleration."""
     rates: list[tuple[Linear, Any]]
     """Speed, acceleration and jerk in the free moves, each with the derivative of log(duration ** order)."""
     outside: Linear
-    """How far each coefficient is beyond the rows, as a share of the move. The curve lies within its coefficients."""
+    """How far each coefficient is outside the range of its rows, as a fraction of the move.
+
+    A B-spline stays within the range of its coefficients, so this bounds the overshoot.
+    """
     weight: Linear
-    """The time for which each sample stands."""
+    """Each sample's weight in an integral over time, in s."""
 
 
 class Profiles:
-    """Dwells and rows with a constant speed are kept as they are. `extra` unknowns are left for the caller."""
+    """The motions through the rows. Dwells and constant speeds stay fixed. `extra` unknowns belong to the caller."""
 
     def __init__(self, rows: Rows, original: Trajectory, free_times: bool, extra: int) -> None:
         self.original, self.times, self.drives = original, rows.times, original.drives
@@ -82,7 +93,7 @@ class Profiles:
         if sampled:
             self.nodes[1:, [0, -1]] = np.array(original.sample(rows.times[[0, -1]]))[1:]
 
-        self._make_basis(int(np.clip(_PIECES_IN_ALL // max(moving.sum(), 1), *_PIECES)))
+        self._make_basis(int(np.clip(_TOTAL_PIECES // max(moving.sum(), 1), *_PIECES)))
         ends = self.nodes[0][[self.moves, self.moves + 1]]
         curve = original.sample(self._inside(self.moves[:, None], self._shares)).position
         hull = np.concatenate([ends, curve.transpose(1, 0, 2)]) if sampled else ends
@@ -123,7 +134,7 @@ class Profiles:
         return np.delete(self.slowed(x, self.durations[self.moves].sum() / np.exp(x[self.logs]).sum()), self.logs)
 
     def _inside(self, move: Any, shares: np.ndarray) -> np.ndarray:
-        """Times in a move of the original, on its own side of any jump of the acceleration at the rows."""
+        """Times within a move of the original. They stay just inside it, as the acceleration can jump at a row."""
         return self.times[move] + self.durations[move] * shares.clip(1e-12, 1 - 1e-12)
 
     def _make_basis(self, pieces: int) -> None:
@@ -159,7 +170,7 @@ class Profiles:
         return np.array(self.original.sample(times)).reshape(3, -1), weights
 
     def _matrix(self, values: Any, columns: np.ndarray, shape: tuple[int, ...]) -> Any:
-        """For each entry of an array of this shape, a row with one value. A column of -1 stands for a known value."""
+        """A sparse matrix with one row and one value for each entry of `shape`. Column -1 gives an empty row."""
         values, columns = (np.broadcast_to(each, shape).ravel() for each in (values, columns))
         rows = np.flatnonzero(columns >= 0)
         return sparse.csr_matrix((values[rows], (rows, columns[rows])), (len(columns), self.size))
@@ -168,16 +179,16 @@ class Profiles:
         """The coefficients by move, index and drive; their derivatives by the unknowns; and the durations."""
         c, rates, logs = (np.where(i >= 0, x[i], known) for i, known in zip(self._indices, self._known, strict=True))
         durations = np.exp(logs)[:, None, None]
-        slope = self._matrix(1.0, self._indices[0], c.shape)
+        jacobian = self._matrix(1.0, self._indices[0], c.shape)
         c[:, :3], c[:, -3:] = self.nodes[0][self.moves][:, None], self.nodes[0][self.moves + 1][:, None]
         for rows, gains in zip((self.moves, self.moves + 1), self._ends, strict=True):
             for order in (1, 2):
                 gain = gains[:, order, None] * durations**order
                 term = gain * rates[order - 1][rows][:, None]
                 c += term
-                slope += self._matrix(gain, self._indices[1][order - 1][rows][:, None], c.shape)
-                slope += self._matrix(order * term, self._indices[2][:, None, None], c.shape)
-        return c, slope, durations
+                jacobian += self._matrix(gain, self._indices[1][order - 1][rows][:, None], c.shape)
+                jacobian += self._matrix(order * term, self._indices[2][:, None, None], c.shape)
+        return c, jacobian, durations
 
     def samples(self, x: np.ndarray) -> Samples:
         def known(values: np.ndarray) -> Linear:
@@ -186,22 +197,22 @@ class Profiles:
         states, weights = list(map(known, self._kept_states)), known(self._kept_weights)
         if not len(self.moves):
             return Samples(states, [], known(np.empty(0)), weights)
-        c, slope, durations = self._unpack(x)
-        rates, stretches, logs = [], [], self._indices[2][:, None, None]
+        c, jacobian, durations = self._unpack(x)
+        rates, scalings, logs = [], [], self._indices[2][:, None, None]
         for order, basis in enumerate(self._all):
             shape = (len(self.moves), self._basis[order].shape[0], self.drives)
-            stretches.append(self._matrix(float(order), logs, shape))
-            rate = Linear(basis @ c.ravel(), basis @ slope).times(np.broadcast_to(durations**-order, shape).ravel())
+            scalings.append(self._matrix(float(order), logs, shape))
+            rate = Linear(basis @ c.ravel(), basis @ jacobian).times(np.broadcast_to(durations**-order, shape).ravel())
             rates.append(
-                rate._replace(slope=rate.slope + self._matrix(-order * rate.value.reshape(shape), logs, shape))
+                rate._replace(jacobian=rate.jacobian + self._matrix(-order * rate.value.reshape(shape), logs, shape))
             )
         lowest, highest = (np.broadcast_to(bound, c.shape).ravel() for bound in (self._lowest, self._highest))
-        flat, scale = Linear(c.ravel(), slope), 1 / np.maximum(highest - lowest, 1e-6)
+        flat, scale = Linear(c.ravel(), jacobian), 1 / np.maximum(highest - lowest, 1e-6)
         outside = stacked([flat.plus(-highest).times(scale), flat.plus(-lowest).times(-scale)])
         weight = durations[:, 0] * self._weights
         return Samples(
             [stacked(list(pair)) for pair in zip(rates, states, strict=False)],
-            list(zip(rates[1:], stretches[1:], strict=True)),
+            list(zip(rates[1:], scalings[1:], strict=True)),
             outside,
             stacked([Linear(weight.ravel(), self._matrix(weight, logs[:, 0], weight.shape)), weights]),
         )
@@ -210,9 +221,9 @@ class Profiles:
         return Motion(*(state.value.reshape(-1, self.drives) for state in samples.states))
 
     def table(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Close times and positions that include every knot, so that a spline through them is this very curve.
+        """Times and positions for the motion file, and the time of each original row.
 
-        The third result is the time of each of the file's own rows.
+        The times include every knot, so a spline through them reproduces the curve.
         """
         if not len(self.moves):
             return self.times, self.nodes[0], self.times
