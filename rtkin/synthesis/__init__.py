@@ -1,16 +1,19 @@
-"""From a wanted motion to linkages that make it. Every design is checked by running it.
+"""Dimensional synthesis: find linkages that make a given motion.
+
+Every design is checked by running its mechanism through the prescribed positions. Angles are in radians. Lengths may be
+in any one unit, but `rig_for`, a `Duty` and the figures in messages need metres.
 
 Every planar task takes these keyword arguments. Points are (x, y) in the task's frame.
 
-    pivots: A place or a region for any pivot, by its letter: `{"A": (0, 0), "D": [(0.1, 0), (0.2, 0.05)]}`.
-        A region is two opposite corners of a rectangle, a convex polygon, or `{"centre": (x, y), "radius": r}`.
-        A moving pivot is held to its region at the first prescribed position.
-    keep_out: A list of regions that no link may enter.
-    link_width: For `keep_out` and for a design's `interference`.
-    duty: A `Duty`. The designs are then refined and ranked by their crank's torque.
-    effort: How long to search, as a multiple of the usual, up to 100. With 0, only `start` is refined.
-    seed: Chooses the random numbers. The same arguments always give the same designs.
-    start: A linkage or a design of your own, which joins the search.
+- `pivots`: A fixed point or a region for any pivot, by its letter: `{"A": (0, 0), "D": [(0.1, 0), (0.2, 0.05)]}`.
+  A region is two opposite corners of a rectangle, a convex polygon, or `{"centre": (x, y), "radius": r}`.
+  A moving pivot must be in its region at the first prescribed position.
+- `keep_out`: A list of regions that no link may enter.
+- `link_width`: The width of the links, for `keep_out` and for a design's `interference`.
+- `duty`: A `Duty`. The designs are then optimised and ranked by the torque at their crank.
+- `effort`: How long to search, from 0 to 100 times the default. With 0, only `start` is refined.
+- `seed`: The seed of the random numbers. The same arguments always give the same designs.
+- `start`: A linkage or a design of your own, as one more starting point of the search.
 """
 
 from typing import TYPE_CHECKING

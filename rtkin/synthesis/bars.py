@@ -1,4 +1,4 @@
-"""Links' masses, from a bar of one section and material along each line of a mechanism's outline."""
+"""The mass and inertia of links, modelled as a uniform bar along each line of a mechanism's outline."""
 
 import itertools
 import math
@@ -24,22 +24,32 @@ _DENSITIES = {
     "acrylic": 1190.0,
     "pla": 1240.0,
 }
+"""Typical values, in kg/m³."""
 _DIGITS = 8
+"""Significant digits of the mass properties. Rounding keeps numerical noise out of the rig file."""
 _Size = Annotated[Length, Field(gt=0, le=10)]
 
 
 class Bars(Section):
-    """A flat bar with `width` and `thickness`, or a rod with `diameter`; a `material`, or else a `density`.
+    """The cross-section and the material of the links.
 
-    Values carry units, as in a file: `Bars(material="steel", diameter="6 mm")`.
+    Give either `width` and `thickness`, or `diameter`. Give either `material` or `density`. Values carry units, as in a
+    file: `Bars(material="steel", diameter="6 mm")`. Each size must be above 0, and 10 m at most.
+
+    Raises:
+        ValueError: A value is invalid, or the keys are not one of these combinations.
     """
 
     material: Literal["aluminium", "aluminum", "steel", "brass", "titanium", "carbon", "acrylic", "pla"] | None = None
+    """A material whose typical density is used."""
     density: Annotated[float, Unit("kg/m^3"), Field(gt=0, le=1e5)] | None = None
+    """In kg/m³."""
     width: _Size | None = None
+    """The size of a flat bar in the link's xy plane, in m."""
     thickness: _Size | None = None
-    """Along the link's z, which is the hinges' axis in a planar linkage."""
+    """The size of a flat bar along the link's z, in m. In a planar linkage, z is the axis of the hinges."""
     diameter: _Size | None = None
+    """The diameter of a round rod, in m."""
 
     @pydantic.model_validator(mode="after")
     def _one_of_each(self) -> Self:
@@ -51,14 +61,29 @@ class Bars(Section):
 
     @property
     def mass_per_length(self) -> float:
+        """The mass of one metre of bar, in kg/m."""
         return self._bar(np.zeros(3), np.array([1.0, 0, 0])).mass
 
     def bodies(self, mechanism: Mechanism) -> dict[str, Body]:
-        """A body for each link that has an outline."""
+        """Calculate the mass properties of a mechanism's links.
+
+        Args:
+            mechanism: A mechanism whose lengths are in m.
+
+        Returns:
+            A `Body` for each link that has an outline, by the link's name.
+        """
         return self.along({link: mechanism.outline().get(link, []) for link in mechanism.links})
 
     def along(self, outline: dict[str, list[np.ndarray]]) -> dict[str, Body]:
-        """A body for each link, from its polylines."""
+        """Calculate the mass properties of bars along given lines.
+
+        Args:
+            outline: For each link's name, its polylines. Each is an array (points, 3) in the link's frame, in m.
+
+        Returns:
+            A `Body` for each link that has a line of some length, by the link's name.
+        """
         bodies = {}
         for link, lines in outline.items():
             ends = [pair for line in lines for pair in itertools.pairwise(line)]

@@ -1,7 +1,8 @@
-"""A driving dyad: a crank GH and a connector HJ that rock a linkage's own crank through its stroke.
+"""A driving dyad: a crank GH and a connector HJ that move a linkage's own crank back and forth through its stroke.
 
-G, H, J and A form a crank-rocker whose swing is that stroke, so the whole is a Watt six-bar. A candidate is a row
-of that crank-rocker's one freedom, the side of its family, and the place of G from A in lengths of the old crank.
+G, H, J and A form a crank-rocker whose swing is that stroke, so the result is a Watt six-bar. A candidate is a row of
+four numbers: the logarithm of GH / HJ, a sign that selects one of the two families of crank-rockers, and the position
+(x, y) of G relative to A, in lengths of the original crank.
 """
 
 import cmath
@@ -28,12 +29,12 @@ from .options import Options, Pivots, Zones
 from .planar_design import PlanarDesign, shortlist
 from .quick_return import Family, checked_time_ratio
 from .shapes import FOUR_BAR, shape_of, wrapped
-from .skeleton import Loops, Skeleton, apex
+from .skeleton import Loops, Skeleton, circle_intersection
 
 PIVOTS = "GHJ"
-_ON_CRANK = 2 / 3
-"""Where along the old crank J is preferred: far enough out for a small force, and clear of the pin at B."""
-_EMPTY = "no crank-rocker swings the crank through its stroke; shorten the stroke, or lower the time ratio"
+_PREFERRED_PIN_POSITION = 2 / 3
+"""The preferred position of J, as a fraction of the original crank. It gives a small force, and avoids the pin B."""
+_NO_DESIGN_REASON = "no crank-rocker swings the crank through its stroke; shorten the stroke, or lower the time ratio"
 
 
 def _skeleton(base: Skeleton) -> Skeleton:
@@ -43,13 +44,15 @@ def _skeleton(base: Skeleton) -> Skeleton:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DrivenDesign(PlanarDesign):
-    """A six-bar. Its `mechanism` is a `Linkage` in the task's frame, whose one drive is called "motor".
+    """A six-bar. Its `mechanism` is a `Linkage` in the task's frame, with one drive called "motor".
 
     The drive is at 0 where the stroke begins, and passes `drive_positions` as it turns anticlockwise.
     """
 
     base: PlanarDesign
+    """The design that the dyad drives."""
     time_ratio: float
+    """The time of the forward stroke divided by that of the return stroke."""
     home: np.ndarray
     """The skeleton's points when the drive is at 0."""
 
@@ -65,18 +68,18 @@ class DrivenDesign(PlanarDesign):
         return np.stack(points, axis=-1)
 
     def base_angles(self, q: ArrayLike) -> np.ndarray:
-        """The angle of the base design's crank, at these angles of the drive."""
+        """The angle of the base design's crank at the drive's angles `q`. Both are in rad."""
         hinges, middle = self.hinges(q), self.base.drive_positions.mean()
         return middle + wrapped(np.angle(hinges[..., 1] - hinges[..., 0]) - self.base.angle - middle)
 
     def transmission_angles(self, q: ArrayLike) -> np.ndarray:
-        """The worse of the dyad's and the base's."""
+        """The smaller of the dyad's and the base's transmission angles at the drive's angles `q`, in rad."""
         a, *_, h, j = np.moveaxis(self.hinges(q), -1, 0)
         own = np.arcsin(np.minimum(np.abs(np.sign((j - h) / (j - a)).imag), 1))
         return np.minimum(own, self.base.transmission_angles(self.base_angles(q)))
 
     def outline(self) -> dict[str, list[np.ndarray]]:
-        """The base's links as they stand at home, with an arm from the old crank to J."""
+        """The outlines of all links at home. The original crank gets an arm to J."""
         (a, b, *_, g, h, j), base = self.home, self.base
         foot = a + (b - a) * np.clip(((j - a) / (b - a)).real, 0, 1)
         added = {GROUND: (a, g), "crank": (foot, j), "drive_crank": (g, h), "connector": (h, j)}
@@ -99,13 +102,13 @@ class DrivenDesign(PlanarDesign):
 
 
 class _SixBars(NamedTuple):
-    """Candidates, as the layout and the duty see them."""
+    """A batch of six-bars, with the interface of `skeleton.Candidates`."""
 
     base: PlanarDesign
     dyads: Loops
     """G, H, J and A, as a four-bar's A, B, C and D."""
     arm: np.ndarray
-    """AJ over AB."""
+    """AJ / AB, as a complex number."""
 
     @property
     def skeleton(self) -> Skeleton:
@@ -139,24 +142,37 @@ def driving_dyad(
     effort: float = 1.0,
     seed: int = 0,
 ) -> Designs[DrivenDesign]:
-    """Six-bars in which a crank that turns fully rocks the crank of `design` through its stroke, which is under 180°.
+    """Add a fully turning crank that moves the crank of `design` back and forth through its stroke.
 
-    `design` is a four-bar's or a slider-crank's, for a function, a path or guidance. The way out takes `time_ratio`
-    times as long as the way back. `pivots` can place the new crank's pivot G, and give a region for its pin H and for
-    the connector's pin J on the old crank. The zones, the links' width and the duty are by default the design's own.
-    The rest is as in `help(rtkin.synthesis)`. Bad input raises `InputError`.
+    Args:
+        design: A four-bar or slider-crank design for a function, a path or guidance. Its stroke must be under 180°.
+        time_ratio: The time of the forward stroke divided by that of the return stroke, from 1 to under 3.
+        min_transmission: The smallest allowed transmission angle, in rad.
+        max_link_ratio: The largest allowed ratio of the longest length to the shortest link.
+        max_length: The longest allowed link.
+        pivots: A point or a region for the new crank's fixed pivot G. The new crank's pin H, and the connector's pin J
+            on the original crank, can each have a region with an area.
+        keep_out, link_width, duty: See `help(rtkin.synthesis)`. By default they are those of `design`.
+        effort, seed: See `help(rtkin.synthesis)`.
+
+    Returns:
+        Six-bars, best first. Each `mechanism` is a `Linkage` in the task's frame, whose drive "motor" is at 0 where the
+        stroke begins. Each design also has its `base` and its `time_ratio`.
+
+    Raises:
+        InputError: An argument is invalid, or `design` has a defect other than "rotation".
     """
     if not (isinstance(design, PlanarDesign) and isinstance(design.mechanism, FourLink)):
         raise InputError(f"design is {design!r:.60}; it must be one design of a four-bar or a slider-crank")
-    if faults := [defect for defect in design.defects if defect.kind != "rotation"]:
-        raise InputError(f"the design has a defect, {faults[0]}; choose a sound one")
+    if base_defects := [defect for defect in design.defects if defect.kind != "rotation"]:
+        raise InputError(f"the design has a defect ({base_defects[0]}); choose a design without defects")
     width = design.layout.link_width if link_width is None else link_width
     options = Options.read(pivots, keep_out, width, duty or design.duty, effort, seed, None).check(PIVOTS)
     if keep_out is None:
         options = replace(options, layout=replace(options.layout, zones=design.layout.zones))
-    if options.layout.has_place("HJ"):
-        raise InputError("pivots: H and J can have a region with an area, but no fixed place or line")
-    needs = Requirements(True, min_transmission, max_link_ratio, 1.0, max_length)
+    if options.layout.has_point_or_line("HJ"):
+        raise InputError("pivots: H and J can have a region with an area, but not a point or a line")
+    requirements = Requirements(True, min_transmission, max_link_ratio, 1.0, max_length)
     q, size = design.drive_positions, design.mechanism.crank
     family = Family(FOUR_BAR, float(np.ptp(q)), checked_time_ratio(time_ratio))
     if family.stroke >= math.pi:
@@ -164,18 +180,18 @@ def driving_dyad(
     base = replace(design, stroke_only=True, defects=())
 
     low, high = np.array([-4, -1, -6, -6]), np.array([0, 1, 6, 6])
-    tried, found = options.search.scatter(low, high, 4000), []
+    tried, found = options.search.random_rows(low, high, 4000), []
     for stage in options.stages():
-        score = functools.partial(_score, base, family, needs, stage)
+        score = functools.partial(_score, base, family, requirements, stage)
         found += list(options.search.optima(score, tried, high - low, 4, 80))
     with np.errstate(all="ignore"):
         six_bars = [_six_bars(base, family, options, row[None]) for row in found]
-        designs = checks.built(lambda one: options.checked(_design(one, family, needs), size), six_bars)
-    return shortlist(options.ranked(designs, _cost, _EMPTY))
+        designs = checks.build_valid(lambda one: options.checked(_design(one, family, requirements), size), six_bars)
+    return shortlist(options.ranked(designs, _cost, _NO_DESIGN_REASON))
 
 
-def drive_best_of(bases: Iterable[PlanarDesign], time_ratio: float, **arguments: Any) -> Designs[DrivenDesign]:
-    """The six-bars of the first sound design that has a sound one, or else those of the first."""
+def add_dyad_to_best(bases: Iterable[PlanarDesign], time_ratio: float, **arguments: Any) -> Designs[DrivenDesign]:
+    """Add a dyad to each valid base in turn, until one gives a valid six-bar. If none does, return the first result."""
     tried = []
     for base in (base for base in bases if not base.defects):
         tried.append(driving_dyad(base, time_ratio, **arguments))
@@ -186,7 +202,7 @@ def drive_best_of(bases: Iterable[PlanarDesign], time_ratio: float, **arguments:
 
 def _cost(design: DrivenDesign) -> tuple[float, float]:
     a, b, *_, j = design.home
-    return -round(design.transmission_angle, 2), abs((j - a) / (b - a) - _ON_CRANK)
+    return -round(design.transmission_angle, 2), abs((j - a) / (b - a) - _PREFERRED_PIN_POSITION)
 
 
 def _six_bars(base: PlanarDesign, family: Family, options: Options, rows: np.ndarray) -> _SixBars:
@@ -194,34 +210,41 @@ def _six_bars(base: PlanarDesign, family: Family, options: Options, rows: np.nda
     first, sense = (q.min(), 1) if q[-1] > q[0] else (q.max(), -1)
     g = a + base.mechanism.crank * (rows[:, 2:3] + 1j * rows[:, 3:4])
     g = region.nearest(g, 1e-3) if (region := options.layout.pivots.get("G")) else g
-    part, way = np.exp(-np.abs(rows[:, 0]) - 1e-9), np.where(rows[:, 1] < 0, -1.0, 1.0)
-    left, right = (family.members(part, way, side)._replace(origin=g, ground=a - g) for side in (1.0, -1.0))
+    crank_ratio, family_sign = np.exp(-np.abs(rows[:, 0]) - 1e-9), np.where(rows[:, 1] < 0, -1.0, 1.0)
+    left, right = (
+        family.members(crank_ratio, family_sign, side)._replace(origin=g, ground=a - g) for side in (1.0, -1.0)
+    )
     j = left.hinges(left.q)[..., 2] - a
-    suits = sense * (j[:, 1:] / j[:, :1]).imag > 0  # whether its slow stroke runs the way that the task does
-    dyads = left._replace(side=np.where(suits, 1.0, -1.0), q=np.where(suits, left.q, right.q))
+    matches = sense * (j[:, 1:] / j[:, :1]).imag > 0  # whether its slow stroke has the direction of the task
+    dyads = left._replace(side=np.where(matches, 1.0, -1.0), q=np.where(matches, left.q, right.q))
     arm = (dyads.hinges(dyads.q[:, :1])[..., 2] - a) / cmath.rect(base.mechanism.crank, base.angle + first)
     return _SixBars(base, dyads, arm)
 
 
 def _lengths(six_bars: _SixBars) -> np.ndarray:
-    """Those of the dyad's loop, then the base's shortest and longest."""
+    """The lengths of the dyad's loop, followed by the base's shortest and longest length."""
     dyads = six_bars.dyads
     own = np.abs(dyads.ground) * np.column_stack([np.ones(len(dyads.q)), dyads.lengths])
     return np.hstack([own, np.broadcast_to(checks.extreme_lengths(six_bars.base.mechanism), (len(own), 2))])
 
 
-def _score(base: PlanarDesign, family: Family, needs: Requirements, options: Options, rows: np.ndarray) -> np.ndarray:
+def _score(
+    base: PlanarDesign, family: Family, requirements: Requirements, options: Options, rows: np.ndarray
+) -> np.ndarray:
     six_bars, size = _six_bars(base, family, options, rows), base.mechanism.crank
     cosine = np.abs(FOUR_BAR.extreme_cosines(six_bars.dyads.lengths, six_bars.q, True)).max(axis=1, keepdims=True)
     lengths = _lengths(six_bars)
     longest = lengths.max(axis=1, keepdims=True)
-    slack = [needs.transmission_slack(cosine), needs.ratio_slack(longest / lengths.min(axis=1, keepdims=True))]
-    violation = search.shortfall(np.hstack([*slack, 1 - 1e-7 - lengths[:, :4] / needs.max_length]))
-    cost = cosine**2 + 0.03 * lengths[:, :1] / size + 0.3 * np.abs(six_bars.arm - _ON_CRANK)
+    slack = [
+        requirements.transmission_slack(cosine),
+        requirements.ratio_slack(longest / lengths.min(axis=1, keepdims=True)),
+    ]
+    violation = search.total_violation(np.hstack([*slack, 1 - 1e-7 - lengths[:, :4] / requirements.max_length]))
+    cost = cosine**2 + 0.03 * lengths[:, :1] / size + 0.3 * np.abs(six_bars.arm - _PREFERRED_PIN_POSITION)
     return options.score(six_bars, True, size, cost[:, 0], violation)
 
 
-def _design(one: _SixBars, family: Family, needs: Requirements) -> DrivenDesign:
+def _design(one: _SixBars, family: Family, requirements: Requirements) -> DrivenDesign:
     base, dyads, skeleton = one.base, one.dyads, one.skeleton
     home, joints = one.hinges(one.q[:, :1])[0, 0], []
     for name in "G" + skeleton.pivots.replace("G", ""):
@@ -236,7 +259,7 @@ def _design(one: _SixBars, family: Family, needs: Requirements) -> DrivenDesign:
     a, g, h = home[[0, -3, -2]]
     crank, connector, _ = dyads.lengths[0] * abs(dyads.ground.item())
     j, slow = a + one.arm.item() * (wanted[:, 1] - a), float(np.ptp(one.q))
-    pins = apex(g, j, crank, connector, np.array([[1], [-1]]))
+    pins = circle_intersection(g, j, crank, connector, np.array([[1], [-1]]))
     angles = wrapped(np.angle((pins - g) / (h - g)) - slow / 2)
     q = angles[np.abs(angles).argmin(axis=0), np.arange(len(j))] + slow / 2
 
@@ -255,7 +278,7 @@ def _design(one: _SixBars, family: Family, needs: Requirements) -> DrivenDesign:
     stroke = [base.drive_positions.min(), base.drive_positions.max()]
     transmission = float(design.transmission_angles(np.linspace(0, math.tau, 1441)).min())
     transmission = min(transmission, base.mechanism.worst_transmission_angle(stroke))
-    defects = list(needs.missed_bounds(transmission, lengths.min(), lengths.max()))
-    if not np.abs(design.hinges(q)[:, : wanted.shape[1]] - wanted).max() < checks.EXACT * lengths.max():
-        defects.append(Defect("branch", "the six-bar does not take the positions of its base", 10))
+    defects = list(requirements.bound_defects(transmission, lengths.min(), lengths.max()))
+    if not np.abs(design.hinges(q)[:, : wanted.shape[1]] - wanted).max() < checks.EXACT_TOLERANCE * lengths.max():
+        defects.append(Defect("branch", "the six-bar does not reach the positions of the original linkage", 10))
     return replace(design, transmission_angle=transmission, defects=tuple(defects))

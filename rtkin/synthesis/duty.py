@@ -1,4 +1,4 @@
-"""The work that a linkage is designed for, and the torque that it takes at the crank."""
+"""The duty that a linkage is designed for, and a fast estimate of the torque at its crank."""
 
 import math
 from dataclasses import dataclass
@@ -16,30 +16,42 @@ from .bars import Bars
 from .skeleton import Candidates
 
 _STEP = 1e-3
-"""Of the crank, for finite differences. Their error is then about a millionth, and their rounding far less."""
+"""The crank's step for finite differences, in rad.
+
+The relative truncation error is about 1e-6, and rounding is less.
+"""
 _SLIDER_BARS = 1.92
-"""The length of the frame of bars that `SliderCrank.outline` makes a slider from, in cranks."""
+"""The total length of the bars with which `SliderCrank.outline` draws a slider, in crank lengths."""
 
 
 @dataclass(frozen=True)
 class Duty:
-    """A payload and a cycle time. Designs are then refined and ranked by the torque at their crank.
+    """A payload and a cycle time. With a duty, designs are optimised and ranked by the torque at their crank.
 
-    A crank that must turn fully makes one turn in `cycle_time` (s), at a constant speed. Any other goes through its
-    stroke and back in that time, each way by a 3-4-5 polynomial. The links are made of `bars`.
+    The task's lengths must be in metres. Friction and process forces are not included.
 
-    The `payload` (kg) sits at the guided point, or else at the output link's moving hinge. `payload_inertia` (kg m²)
-    is about that point. `drive_inertia` (kg m²) is that of the rotor and the gear, as seen from the crank.
-    `gravity` (m/s²) is in the task's axes. Lengths must be in metres. Bad values raise `InputError`.
+    Raises:
+        InputError: A value is invalid or out of range.
     """
 
     bars: Bars
+    """The cross-section and the material of the links."""
     cycle_time: float
+    """The time of one cycle, from 0.05 to 600 s.
+
+    If a full turn is required, a cycle is one turn at constant speed. Otherwise it is the stroke forward and back, each
+    with a 3-4-5 polynomial motion law.
+    """
     payload: float = 0.0
+    """A mass in kg, at the guided point. Without such a point, it is at the output link's moving hinge."""
     payload_inertia: float = 0.0
+    """The payload's moment of inertia about that point, in kg m²."""
     drive_inertia: float = 0.0
+    """The inertia of the rotor and the gear, reflected to the crank, in kg m²."""
     gravity: ArrayLike = GRAVITY
+    """In the task's axes, in m/s²."""
     minimise: Literal["rms_torque", "peak_torque"] = "rms_torque"
+    """Which torque is minimised."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.bars, Bars):
@@ -56,9 +68,17 @@ class Duty:
             raise InputError(f"minimise is {self.minimise!r:.60}; it must be 'rms_torque' or 'peak_torque'")
 
     def motion(self, q: np.ndarray, full_turn: bool, samples: int) -> Motion:
-        """The crank at even steps of time, for rows of prescribed angles: over a turn, or one way along the stroke.
+        """Sample the crank's motion at equal time steps, over one turn or over the forward stroke.
 
-        Without friction, the way back takes the same torques in reverse order.
+        Without friction, the return stroke needs the same torques in reverse order.
+
+        Args:
+            q: The prescribed crank angles in rad, along the last axis.
+            full_turn: Whether the crank turns continuously.
+            samples: The number of samples.
+
+        Returns:
+            The position, velocity and acceleration, in rad, rad/s and rad/s².
         """
         s = (np.arange(samples) + 0.5) / samples
         if full_turn:
@@ -68,27 +88,42 @@ class Duty:
         return Motion(low + stroke * s**3 * (10 - 15 * s + 6 * s * s), stroke * speed, stroke * acceleration)
 
     def terms(self, candidates: Candidates, full_turn: bool) -> np.ndarray:
-        """For searching: rows of torques whose largest is what is minimised. It is by virtual work, with thin bars."""
+        """Estimate the crank torque for the search, by virtual work with thin bars.
+
+        Args:
+            candidates: A batch of linkages.
+            full_turn: Whether the crank turns continuously.
+
+        Returns:
+            One row for each linkage, in N m: its RMS torque, or its absolute torque at each sample. The search
+            minimises the largest value in the row.
+        """
         samples = 48 if self.minimise == "rms_torque" else 96
         q, speed, acceleration = self.motion(candidates.q, full_turn, samples)
         before, at, after = (np.moveaxis(candidates.hinges(q + step), -1, 0) for step in (-_STEP, 0, _STEP))
-        slope, bend = (after - before) / (2 * _STEP), (after - 2 * at + before) / _STEP**2
-        pull = bend * speed**2 + slope * acceleration - complex(*np.asarray(self.gravity)[:2])
+        first_order, second_order = (after - before) / (2 * _STEP), (after - 2 * at + before) / _STEP**2
+        net_acceleration = second_order * speed**2 + first_order * acceleration - complex(*np.asarray(self.gravity)[:2])
         skeleton, density = candidates.skeleton, self.bars.mass_per_length
 
-        def work(force: np.ndarray, movement: np.ndarray) -> Any:
-            return (force * movement.conj()).real
+        def work(force: np.ndarray, displacement: np.ndarray) -> Any:
+            return (force * displacement.conj()).real
 
         link, point = skeleton.payload[0], skeleton.names.index(skeleton.payload[1])
-        torque = self.drive_inertia * acceleration + self.payload * work(pull[point], slope[point])
+        torque = self.drive_inertia * acceleration + self.payload * work(net_acceleration[point], first_order[point])
         for i, j in skeleton.bars():
             if i == j:
-                torque += density * _SLIDER_BARS * np.abs(at[1] - at[0]) * work(pull[i], slope[i])
+                torque += density * _SLIDER_BARS * np.abs(at[1] - at[0]) * work(net_acceleration[i], first_order[i])
             else:
-                ends = work(2 * pull[i] + pull[j], slope[i]) + work(pull[i] + 2 * pull[j], slope[j])
+                ends = work(2 * net_acceleration[i] + net_acceleration[j], first_order[i]) + work(
+                    net_acceleration[i] + 2 * net_acceleration[j], first_order[j]
+                )
                 torque += density * np.abs(at[j] - at[i]) / 6 * ends
         i, j = skeleton.bars(link)[0]
         if i != j:
             bar = at[j] - at[i]
-            torque += self.payload_inertia * ((pull[j] - pull[i]) / bar).imag * ((slope[j] - slope[i]) / bar).imag
+            torque += (
+                self.payload_inertia
+                * ((net_acceleration[j] - net_acceleration[i]) / bar).imag
+                * ((first_order[j] - first_order[i]) / bar).imag
+            )
         return np.sqrt(np.mean(torque**2, axis=1, keepdims=True)) if self.minimise == "rms_torque" else np.abs(torque)

@@ -1,4 +1,4 @@
-"""A formula in x from a spec file. It is parsed and never executed: only arithmetic and a few functions exist."""
+"""Evaluates a formula in x from a spec file. The text is parsed, not executed, and only arithmetic is allowed."""
 
 import ast
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 from rtkin.errors import InputError, suggest
 
 MAX_LENGTH = 200
+"""Characters. The limit bounds the time and the recursion depth that a formula can need."""
 _OPERATORS: dict[type, Any] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,

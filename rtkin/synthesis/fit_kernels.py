@@ -1,8 +1,9 @@
 """A compiled Levenberg-Marquardt fit of a four-bar or a slider-crank to points or poses.
 
-With the crank's direction e and the coupler's u as complex numbers, the guided point is at O + Z₁ e + Z₂ u. Each
-target has its own crank angle, which only its neighbours depend on, so a step takes time in proportion to their
-number. Bounds are penalties, whose stiffness the caller raises from call to call.
+With the crank's direction e and the coupler's direction u as complex numbers, the guided point is at O + Z₁ e + Z₂ u.
+Each target has its own unknown crank angle, which is coupled only to the angles of its neighbours. The time of a step
+is therefore linear in the number of targets. Bounds are penalty terms, and the caller raises their weight from call to
+call.
 """
 
 import math
@@ -16,23 +17,27 @@ from .layout_kernels import Table, fill_slack
 
 # The columns of a row. O, Z₁ and Z₂ take two each.
 LENGTHS = 6
-"""The logarithms of crank, coupler and rocker over the ground; or 0, that of rod over crank, and offset over crank."""
+"""Three columns. Four-bar: the logarithms of crank, coupler and rocker, each divided by the ground.
+
+Slider-crank: 0, log(rod / crank), and offset / crank.
+"""
 BODY = 9
-"""The guided body's angle in the task's frame, less the coupler's in the mechanism's."""
+"""The guided body's angle in the task's frame, minus the coupler's angle in the mechanism's frame."""
 FIRST, LAST = 10, 11
 """The crank angles at the ends of the stroke."""
 SHARED = 12
-"""How many unknowns all targets share. The column itself holds the assembly, +1 or -1."""
+"""The number of unknowns that all targets share. The column with this index holds the assembly, +1 or -1."""
 ANGLES = 13
-"""From here on, the crank angle at each target."""
+"""This column and all later ones hold the crank angle at each target."""
 
 BOUNDS = 33
-"""Slack values before those of the layout: 2 for transmission, 1 for the stroke, 6 for lengths and 24 for ratios."""
+"""The number of slack values before the layout's: 2 for transmission, 1 for stroke, 6 for lengths and 24 for ratios."""
 _MARGIN = 1e-6
-_LEAST_STEP = 1e-5
-"""Of the crank, between two targets."""
+"""The fit aims this far inside a bound, because a penalty method ends slightly outside its aim."""
+_MIN_STEP = 1e-5
+"""The smallest crank angle between two targets, in rad. It is above 0, so that their order is strict."""
 _WIDTH = SHARED + 1
-"""A row of the normal equations: the shared unknowns, then the residual."""
+"""The length of a row of the normal equations: the shared unknowns, then the residual."""
 _PIVOT, _COUPLING = _WIDTH, _WIDTH + 1
 """In a target's row: the diagonal entry of its own angle, and the entry that joins it to the next angle."""
 
@@ -45,9 +50,9 @@ class Problem(NamedTuple):
     """The body's direction at each pose."""
     exact: np.ndarray
     timing: np.ndarray
-    """The crank's angle from the first target. Empty if it is free."""
+    """The crank's angle at each target, relative to the first. It is empty if no timing is prescribed."""
     angle_weight: float
-    """The length that counts as much as one radian of the body. 0 for a path."""
+    """The position error that has the same weight as one radian of the body's angle. It is 0 for a path."""
     slider: bool
     full_turn: bool
     max_cosine: float
@@ -59,11 +64,14 @@ class Problem(NamedTuple):
 
 class Workspace(NamedTuple):
     systems: np.ndarray
-    """Normal equations at the present row, at the trial row, and a copy to solve: shared rows, then targets'."""
+    """The normal equations at the current row and at the trial row, and a working copy for the solver.
+
+    Each has the rows of the shared unknowns, followed by one row for each target.
+    """
     trial: np.ndarray
     gradient: np.ndarray
     slack: np.ndarray
-    """The slack at a row, then at the row with each shared unknown nudged."""
+    """The slack at a row, followed by the slack after a small change of each shared unknown."""
     hinges: np.ndarray
 
     @staticmethod
@@ -82,7 +90,10 @@ def _lengths(slider: bool, row: np.ndarray) -> tuple[float, float, float]:
 def _coupler(
     slider: bool, a: float, b: float, c: float, e: complex, side: float
 ) -> tuple[complex, float, float, float, float]:
-    """Its direction, and its angle's derivatives by the crank's and by the three lengths. NaN out of reach."""
+    """The coupler's direction, and the derivatives of its angle by the crank angle and the three length columns.
+
+    They are NaN where the linkage cannot be assembled.
+    """
     if slider:
         sine = (c - e.imag) / b
         cosine = side * np.sqrt(1 - sine * sine)
@@ -103,10 +114,14 @@ def _fill_bounds(problem: Problem, row: np.ndarray, slack: np.ndarray) -> None:
     for i in range(2):  # the transmission angle is worst where the crank is nearest to these two directions
         start = low - math.pi * (i + 0.5 * problem.slider)
         passes = problem.full_turn or start - math.tau * math.floor(start / math.tau) + width >= math.tau
-        wave = (1 - 2 * i) * (1.0 if passes else max(math.cos(start), math.cos(start + width)))
-        cosine = (c - wave) / b if problem.slider else (b * b + c * c - 1 - a * a + 2 * a * wave) / (2 * b * c)
+        crank_cosine = (1 - 2 * i) * (1.0 if passes else max(math.cos(start), math.cos(start + width)))
+        cosine = (
+            (c - crank_cosine) / b
+            if problem.slider
+            else (b * b + c * c - 1 - a * a + 2 * a * crank_cosine) / (2 * b * c)
+        )
         slack[i] = problem.max_cosine - _MARGIN - abs(cosine)
-    slack[2] = 1.0 if len(problem.timing) else math.tau - _LEAST_STEP - width
+    slack[2] = 1.0 if len(problem.timing) else math.tau - _MIN_STEP - width
     squared = row[2] ** 2 + row[3] ** 2
     point = complex(row[4], row[5]) * complex(row[2], -row[3]) * (a / squared)
     arms = math.sqrt(point.real**2 + point.imag**2), math.sqrt((point.real - b) ** 2 + point.imag**2)
@@ -128,7 +143,7 @@ def _fill_layout(problem: Problem, row: np.ndarray, hinges: np.ndarray, slack: n
     e, step = complex(math.cos(row[FIRST]), math.sin(row[FIRST])), complex(math.cos(stroke), math.sin(stroke))
     for i in range(len(hinges)):
         u = _coupler(problem.slider, a, b, c, e, row[SHARED])[0]
-        u = u if u.real == u.real else e  # out of reach, which the transmission's penalty deals with
+        u = u if u.real == u.real else e  # NaN: no assembly, which the transmission penalty covers
         hinges[i, 0], hinges[i, 1], hinges[i, 3] = origin, origin + by_crank * e, origin + by_crank * (1 / a)
         hinges[i, 2] = hinges[i, 1] + by_crank * (b / a) * u
         hinges[i, 4 - problem.slider] = hinges[i, 1] + size * complex(row[4], row[5]) * u
@@ -151,24 +166,24 @@ def _add(system: np.ndarray, gradient: np.ndarray, target: int, by_angle: float)
 
 
 @routine
-def _add_targets(problem: Problem, row: np.ndarray, stiffness: float, system: np.ndarray, g: np.ndarray) -> None:
+def _add_targets(problem: Problem, row: np.ndarray, penalty_weight: float, system: np.ndarray, g: np.ndarray) -> None:
     (a, b, c), last, timed = _lengths(problem.slider, row), len(problem.points) - 1, len(problem.timing) > 0
     for i in range(last + 1):
         e = complex(math.cos(row[ANGLES + i]), math.sin(row[ANGLES + i]))
         u, by_q, by_a, by_b, by_c = _coupler(problem.slider, a, b, c, e, row[SHARED])
         crank, arm = complex(row[2], row[3]) * e, complex(row[4], row[5]) * u
         error = complex(row[0], row[1]) + crank + arm - problem.points[i]
-        weight = 1 + stiffness * problem.exact[i]
+        weight = 1 + penalty_weight * problem.exact[i]
         for part in range(3 if problem.angle_weight else 2):
-            # Multiplying by `pick` and taking the real part gives the weighted x, the weighted y, or nothing.
+            # Multiplying by `pick` and taking the real part gives the weighted x, the weighted y, or zero.
             pick = complex(weight * (part == 0), -weight * (part == 1))
             g[0], g[1], g[2], g[3] = pick.real, -pick.imag, (pick * e).real, -(pick * e).imag
             g[4], g[5], g[BODY], g[SHARED] = (pick * u).real, -(pick * u).imag, 0.0, (pick * error).real
             by_turn = -(pick * arm).imag
             if part == 2:
-                miss = u * complex(math.cos(row[BODY]), math.sin(row[BODY])) * problem.turns[i].conjugate()
+                deviation = u * complex(math.cos(row[BODY]), math.sin(row[BODY])) * problem.turns[i].conjugate()
                 by_turn = g[BODY] = weight * problem.angle_weight
-                g[SHARED] = by_turn * math.atan2(miss.imag, miss.real)
+                g[SHARED] = by_turn * math.atan2(deviation.imag, deviation.real)
             g[LENGTHS], g[LENGTHS + 1], g[LENGTHS + 2] = by_turn * by_a, by_turn * by_b, by_turn * by_c
             by_angle = by_turn * by_q - (pick * crank).imag
             g[FIRST], g[LAST] = by_angle * (timed or i == 0), by_angle * (not timed and i == last)
@@ -176,11 +191,11 @@ def _add_targets(problem: Problem, row: np.ndarray, stiffness: float, system: np
 
 
 @routine
-def _add_order(row: np.ndarray, stiffness: float, system: np.ndarray, g: np.ndarray) -> None:
+def _add_order(row: np.ndarray, penalty_weight: float, system: np.ndarray, g: np.ndarray) -> None:
     last, sense = len(row) - ANGLES - 1, math.copysign(1.0, row[LAST] - row[FIRST])
-    slope = stiffness * sense
+    slope = penalty_weight * sense
     for i in range(last):
-        residual = stiffness * (sense * (row[ANGLES + i + 1] - row[ANGLES + i]) - _LEAST_STEP)
+        residual = penalty_weight * (sense * (row[ANGLES + i + 1] - row[ANGLES + i]) - _MIN_STEP)
         if residual < 0:
             for j in range(SHARED):
                 g[j] = 0.0
@@ -194,26 +209,26 @@ def _add_order(row: np.ndarray, stiffness: float, system: np.ndarray, g: np.ndar
 
 
 @routine
-def _add_bounds(problem: Problem, row: np.ndarray, stiffness: float, system: np.ndarray, work: Workspace) -> None:
-    """The broken bounds, with their derivatives by forward differences."""
+def _add_bounds(problem: Problem, row: np.ndarray, penalty_weight: float, system: np.ndarray, work: Workspace) -> None:
+    """Add the violated bounds to the normal equations, with derivatives by forward differences."""
     slack, g, step = work.slack, work.gradient, 1e-7
-    broken = slack.shape[1]  # the bounds from here on need no derivative
-    for nudged in range(_WIDTH):
-        kept = row[nudged - 1]
-        row[nudged - 1] += step * (nudged > 0)
-        _fill_bounds(problem, row, slack[nudged])
-        if broken > BOUNDS:
-            _fill_layout(problem, row, work.hinges, slack[nudged])
-        row[nudged - 1] = kept
-        while broken and slack[0, broken - 1] >= 0:
-            broken -= 1
-        if not broken:
+    violated = slack.shape[1]  # the bounds from here on need no derivative
+    for perturbed in range(_WIDTH):
+        kept = row[perturbed - 1]
+        row[perturbed - 1] += step * (perturbed > 0)
+        _fill_bounds(problem, row, slack[perturbed])
+        if violated > BOUNDS:
+            _fill_layout(problem, row, work.hinges, slack[perturbed])
+        row[perturbed - 1] = kept
+        while violated and slack[0, violated - 1] >= 0:
+            violated -= 1
+        if not violated:
             return
-    for i in range(broken):
+    for i in range(violated):
         if not slack[0, i] >= 0:
             for j in range(SHARED):
-                g[j] = stiffness * (slack[j + 1, i] - slack[0, i]) / step
-            g[SHARED] = stiffness * slack[0, i]
+                g[j] = penalty_weight * (slack[j + 1, i] - slack[0, i]) / step
+            g[SHARED] = penalty_weight * slack[0, i]
             if problem.slider:
                 g[LENGTHS] = 0.0
             if len(problem.timing):
@@ -222,7 +237,7 @@ def _add_bounds(problem: Problem, row: np.ndarray, stiffness: float, system: np.
 
 
 @routine
-def _linearise(problem: Problem, row: np.ndarray, stiffness: float, system: np.ndarray, work: Workspace) -> float:
+def _linearise(problem: Problem, row: np.ndarray, penalty_weight: float, system: np.ndarray, work: Workspace) -> float:
     """Fill the normal equations at a row, and return its sum of squares: infinite if it does not assemble."""
     for i in range(len(problem.timing)):
         row[LAST] = row[ANGLES + i] = row[FIRST] + problem.timing[i]
@@ -230,12 +245,12 @@ def _linearise(problem: Problem, row: np.ndarray, stiffness: float, system: np.n
     for i in range(len(system)):
         for j in range(_WIDTH + 2):
             system[i, j] = 0.0
-    _add_targets(problem, row, stiffness, system, work.gradient)
+    _add_targets(problem, row, penalty_weight, system, work.gradient)
     if not system[SHARED, SHARED] < math.inf:
         return math.inf
     if not len(problem.timing):
-        _add_order(row, stiffness, system, work.gradient)
-    _add_bounds(problem, row, stiffness, system, work)
+        _add_order(row, penalty_weight, system, work.gradient)
+    _add_bounds(problem, row, penalty_weight, system, work)
     return system[SHARED, SHARED] if system[SHARED, SHARED] < math.inf else math.inf
 
 
@@ -284,34 +299,34 @@ def _step(source: np.ndarray, damping: float, system: np.ndarray, step: np.ndarr
 
 
 @compiled
-def descend(
-    problem: Problem, rows: np.ndarray, stiffness: float, budget: int, work: Workspace, costs: np.ndarray
+def levenberg_marquardt(
+    problem: Problem, rows: np.ndarray, penalty_weight: float, evaluations: int, work: Workspace, costs: np.ndarray
 ) -> None:
-    """Improve each row in place, with about `budget` evaluations, and write its sum of squares to `costs`.
+    """Improve each row in place, with about `evaluations` evaluations, and write its sum of squares to `costs`.
 
-    A short arc gives a narrow, curved valley. A long step leaves its floor, so a step that is uphill gets up to
-    three more, with more damping, to come back down before it is judged.
+    For a short arc, the cost has a narrow, curved valley, and a long step leaves the bottom of it. A step that raises
+    the cost is therefore not rejected at once. Up to three more steps with more damping may correct it first.
     """
     trial, systems = work.trial, work.systems
     for index in range(len(rows)):
-        row, present, used, stalls = rows[index], 0, 0, 0
-        cost = _linearise(problem, row, stiffness, systems[0], work)
+        row, current, used, stalls = rows[index], 0, 0, 0
+        cost = _linearise(problem, row, penalty_weight, systems[0], work)
         damping = 0.1 * cost + 1e-14
-        while used < budget and 1e-27 < cost < math.inf and stalls < 4 and damping < 1e9:
+        while used < evaluations and 1e-27 < cost < math.inf and stalls < 4 and damping < 1e9:
             for j in range(len(row)):
                 trial[j] = row[j]
             found, tries = math.inf, 0
             while tries < 4:
-                source, extra = (1 - present, 10.0 * damping + 0.1 * found) if tries else (present, damping)
+                source, extra = (1 - current, 10.0 * damping + 0.1 * found) if tries else (current, damping)
                 _step(systems[source], extra, systems[2], work.gradient, trial)
-                before, found = found, _linearise(problem, trial, stiffness, systems[1 - present], work)
+                before, found = found, _linearise(problem, trial, penalty_weight, systems[1 - current], work)
                 tries += 1
                 if found < cost or not found < 0.5 * before:
                     break
             used += tries
             if found < cost:
                 stalls = stalls + 1 if cost - found < 1e-7 * cost else 0
-                cost, present, damping = found, 1 - present, max(damping * (0.2, 0.4, 0.8, 1.5)[tries - 1], 1e-18)
+                cost, current, damping = found, 1 - current, max(damping * (0.2, 0.4, 0.8, 1.5)[tries - 1], 1e-18)
                 for j in range(len(row)):
                     row[j] = trial[j]
             else:

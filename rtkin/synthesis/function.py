@@ -1,7 +1,8 @@
-"""Function generation: a four-bar or a slider-crank whose output takes given values at given crank angles.
+"""Function generation: a four-bar or a slider-crank whose output has given values at given crank angles.
 
-The problem is Gebel and Chigrinova's (2020). Closure is linear in three coefficients, so two positions leave a
-family of exact linkages and three leave one. With more, the lengths are fitted to the true error of the output.
+The problem is that of Gebel and Chigrinova (2020). The loop closure equation is linear in three coefficients. Two
+positions therefore give a family of exact linkages, and three give one. For more positions, the lengths are fitted to
+minimise the output's error (the structural error).
 """
 
 import math
@@ -27,21 +28,25 @@ from .planar_design import PlanarDesign, shortlist
 from .shapes import FOUR_BAR, SLIDER_CRANK, wrapped
 
 MAX_POSITIONS = 2001
+"""A limit on the input's size, which bounds the time of a fit."""
 SAMPLES = 501
-"""At how many crank angles a function is fitted and checked."""
+"""The number of crank angles at which a function is fitted and checked. They are under 1° apart, even over a turn."""
 Criterion = Literal["least_squares", "minimax"]
-Wanted = ArrayLike | Callable[[float], float]
+Pairs = ArrayLike | Callable[[float], float]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FunctionDesign(PlanarDesign):
-    """`mechanism.forward(crank + crank_offset)` gives `output + output_offset`, to within `error`."""
+    """A function generator. `mechanism.forward(crank + crank_offset)` is `output + output_offset`, within `error`."""
 
     targets: np.ndarray
-    """The output wanted at each of `drive_positions`, with the offset added."""
+    """The required output at each of `drive_positions`, including the offset."""
     rms_error: float
+    """The RMS error of the output: an angle in rad, or a length."""
     crank_offset: float
+    """The constant that is added to the given crank angles, in rad."""
     output_offset: float
+    """The constant that is added to the given outputs: an angle in rad, or a length."""
 
     def figures(self) -> dict[str, float]:
         [output] = self.mechanism.outputs
@@ -54,7 +59,7 @@ class FunctionDesign(PlanarDesign):
 
 
 def four_bar_function(
-    pairs: Wanted,
+    pairs: Pairs,
     ground: float | None = None,
     *,
     interval: tuple[float, float] | None = None,
@@ -75,12 +80,29 @@ def four_bar_function(
     seed: int = 0,
     start: Start = None,
 ) -> Designs[FunctionDesign]:
-    """Four-bars for (crank, rocker) angle `pairs`, or for a function of the crank angle on an `interval`.
+    """Find four-bars whose rocker has given angles at given crank angles.
 
-    A length that is given stays fixed. `free_offsets` lets a constant be added to each of the two angles.
-    By default, only two positions require a `full_turn`, and a fit's `tolerance` is 5% of the output's range.
-    `ground` is by default the distance between fixed places of A and D, or else 1. The arguments from `pivots` on
-    are the same in every task: see `help(rtkin.synthesis)`. Bad input raises `InputError`.
+    Two or three positions are met exactly. More positions are fitted.
+
+    Args:
+        pairs: 2 to 2001 rows of (crank angle, rocker angle) in rad, or a function from the first to the second.
+        ground: The ground's length. By default it is the distance AD if both are fixed points, and otherwise 1.
+        interval: The first and the last crank angle in rad, if `pairs` is a function.
+        crank, coupler, rocker: Lengths to keep fixed.
+        free_offsets: Whether a constant may be added to all crank angles, and another to all rocker angles.
+        criterion: What a fit minimises: "least_squares", or "minimax" for the largest error.
+        tolerance: The largest allowed error, in rad. For a fit, the default is 5% of the output's range.
+        full_turn: Whether the crank must turn fully. By default, this is required only for two positions.
+        min_transmission: The smallest allowed transmission angle, in rad.
+        max_link_ratio: The largest allowed ratio of the longest length to the shortest link.
+        pivots, keep_out, link_width, duty, effort, seed, start: See `help(rtkin.synthesis)`.
+
+    Returns:
+        Designs, ranked by their error and then by their transmission angle. Each also has its `error`, `rms_error`,
+        `crank_offset` and `output_offset`, in rad.
+
+    Raises:
+        InputError: An argument is invalid. A task without a solution raises nothing: see `Designs.failure`.
     """
     q, output = _positions(pairs, interval, "crank, rocker")
     options = Options.read(pivots, keep_out, link_width, duty, effort, seed, start).check("ABCD", FourBar)
@@ -88,13 +110,13 @@ def four_bar_function(
     given = enumerate([crank, coupler, rocker])
     fixed = {i: checked_length(FOUR_BAR.names[i], length) / scale for i, length in given if length is not None}
     spread = min(np.ptp(output), np.ptp(np.unwrap(output[np.argsort(q)])))
-    needs = _needs(len(q), max(spread, 0.01), full_turn, min_transmission, max_link_ratio, tolerance)
-    task = Task(FOUR_BAR, q, output, fixed, free_offsets, needs, scale, options)
+    requirements = _requirements(len(q), max(spread, 0.01), full_turn, min_transmission, max_link_ratio, tolerance)
+    task = Task(FOUR_BAR, q, output, fixed, free_offsets, requirements, scale, options)
     return _placed_designs(task, criterion, approximate=tolerance is not None)
 
 
 def slider_crank_function(
-    pairs: Wanted,
+    pairs: Pairs,
     *,
     interval: tuple[float, float] | None = None,
     crank: float | None = None,
@@ -114,7 +136,26 @@ def slider_crank_function(
     seed: int = 0,
     start: Start = None,
 ) -> Designs[FunctionDesign]:
-    """Slider-cranks for (crank angle, slider position) `pairs`. The rest is as for `four_bar_function`."""
+    """Find slider-cranks whose slider has given positions at given crank angles.
+
+    Args:
+        pairs: 2 to 2001 rows of (crank angle in rad, slider position), or a function from the first to the second.
+        interval: The first and the last crank angle in rad, if `pairs` is a function.
+        crank, rod, offset: Lengths to keep fixed.
+        free_offsets: Whether a constant may be added to all crank angles, and another to all slider positions.
+        criterion: What a fit minimises: "least_squares", or "minimax" for the largest error.
+        tolerance: The largest allowed error, as a length. For a fit, the default is 5% of the output's range.
+        full_turn: Whether the crank must turn fully. By default, this is required only for two positions.
+        min_transmission: The smallest allowed transmission angle, in rad.
+        max_link_ratio: The largest allowed ratio of the longest length to the shortest link.
+        pivots, keep_out, link_width, duty, effort, seed, start: See `help(rtkin.synthesis)`.
+
+    Returns:
+        Designs, as for `four_bar_function`. Their errors and their `output_offset` are lengths.
+
+    Raises:
+        InputError: An argument is invalid. A task without a solution raises nothing: see `Designs.failure`.
+    """
     q, output = _positions(pairs, interval, "crank, slider")
     options = Options.read(pivots, keep_out, link_width, duty, effort, seed, start).check("ABC", SliderCrank)
     scale = float(np.ptp(output) or np.abs(output).max() or 1.0)
@@ -122,8 +163,8 @@ def slider_crank_function(
     fixed = {i: checked_length(SLIDER_CRANK.names[i], length) / scale for i, length in given if length is not None}
     if offset is not None:
         fixed[2] = checked_number("offset", offset) / scale
-    needs = _needs(len(q), scale, full_turn, min_transmission, max_link_ratio, tolerance)
-    task = Task(SLIDER_CRANK, q, output / scale, fixed, free_offsets, needs, scale, options)
+    requirements = _requirements(len(q), scale, full_turn, min_transmission, max_link_ratio, tolerance)
+    task = Task(SLIDER_CRANK, q, output / scale, fixed, free_offsets, requirements, scale, options)
     return _placed_designs(task, criterion, approximate=tolerance is not None)
 
 
@@ -139,14 +180,14 @@ def _positions(wanted: Any, interval: Any, columns: str) -> tuple[np.ndarray, np
     if np.abs(q).max() > 2 * math.tau:
         raise InputError(f"a crank angle is {CRANK.show(np.abs(q).max())}, over two turns; angles are in radians")
     if len(q) <= 3 and (np.abs(wrapped(q - np.roll(q, 1))) < 1e-9).any():
-        raise InputError("two pairs have the same crank angle; give each position its own")
+        raise InputError("two pairs have the same crank angle; give each position a different crank angle")
     return q, output
 
 
-def _needs(
+def _requirements(
     count: int, size: float, full_turn: bool | None, transmission: float, ratio: float, tolerance: float | None
 ) -> Requirements:
-    default = size * (checks.EXACT if count <= 3 else checks.LOOSE)
+    default = size * (checks.EXACT_TOLERANCE if count <= 3 else checks.FIT_TOLERANCE)
     turns = count == 2 if full_turn is None else full_turn
     return Requirements(turns, transmission, ratio, default if tolerance is None else tolerance)
 
@@ -160,21 +201,23 @@ def _placed_designs(task: Task, criterion: str, approximate: bool) -> Designs[Fu
 
 
 def _designs(task: Task, minimax: bool, approximate: bool) -> Designs[FunctionDesign]:
-    def built(candidates: Iterable[np.ndarray]) -> list[FunctionDesign]:
-        return checks.built(lambda candidate: task.options.checked(_design(task, candidate), task.scale), candidates)
+    def build_valid(candidates: Iterable[np.ndarray]) -> list[FunctionDesign]:
+        return checks.build_valid(
+            lambda candidate: task.options.checked(_design(task, candidate), task.scale), candidates
+        )
 
     def cost(found: FunctionDesign) -> tuple[float, float]:
         error = (found.error if minimax else found.rms_error) / (1 if task.shape.angular else task.scale)
         return max(error, 1e-9), -found.transmission_angle
 
     designs = []
-    for needs in task.needs.nested():
-        bounded = task._replace(needs=needs)
-        exact = built(exact_candidates(bounded))
+    for requirements in task.requirements.search_stages():
+        bounded = task._replace(requirements=requirements)
+        exact = build_valid(exact_candidates(bounded))
         if not task.is_exact or (approximate and (task.options.duty or all(found.defects for found in exact))):
-            designs += built(fitted_candidates(bounded, minimax))
+            designs += build_valid(fitted_candidates(bounded, minimax))
         designs += exact
-    return shortlist(task.options.ranked(designs, cost, "no linkage with finite links takes these positions exactly"))
+    return shortlist(task.options.ranked(designs, cost, "no linkage with finite links reaches these positions exactly"))
 
 
 def _design(task: Task, candidate: np.ndarray) -> FunctionDesign:
@@ -188,16 +231,18 @@ def _design(task: Task, candidate: np.ndarray) -> FunctionDesign:
     unit = 1.0 if shape.angular else scale
     targets = (task.output + output_offset) * unit
 
-    def miss(linkage: FourLink, q: np.ndarray) -> np.ndarray:
+    def deviation(linkage: FourLink, q: np.ndarray) -> np.ndarray:
         error = linkage.forward(q, errors="nan") - targets
         return np.abs(wrapped(error) if shape.angular else error)
 
     linkage = shape.build(lengths, scale)
-    misses, fields = checks.run(linkage, task.q + crank_offset, miss, task.needs, linkage.outputs[0], ordered=False)
+    deviations, fields = checks.run(
+        linkage, task.q + crank_offset, deviation, task.requirements, linkage.outputs[0], ordered=False
+    )
     if reversed_links and not task.free_offsets:
         links = " and the ".join(shape.names[i] for i in reversed_links)
         message = f"the positions are met only with the {links} turned by 180°, which free_offsets would allow"
         fields["defects"] += (Defect("assembly", message, 5),)
-    rms = float(np.nan_to_num(np.sqrt(np.mean(misses**2)), nan=np.inf))
+    rms = float(np.nan_to_num(np.sqrt(np.mean(deviations**2)), nan=np.inf))
     fields |= {"crank_offset": crank_offset, "output_offset": float(output_offset * unit)}
     return FunctionDesign(**fields, **task.options.placement, targets=targets, rms_error=rms)

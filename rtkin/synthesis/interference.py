@@ -1,4 +1,4 @@
-"""Which links sweep over a pivot or over each other, and whether stacking them in layers keeps them apart."""
+"""Finds links that pass over a pivot or over each other, and an order of layers that prevents collisions."""
 
 import itertools
 from typing import NamedTuple
@@ -10,18 +10,18 @@ from rtkin.mechanisms.results import GROUND
 from .skeleton import Skeleton
 
 _PIN_REACH = 0.75
-"""A link touches a pin within this many widths of its centre line: a pin is taken to be half as wide as a link."""
+"""A link touches a pin within this many link widths of its centre line. A pin is assumed half as wide as a link."""
 
 
 class Interference(NamedTuple):
     over_pivots: tuple[tuple[str, str], ...]
-    """Each link with a pivot that it sweeps over."""
+    """Pairs of a link and a pivot that it passes over."""
     over_links: tuple[tuple[str, str], ...]
-    """Links that overlap at some time, and have no hinge in common."""
+    """Pairs of links that overlap at some time, and have no hinge in common."""
     layers: tuple[str, ...] | None
-    """An order of layers, from back to front, in which nothing collides. None if there is none.
+    """An order of layers, from back to front, in which nothing collides. It is None if there is no such order.
 
-    It begins with "ground", and ends with it too if the frame must hold some pivots from the front.
+    It begins with "ground". It also ends with "ground" if the frame must hold some pivots from the front.
     """
 
     def messages(self) -> tuple[str, ...]:
@@ -39,7 +39,7 @@ class Interference(NamedTuple):
 
 
 def find_interference(skeleton: Skeleton, hinges: np.ndarray, width: float) -> Interference:
-    """From the skeleton's points at close samples of the motion, and the links' width."""
+    """Check links of this `width`. `hinges` has the skeleton's points at closely spaced samples of the motion."""
     moving = [link for link in skeleton.links if link != GROUND]
     points = dict(zip(skeleton.names, hinges.T, strict=True))
 
@@ -65,7 +65,7 @@ def find_interference(skeleton: Skeleton, hinges: np.ndarray, width: float) -> I
 
 
 def _passes(point: np.ndarray, start: np.ndarray, end: np.ndarray, reach: float) -> bool:
-    """Whether a point comes within reach of a bar, at a sample or by crossing it between two."""
+    """Whether a point comes within `reach` of a bar at a sample, or crosses the bar between two samples."""
     length = abs(end[0] - start[0])
     local = (point - start) * np.exp(-1j * np.angle(end - start))
     beside = (local.real >= 0) & (local.real <= length)
@@ -81,7 +81,10 @@ def _cross(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> bool:
 
 
 def _layers(skeleton: Skeleton, moving: list[str], sweeps: tuple[tuple[str, str], ...]) -> tuple[str, ...] | None:
-    """With a layer for each link, only pins can be hit: by a link that lies between the two that a pin joins."""
+    """Find an order with one link in each layer, or None.
+
+    A link can then collide only with a pin, and only if its layer is between the two links that the pin joins.
+    """
 
     def clear(order: tuple[str, ...], pivot: str, ground: int) -> bool:
         ends = [ground if link == GROUND else order.index(link) for link in skeleton.joined_at(pivot)]

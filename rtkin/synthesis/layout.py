@@ -1,4 +1,4 @@
-"""Where the pivots may be, and where the links may not go. Points are complex numbers in the task's frame."""
+"""Regions for the pivots, and keep-out zones for the links. Points are complex numbers in the task's frame."""
 
 import cmath
 import math
@@ -12,22 +12,25 @@ from rtkin.errors import InputError
 from rtkin.mechanisms.arguments import as_array, checked_length, checked_number, checked_pair
 from rtkin.mechanisms.results import GROUND
 
-from .checks import EXACT, LENGTH
+from .checks import EXACT_TOLERANCE, LENGTH
 from .design import Defect
 from .layout_kernels import PER_PIVOT, Table, fill_slacks
 from .skeleton import Skeleton
 
 MAX_CORNERS = 16
 MAX_ZONES = 16
+"""This limit and `MAX_CORNERS` bound the search time, since each bar is checked against each edge of each zone."""
 SEARCH_CLEARANCE = 2e-3
-"""Searches keep this far from a zone, as a part of the task's size. It covers the motion between their samples."""
-_BEYOND = np.radians(np.linspace(0, 10, 201))
+"""Searches keep this distance from a zone, relative to the task's size. It allows for motion between their samples."""
+_EXTRA_TRAVEL = np.radians(np.linspace(0, 10, 201))
+"""The crank angles beyond the stroke that are checked against the zones. A rig allows up to 10° of extra travel."""
 _PLACEMENTS = 6
-_FORMS = "a point (x, y), two opposite corners of a rectangle, a convex polygon, or a centre and a radius"
+"""The most placements that are tried. Each one costs a whole search."""
+_REGION_FORMS = "a point (x, y), two opposite corners of a rectangle, a convex polygon, or a centre and a radius"
 
 
 class Region(NamedTuple):
-    """A convex polygon, grown by a radius. One corner is a point or a circle, and two are a line."""
+    """A convex polygon, enlarged by a radius. One corner gives a point or a circle, and two corners give a line."""
 
     corners: np.ndarray
     radius: float = 0.0
@@ -41,7 +44,9 @@ class Region(NamedTuple):
             return cls(np.array([centre]), checked_length(f"{name}.radius", value["radius"]))
         rows = np.atleast_2d(as_array(value, name, ()))
         if rows.ndim != 2 or rows.shape[1] != 2 or not 1 <= len(rows) <= MAX_CORNERS + 1:
-            raise InputError(f"{name} has the shape {rows.shape}; give {_FORMS}, with {MAX_CORNERS} corners at most")
+            raise InputError(
+                f"{name} has the shape {rows.shape}; give {_REGION_FORMS}, with {MAX_CORNERS} corners at most"
+            )
         if not (np.abs(rows) < 1e9).all():
             raise InputError(f"{name} is not finite, or far too large")
         if len(rows) == 2:
@@ -60,12 +65,15 @@ class Region(NamedTuple):
         return cls(corners)
 
     @property
-    def is_thin(self) -> bool:
-        """Whether it is a point or a line, which a random search would never hit."""
+    def is_point_or_line(self) -> bool:
+        """Whether it has no area. Random samples never hit such a region, so it needs special handling."""
         return len(self.corners) <= 2 and not self.radius
 
     def nearest(self, points: Any, inset: float = 0.0) -> np.ndarray:
-        """The region's nearest point to each. `inset` draws those from outside this part of the way to its middle."""
+        """The nearest point of the region to each point.
+
+        The result for an outside point is moved towards the region's centre by the fraction `inset`.
+        """
         points = np.asarray(points, dtype=complex)
         edges, offsets = np.roll(self.corners, -1) - self.corners, points[..., None] - self.corners
         local = offsets * edges.conj()
@@ -75,21 +83,21 @@ class Region(NamedTuple):
         edge = points - gap * (1 - self.radius / np.maximum(np.abs(gap), max(self.radius, 1e-300)))
         return np.where(outside, edge + inset * (self.corners.mean() - edge), points)
 
-    def scattered(self, random: np.random.Generator, count: int) -> np.ndarray:
-        """Points all over the region."""
+    def random_points(self, random: np.random.Generator, count: int) -> np.ndarray:
+        """Random points in the region."""
         corners = np.column_stack([self.corners.real, self.corners.imag])
         low, high = corners.min(axis=0) - self.radius, corners.max(axis=0) + self.radius
         return self.nearest(random.uniform(low, high, (count, 2)) @ [1, 1j], 1e-3)
 
     def places(self, count: int) -> np.ndarray:
-        """Its middle, and then other points."""
-        return np.append(self.corners.mean(), self.scattered(np.random.default_rng(0), count - 1))
+        """The region's centre, followed by other points in it."""
+        return np.append(self.corners.mean(), self.random_points(np.random.default_rng(0), count - 1))
 
 
 def check_arguments(pivots: Any, keep_out: Any, link_width: float) -> tuple[Mapping[str, Any], Any]:
-    """The pivots and the zones, with None as empty."""
+    """Check the types and the limits. Return the pivots and the zones, with None replaced by an empty container."""
     if not isinstance(pivots := {} if pivots is None else pivots, Mapping):
-        raise InputError(f'pivots is {pivots!r:.60}; give a place or a region for each, such as {{"A": (0, 0)}}')
+        raise InputError(f'pivots is {pivots!r:.60}; give a point or a region for each, such as {{"A": (0, 0)}}')
     if not isinstance(keep_out := () if keep_out is None else keep_out, Sequence | np.ndarray):
         raise InputError(f"keep_out is {keep_out!r:.60}; give a list of zones")
     if len(keep_out) > MAX_ZONES:
@@ -110,16 +118,16 @@ class Layout:
         pivots, keep_out = check_arguments(pivots, keep_out, link_width)
         zones = tuple(Region.read(f"keep_out[{i}]", zone) for i, zone in enumerate(keep_out))
         for i, zone in enumerate(zones):
-            if zone.is_thin:
+            if zone.is_point_or_line:
                 raise InputError(f"keep_out[{i}] has no area; a list of one rectangle is [[(x, y), (x, y)]]")
         return cls({name: Region.read(f"pivots.{name}", value) for name, value in pivots.items()}, zones, link_width)
 
     def __bool__(self) -> bool:
         return bool(self.pivots or self.zones)
 
-    def has_place(self, names: str) -> bool:
-        """Whether any of these pivots is held to a point or a line."""
-        return any(region.is_thin for name, region in self.pivots.items() if name in names)
+    def has_point_or_line(self, names: str) -> bool:
+        """Whether any of these pivots is constrained to a point or a line."""
+        return any(region.is_point_or_line for name, region in self.pivots.items() if name in names)
 
     def check_names(self, names: str) -> None:
         for name in self.pivots:
@@ -139,35 +147,41 @@ class Layout:
         return Table(corners, counts, radii, pivots, np.array(skeleton.bars(), np.int64), float(size))
 
     def clearances(self, skeleton: Skeleton, hinges: np.ndarray) -> np.ndarray:
-        """The least distance of each bar from each zone, for rows of motions: (rows, zones, bars)."""
+        """The smallest distance of each bar from each zone, for rows of motions. The shape is (rows, zones, bars)."""
         table = self.table(skeleton, 1.0, 0.0)
         found = slack(table, hinges)[:, PER_PIVOT * len(table.pivots) :]
         return found.reshape(len(hinges), len(self.zones), len(table.bars))
 
     def defects(self, skeleton: Skeleton, hinges: np.ndarray, size: float) -> Iterator[Defect]:
-        """For one linkage's hinges at its first position and then over its motion."""
+        """The violated constraints.
+
+        `hinges` has one linkage's points at its first position, and then over its motion.
+        """
         for name, place in zip(skeleton.names, hinges[0], strict=True):
-            if name in self.pivots and (outside := abs(self.pivots[name].nearest(place) - place)) > EXACT * size:
+            if (
+                name in self.pivots
+                and (outside := abs(self.pivots[name].nearest(place) - place)) > EXACT_TOLERANCE * size
+            ):
                 kind = "fixed" if name in skeleton.links[GROUND] else "moving"
-                where = "from the place" if self.pivots[name].is_thin else "outside the region"
+                where = "from the required position" if self.pivots[name].is_point_or_line else "outside the region"
                 message = f"a {kind} pivot lies {LENGTH.show(outside)} {where} of {name}"
                 yield Defect("region", message, outside / (size + outside))
         owners = [link for link in list(skeleton.links)[1:] for _ in skeleton.bars(link)]
-        for zone, room in enumerate(self.clearances(skeleton, hinges[None])[0] if self.zones else ()):
-            if (depth := -room.min()) > 0:
-                message = f"the {owners[room.argmin()]} goes {LENGTH.show(depth)} into keep_out[{zone}]"
+        for zone, clearance in enumerate(self.clearances(skeleton, hinges[None])[0] if self.zones else ()):
+            if (depth := -clearance.min()) > 0:
+                message = f"the {owners[clearance.argmin()]} goes {LENGTH.show(depth)} into keep_out[{zone}]"
                 yield Defect("keep_out", message, depth / (size + depth))
 
     def ground_length(self) -> float | None:
-        """The distance between A and D, if both have a fixed place."""
+        """The distance between A and D, if both are fixed points."""
         ends = [self.pivots.get(name) for name in "AD"]
-        places = [end.corners[0] for end in ends if end and end.is_thin and len(end.corners) == 1]
+        places = [end.corners[0] for end in ends if end and end.is_point_or_line and len(end.corners) == 1]
         return float(abs(places[1] - places[0])) if len(places) == 2 else None
 
     def placements(self, ground: float | None) -> list[tuple[complex, complex]]:
-        """For a task that does not place its linkage: places for A to try in turn, each with the ground's direction.
+        """Positions of A and directions of the ground to try, for a task that does not place its linkage itself.
 
-        A stays at the origin, and the ground along +X, unless the regions of A and D ask for something else.
+        A is at the origin and the ground is along +X, unless A or D has a region.
         """
         a, d = self.pivots.get("A"), self.pivots.get("D") if ground else None
         if not (d and ground):
@@ -180,8 +194,8 @@ class Layout:
             ends = d.nearest(origins + ground * np.exp(1j * np.angle(ends - origins)), 1e-3)
             origins = a.nearest(ends - ground * np.exp(1j * np.angle(ends - origins)), 1e-3)
         turns = np.exp(1j * np.angle(ends - origins))
-        misses = np.abs(d.nearest(origins + ground * turns) - origins - ground * turns)
-        fitting = misses <= max(misses.min(), 1e-9 * ground)
+        deviations = np.abs(d.nearest(origins + ground * turns) - origins - ground * turns)
+        fitting = deviations <= max(deviations.min(), 1e-9 * ground)
         return _distinct(origins[fitting], turns[fitting])
 
 
@@ -193,10 +207,10 @@ def _distinct(origins: np.ndarray, turns: np.ndarray) -> list[tuple[complex, com
     return kept[:_PLACEMENTS]
 
 
-def clear_range(q: np.ndarray, limits: tuple[float, float], room: Callable[[np.ndarray], np.ndarray]) -> Any:
-    """How far the crank can go beyond the stroke through q, as a rig may let it, while `room` stays positive."""
-    ends = np.clip([q.min() - _BEYOND, q.max() + _BEYOND], *limits)
-    clear = np.logical_and.accumulate(room(ends.ravel()).reshape(2, -1) >= 0, axis=1).sum(axis=1)
+def clear_range(q: np.ndarray, limits: tuple[float, float], clearance: Callable[[np.ndarray], np.ndarray]) -> Any:
+    """The range of crank angles around the stroke `q` with a `clearance` of 0 or more, up to the extra travel."""
+    ends = np.clip([q.min() - _EXTRA_TRAVEL, q.max() + _EXTRA_TRAVEL], *limits)
+    clear = np.logical_and.accumulate(clearance(ends.ravel()).reshape(2, -1) >= 0, axis=1).sum(axis=1)
     return tuple(ends[[0, 1], np.maximum(clear - 1, 0)].tolist())
 
 
@@ -205,7 +219,7 @@ def slack_count(table: Table) -> int:
 
 
 def slack(table: Table, hinges: np.ndarray) -> np.ndarray:
-    """For rows of motions: values that are negative where a constraint is broken, as parts of the task's size."""
+    """For rows of motions, values that are negative where a constraint is violated, relative to the task's size."""
     out = np.empty((len(hinges), slack_count(table)))
     fill_slacks(table, np.ascontiguousarray(hinges, dtype=complex), out)
     return out

@@ -8,13 +8,13 @@ import numpy as np
 from rtkin.compiling import compiled, routine
 
 PER_PIVOT = 4
-"""Slack values for each pivot's region. A point or a line needs four, so that each of them is smooth."""
+"""The number of slack values for each pivot's region. A point or a line needs four, so that each is smooth."""
 _INSET = 1e-6
-"""Searches keep a pivot this far inside an area, as a part of the task's size, so that rounding leaves it inside."""
-_FAR = 0.05
-"""Clearances are measured up to this part of the task's size, which saves most of the work."""
-_BAND = 1e-9
-"""How far a search may leave a pivot from a fixed place or a line, as a part of the task's size."""
+"""Searches keep a pivot this far inside an area, relative to the task's size, so that rounding leaves it inside."""
+_MAX_CLEARANCE = 0.05
+"""Clearances are calculated only up to this fraction of the task's size, which saves most of the work."""
+_POINT_TOLERANCE = 1e-9
+"""How far a search may leave a pivot from its point or line, relative to the task's size. The check allows 1e-7."""
 
 
 class Table(NamedTuple):
@@ -24,16 +24,16 @@ class Table(NamedTuple):
     """A row for each region, anticlockwise."""
     counts: np.ndarray
     radii: np.ndarray
-    """Each region is its polygon grown by this. A zone's includes half a link's width."""
+    """Each region is its polygon enlarged by this radius. A zone's radius includes half the link width."""
     pivots: np.ndarray
-    """The index of the hinge that belongs in each of the first regions."""
+    """For each pivot region, the index of its hinge."""
     bars: np.ndarray
     size: float
 
 
 @routine
 def _gap(corners: np.ndarray, count: int, p: complex, q: complex, axis: complex) -> float:
-    """How far the segment pq lies beyond the polygon, along an axis."""
+    """The separation of the segment pq from the polygon along an axis. It is negative if their projections overlap."""
     length = math.sqrt(axis.real**2 + axis.imag**2)
     if length == 0.0:
         return -math.inf
@@ -46,9 +46,9 @@ def _gap(corners: np.ndarray, count: int, p: complex, q: complex, axis: complex)
 
 @routine
 def _distance(corners: np.ndarray, count: int, p: complex, q: complex, enough: float) -> float:
-    """From a segment to a convex polygon: the widest gap along any axis, which is negative if they overlap.
+    """The distance from the segment pq to a convex polygon, by separating axes. It is negative if they overlap.
 
-    A distance beyond `enough` may be given too small.
+    A distance above `enough` may be underestimated.
     """
     best = -math.inf
     for i in range(count):
@@ -63,7 +63,7 @@ def _distance(corners: np.ndarray, count: int, p: complex, q: complex, enough: f
 
 @routine
 def fill_slack(table: Table, hinges: np.ndarray, slack: np.ndarray) -> None:
-    """The room that each pivot has at the first of `hinges`, then that of each bar to each zone over all of them."""
+    """Write each pivot's slack at the first row of `hinges`, then each bar's clearance from each zone over all rows."""
     for region in range(len(table.pivots)):
         corners, count, place = table.corners[region], table.counts[region], hinges[0, table.pivots[region]]
         at = PER_PIVOT * region
@@ -71,20 +71,23 @@ def fill_slack(table: Table, hinges: np.ndarray, slack: np.ndarray) -> None:
             line = corners[count - 1] - corners[0]
             length = abs(line)
             offset = (place - corners[0]) * (line.conjugate() * (1 / length) if length else 1 + 0j) * (1 / table.size)
-            slack[at], slack[at + 1] = _BAND + offset.real, _BAND + length / table.size - offset.real
-            slack[at + 2], slack[at + 3] = _BAND + offset.imag, _BAND - offset.imag
+            slack[at], slack[at + 1] = (
+                _POINT_TOLERANCE + offset.real,
+                _POINT_TOLERANCE + length / table.size - offset.real,
+            )
+            slack[at + 2], slack[at + 3] = _POINT_TOLERANCE + offset.imag, _POINT_TOLERANCE - offset.imag
         else:
             slack[at] = (table.radii[region] - _distance(corners, count, place, place, math.inf)) / table.size - _INSET
             slack[at + 1] = slack[at + 2] = slack[at + 3] = 1.0
     at = PER_PIVOT * len(table.pivots)
     for region in range(len(table.pivots), len(table.counts)):
         for bar in range(len(table.bars)):
-            least, known, last_p, last_q = table.radii[region] + _FAR * table.size, -math.inf, 0j, 0j
+            least, known, last_p, last_q = table.radii[region] + _MAX_CLEARANCE * table.size, -math.inf, 0j, 0j
             for sample in range(len(hinges)):
                 p, q = hinges[sample, table.bars[bar, 0]], hinges[sample, table.bars[bar, 1]]
                 moves, spare = (p - last_p, q - last_q), known - least
                 moved = max(moves[0].real ** 2 + moves[0].imag ** 2, moves[1].real ** 2 + moves[1].imag ** 2)
-                if spare < 0 or moved > spare * spare:  # or else it cannot have come nearer than the least
+                if spare < 0 or moved > spare * spare:  # otherwise it moved too little to give a new minimum
                     known = _distance(table.corners[region], table.counts[region], p, q, least)
                     least, last_p, last_q = min(least, known), p, q
             slack[at] = (least - table.radii[region]) / table.size

@@ -1,4 +1,4 @@
-"""What every planar task takes besides its motion: the layout, the duty, and how to search."""
+"""The options that all planar tasks share: the layout, the duty and the search settings."""
 
 import cmath
 import math
@@ -21,11 +21,13 @@ from .skeleton import Candidates, sweep
 Pivots = Mapping[str, Any] | None
 Zones = Sequence[Any] | None
 _SEARCH_SAMPLES = 181
+"""Crank angles at which the search checks the zones: 2° apart over a full turn, for speed."""
 _CHECK_SAMPLES = 3601
+"""Crank angles at which a finished design is checked: 0.1° apart over a full turn."""
 
 
 class Placed(NamedTuple):
-    """A user's own linkage, and where it stands in the task's frame."""
+    """The user's own linkage, with its origin and its angle in the task's frame."""
 
     mechanism: Any
     origin: tuple[float, float] = (0.0, 0.0)
@@ -43,7 +45,10 @@ class Options:
     start: Placed | None
     origin: complex = 0j
     turn: complex = 1 + 0j
-    """With `origin`, the placement that is being tried, for a task that does not place its linkage itself."""
+    """The ground's direction.
+
+    With `origin`, it is the current placement, for a task that does not place its linkage.
+    """
 
     @classmethod
     def read(
@@ -61,7 +66,7 @@ class Options:
         return cls(Layout.read(pivots, keep_out, width), duty, settings, start)
 
     def check(self, pivots: str, *kinds: type) -> Self:
-        """Refuse pivots that this task's linkage lacks, and a start of another kind."""
+        """Raise `InputError` for a pivot that this task's linkage does not have, or a start of another type."""
         self.layout.check_names(pivots)
         if self.start and not isinstance(self.start.mechanism, kinds):
             wanted = " or a ".join(kind.__name__ for kind in kinds)
@@ -69,22 +74,22 @@ class Options:
         return self
 
     def slack(self, candidates: Candidates, full_turn: bool, size: float) -> np.ndarray:
-        """Rows of values that are negative where the layout is broken, as parts of `size`."""
+        """Rows of values that are negative where the layout is violated, relative to `size`."""
         if not self.layout:
             return np.empty((len(candidates.q), 0))
         q = sweep(candidates.q, full_turn, _SEARCH_SAMPLES if self.layout.zones else 0)
         return layout.slack(self.layout.table(candidates.skeleton, size), candidates.hinges(q))
 
     def score(self, candidates: Candidates, full_turn: bool, size: float, cost: Any, violation: Any) -> np.ndarray:
-        """Add the layout to a task's own score. With a duty, the torque takes the place of its cost."""
+        """Add the layout's violations to a task's own score. With a duty, the torque replaces the task's cost."""
         if self.layout:
-            violation = violation + search.shortfall(self.slack(candidates, full_turn, size))
+            violation = violation + search.total_violation(self.slack(candidates, full_turn, size))
         if self.duty:
             cost = np.log(self.duty.terms(candidates, full_turn).max(axis=1) + 1e-30)
         return search.feasible_first(cost, violation)
 
     def stages(self) -> list[Self]:
-        """With a duty, the search first runs without it, so that its designs are among those that are ranked."""
+        """The options to search with, in order. A duty is first left out, so that those designs are ranked too."""
         return [replace(self, duty=None), self] if self.duty else [self]
 
     @property
@@ -92,7 +97,7 @@ class Options:
         return {"origin": (self.origin.real, self.origin.imag), "angle": cmath.phase(self.turn)}
 
     def in_each_placement(self, ground: float | None, solve: Callable[[Self], Designs[PlanarT]]) -> Designs[PlanarT]:
-        """The designs of the first placement that has a sound one, or else of the first of all."""
+        """Solve at each placement in turn, until one gives a valid design. If none does, return the first result."""
         tried = []
         for origin, turn in self.layout.placements(ground):
             tried.append(solve(replace(self, origin=origin, turn=turn)))
@@ -101,7 +106,7 @@ class Options:
         return tried[0]
 
     def checked(self, design: PlanarT, size: float) -> PlanarT:
-        """A design with the layout checked on the real mechanism, and with its duty."""
+        """Return the design with its layout and its duty, and with any layout defects of the real mechanism."""
         design = replace(design, layout=self.layout, duty=self.duty)
         if not (self.layout and design.moves):
             return design
@@ -110,10 +115,10 @@ class Options:
         design = replace(design, defects=(*design.defects, *defects))
         if self.layout.zones and not design.runs_round:
 
-            def room(angles: np.ndarray) -> np.ndarray:
+            def clearance(angles: np.ndarray) -> np.ndarray:
                 return self.layout.clearances(design.skeleton, design.hinges(angles[:, None])).min(axis=(1, 2))
 
-            design = replace(design, clear_range=layout.clear_range(q, design.drive_range, room))
+            design = replace(design, clear_range=layout.clear_range(q, design.drive_range, clearance))
         return design
 
     def ranked(self, designs: Iterable[PlanarT], cost: Callable[[PlanarT], Any], if_empty: str) -> Designs[PlanarT]:

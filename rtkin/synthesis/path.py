@@ -24,30 +24,34 @@ from .shapes import FOUR_BAR, shape_of
 from .skeleton import Loops
 from .targets import MAX_TARGETS, Targets, exact_mask
 
-_LONGEST = 4
-"""The default bound on a link's length, in extents of the path."""
+_DEFAULT_MAX_LENGTH = 4
+"""The default bound on a link's length, in extents of the path. Without one, links can grow without limit."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PathDesign(PlacedDesign):
+    """A four-bar whose coupler point follows a path."""
+
     _task: Targets = field(repr=False)
 
     def cognates(self) -> list["PathDesign"]:
-        """The two other four-bars that trace the same curve (Roberts), each with the defects that it has in this task.
+        """The two other four-bars that trace the same coupler curve (Roberts), each with its defects in this task.
 
-        Each is driven from whichever of its pivots suits the task better. A coupler point on a hinge has none.
-        Only one of them keeps a prescribed timing, so only that one is given then.
+        Each is driven from the pivot that suits the task better. A coupler point on a hinge has no cognates. Only one
+        cognate keeps a prescribed timing, so with a timing only that one is returned.
         """
         _, lengths, unit = shape_of(self.mechanism)
         ground, point = cmath.rect(unit, self.angle), np.array([[complex(*self.mechanism.point) / unit]])
         b, c, d = self.hinges(self.drive_positions[0])[1:4] if self.moves else (np.nan,) * 3
         steps = np.linspace(self.drive_positions[:-1], self.drive_positions[1:], 32, endpoint=False).T
-        q = np.append(steps, self.drive_positions[-1])[None]  # finely, so that no link's angle loses a turn
+        q = np.append(steps, self.drive_positions[-1])[None]  # small steps, so that the angles unwrap correctly
         side = np.sign(((c - b) * np.conj(d - b)).imag)
         with np.errstate(all="ignore"):
             loops = fitting.cognates(Loops(FOUR_BAR, lengths[None], side, q, complex(*self.origin), ground, point))
             pairs = [loops[1:3], loops[3:]] if self._task.timing is None else [loops[4:]]
-            found = [checks.built(lambda loop: _design(self._task, loop._replace(q=loop.q[:, ::32])), p) for p in pairs]
+            found = [
+                checks.build_valid(lambda loop: _design(self._task, loop._replace(q=loop.q[:, ::32])), p) for p in pairs
+            ]
         return [Designs(pair)[0] for pair in found if pair]
 
 
@@ -75,12 +79,29 @@ def four_bar_path(
     seed: int = 0,
     start: Start = None,
 ) -> Designs[PathDesign]:
-    """Four-bars whose coupler point passes `points` (x, y) in order, with the least squared or largest distance.
+    """Find four-bars whose coupler point passes near given points, in order.
 
-    `timing` prescribes the crank's angle at each point, up to a constant. A `closed` path takes one full turn.
-    `exact` lists the indices of points that must be met exactly. The default `tolerance` is 5% of the path's extent,
-    and by default no link is longer than four extents. The arguments from `pivots` on are the same in every task:
-    see `help(rtkin.synthesis)`. Bad input raises `InputError`.
+    The extent of the path is the largest distance between two of its points.
+
+    Args:
+        points: 4 to 200 rows of (x, y).
+        timing: The crank's angle at each point, in rad. Only the differences count. By default the angles are free.
+        closed: Whether the path is a closed curve, which takes one full turn.
+        tolerance: The largest allowed distance from a point. The default is 5% of the extent.
+        exact: The indices, from 0, of points that must be met exactly: up to 9, or up to 5 with a `timing`.
+        criterion: What is minimised: "least_squares", or "minimax" for the largest distance.
+        full_turn: Whether the crank must turn fully.
+        min_transmission: The smallest allowed transmission angle, in rad.
+        max_link_ratio: The largest allowed ratio of the longest length to the shortest link.
+        max_length: The longest allowed link or coupler arm. The default is 4 times the extent.
+        pivots, keep_out, link_width, duty, effort, seed, start: See `help(rtkin.synthesis)`.
+
+    Returns:
+        Designs, with the smallest error first. Each also has its `error`, `rms_error` and `cognates()`. Its `origin`
+        and `angle` place the mechanism in the task's frame. `trace(q)` gives the coupler point at crank angles.
+
+    Raises:
+        InputError: An argument is invalid. A task without a solution raises nothing: see `Designs.failure`.
     """
     points = checks.checked_rows("points", points, "x, y", (4, MAX_TARGETS))
     places, mask = points @ [1, 1j], exact_mask(exact, len(points), 9 if timing is None else 5)
@@ -95,15 +116,15 @@ def four_bar_path(
     elif closed and abs(places[0] - places[-1]) <= 1e-9 * size:
         points, mask = points[:-1], np.append(mask[0] | mask[-1], mask[1:-1])
     checks.check_criterion(criterion)
-    tolerance = checks.LOOSE * size if tolerance is None else tolerance
-    longest = _LONGEST * size if max_length is None else max_length
-    needs = Requirements(full_turn or closed, min_transmission, max_link_ratio, tolerance, longest)
+    tolerance = checks.FIT_TOLERANCE * size if tolerance is None else tolerance
+    longest = _DEFAULT_MAX_LENGTH * size if max_length is None else max_length
+    requirements = Requirements(full_turn or closed, min_transmission, max_link_ratio, tolerance, longest)
     options = Options.read(pivots, keep_out, link_width, duty, effort, seed, start).check("ABCD", FourBar)
-    task = Targets(points, centre, size, mask, needs, options, timing=timing, closed=bool(closed))
+    task = Targets(points, centre, size, mask, requirements, options, timing=timing, closed=bool(closed))
 
     def cost(design: PathDesign) -> tuple[float, float]:
         error = (design.error if criterion == "minimax" else design.rms_error) / size
-        return float(f"{max(error, fitting.SOLVED):.6e}"), -design.transmission_angle  # cognates tie on the error
+        return float(f"{max(error, fitting.EXACT_FIT):.6e}"), -design.transmission_angle  # cognates have equal errors
 
     designs = fitted_designs(task, FOUR_BAR, criterion, lambda loop, _: _design(task, loop))
     return shortlist(options.ranked(designs, cost, "no four-bar within the bounds assembles along the path"))

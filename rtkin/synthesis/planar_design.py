@@ -1,4 +1,4 @@
-"""What the designs of planar linkages share."""
+"""The base classes of planar designs."""
 
 import cmath
 import functools
@@ -19,6 +19,7 @@ from .layout import Layout
 from .skeleton import Skeleton, loop_skeleton, sweep
 
 _SAMPLES = 1440
+"""Samples of the motion for interference and torque: 0.25° apart over a full turn."""
 _LENGTHS = ("ground", "crank", "coupler", "rocker", "rod", "offset", "connector", "output")
 
 
@@ -33,22 +34,22 @@ def _dimensions(linkage: Any) -> dict[str, float]:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PlanarDesign(Design):
-    """`mechanism` has its own frame, which `place` puts in the task's."""
+    """A planar design. Its `mechanism` has its own frame, and `place` transforms from there to the task's frame."""
 
     error: float
-    """The largest that running it showed: an angle or a length, as the task is."""
+    """The largest error of the output. It is an angle in rad or a length, depending on the task."""
     origin: tuple[float, float] = (0.0, 0.0)
-    """Where the crank's pivot is."""
+    """The position of the crank's pivot in the task's frame."""
     angle: float = 0.0
-    """The direction of the mechanism's X axis: from there to the rocker's pivot, or along the slide."""
+    """The direction of the mechanism's X axis in the task's frame, in rad. X points along AD, or along the slide."""
     layout: Layout = field(default=Layout({}, (), 0.0), repr=False)
 
     def dimensions(self) -> dict[str, float]:
-        """The lengths that it is built to."""
+        """The link lengths and the coordinates of points, by name."""
         return _dimensions(self.mechanism)
 
     def place(self, points: ArrayLike) -> np.ndarray:
-        """Points (..., 2) of the mechanism's frame, in the task's."""
+        """Transform `points` (..., 2) from the mechanism's frame to the task's frame."""
         moved = np.asarray(points) @ [1, 1j] * cmath.exp(1j * self.angle) + complex(*self.origin)
         return np.stack([moved.real, moved.imag], axis=-1)
 
@@ -65,24 +66,27 @@ class PlanarDesign(Design):
 
     @property
     def skeleton(self) -> Skeleton:
+        """The names of the hinges, and the links that they join."""
         return loop_skeleton(isinstance(self.mechanism, SliderCrank), "P" if self.mechanism.point else "")
 
     def hinges(self, q: ArrayLike) -> np.ndarray:
-        """The skeleton's points at these crank angles, as complex numbers in the task's frame."""
+        """The skeleton's points at the crank angles `q` (rad), as complex numbers in the task's frame."""
         points = self.mechanism.joint_positions(q)
         if "P" in self.skeleton.names:
             points = np.concatenate([points, self.mechanism.coupler_point(q)[..., None, :]], axis=-2)
         return self.place(points) @ [1, 1j]
 
     def outline(self) -> dict[str, list[np.ndarray]]:
+        """The polylines of each link, in that link's frame."""
         return self.mechanism.outline()
 
     def transmission_angles(self, q: ArrayLike) -> np.ndarray:
+        """The transmission angle at the crank angles `q`. Both are in rad."""
         return self.mechanism.transmission_angle(q)
 
     @functools.cached_property
     def interference(self) -> Interference:
-        """Which links of `link_width` sweep over a pivot or each other, and an order of layers that solves it."""
+        """Which links pass over a pivot or over each other, and an order of layers that prevents collisions."""
         q = np.clip(sweep(self.drive_positions, self.runs_round, _SAMPLES)[1:], *self.drive_range)
         return find_interference(self.skeleton, self.hinges(q), self.layout.link_width)
 
@@ -105,7 +109,10 @@ class PlanarDesign(Design):
 
     @functools.cached_property
     def torques(self) -> np.ndarray:
-        """The crank's torque in N m, at even steps of time in the duty. NaN without one, or through a dead point."""
+        """The crank's torque in N m, at equal time steps of the duty.
+
+        It is NaN if there is no duty, or if the motion passes a dead point.
+        """
         if not (self.duty and self.moves and self.transmission_angle > 0):
             return np.full(1, np.nan)
         motion = self.duty.motion(self.drive_positions, self.runs_round, _SAMPLES)
@@ -116,13 +123,16 @@ class PlanarDesign(Design):
 
     @property
     def rms_torque(self) -> float:
+        """The RMS of `torques`, in N m."""
         return float(np.sqrt(np.mean(self.torques**2)))
 
     @property
     def peak_torque(self) -> float:
+        """The largest magnitude of `torques`, in N m."""
         return float(np.abs(self.torques).max())
 
     def placement(self) -> dict[str, float]:
+        """The `origin` in mm and the `angle` in degrees, as entries of `figures`."""
         x, y = self.origin
         return {"origin_x_mm": 1e3 * x, "origin_y_mm": 1e3 * y, "ground_angle_deg": math.degrees(self.angle)}
 
@@ -138,20 +148,20 @@ class PlacedDesign(PlanarDesign):
     """A four-bar or a slider-crank that guides a body or a point."""
 
     targets: np.ndarray
-    """The poses (x, y, angle) or the points (x, y) that were asked for."""
+    """The prescribed poses (x, y, angle) or points (x, y)."""
     body_angle: float = 0.0
-    """A guided body's angle, less the coupler's."""
+    """The guided body's angle relative to the coupler, in rad."""
     rms_error: float = 0.0
     """The root mean square of the guided point's distances from its targets."""
     angle_error: float = 0.0
-    """The largest error of a guided body's angle."""
+    """The largest error of the guided body's angle, in rad."""
 
     def trace(self, q: ArrayLike) -> np.ndarray:
-        """The guided point at these crank angles, in the task's frame."""
+        """The guided point (..., 2) in the task's frame, at the crank angles `q` in rad."""
         return self.place(self.mechanism.coupler_point(q))
 
     def trace_angle(self, q: ArrayLike) -> np.ndarray:
-        """The guided body's angle at these crank angles, in the task's frame and within ±π."""
+        """The guided body's angle in the task's frame, from -π to π, at the crank angles `q` in rad."""
         hinges = self.hinges(q)
         return np.angle((hinges[..., 2] - hinges[..., 1]) * cmath.exp(1j * self.body_angle))
 
@@ -168,7 +178,7 @@ PlanarT = TypeVar("PlanarT", bound=PlanarDesign)
 
 
 def shortlist(designs: Designs[PlanarT]) -> Designs[PlanarT]:
-    """Of what a search found, the distinct sound designs, or else the three nearest."""
+    """Keep up to eight distinct valid designs. If none is valid, keep the best three."""
     kept: list[PlanarT] = []
     for design in designs:
         if not any(_alike(design.dimensions(), other.dimensions()) for other in kept):

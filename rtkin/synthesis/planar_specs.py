@@ -50,11 +50,11 @@ class _Placement(Section):
 
 
 def _linkage(key: str, table: dict[str, Any], kinds: tuple[str, ...]) -> Any:
-    """From a table like the [mechanism] of a rig file."""
+    """Read a linkage from a table with the keys of a rig file's [mechanism]."""
     if table.get("type") not in kinds:
         raise InputError(f"{key}.type: it must be {' or '.join(map(json.dumps, kinds))}")
     if "gravity" in table:
-        raise InputError(f"{key}.gravity: it belongs to the whole; move it to the top of the file")
+        raise InputError(f"{key}.gravity: it applies to the whole spec; move it to the top of the file")
     if isinstance(base := table.get("base"), dict):
         _linkage(f"{key}.base", base, _FOUR_LINKS)
     try:
@@ -90,7 +90,7 @@ class _DyadSection(Section):
 
 
 class _StrokeSpec(_PlanarSpec):
-    """A task that a rocking crank can do, which a driving dyad can then move."""
+    """A task that a rocking crank can do, so that a driving dyad can be added."""
 
     driving_dyad: _DyadSection | None = None
 
@@ -115,7 +115,7 @@ class _StrokeSpec(_PlanarSpec):
             return bases
         shared = {key: getattr(self, key) for key in ("min_transmission", "max_link_ratio", "seed")}
         shared |= {"pivots": own, "effort": self.effort or 1.0, "max_length": arguments.get("max_length", math.inf)}
-        return driving.drive_best_of(bases, self.driving_dyad.time_ratio, **shared)
+        return driving.add_dyad_to_best(bases, self.driving_dyad.time_ratio, **shared)
 
 
 _FORMULA_KEYS = ("function", "x", "crank_range", "output_range")
@@ -126,7 +126,7 @@ def _without_positions(arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 class _FunctionSpec(_StrokeSpec):
-    """`positions`, or a `function` whose x and whose value are mapped linearly onto the two ranges."""
+    """A spec with `positions`, or with a `function` whose argument and value are mapped linearly onto two ranges."""
 
     positions: Any = None
     function: str | None = None
@@ -152,7 +152,7 @@ class _FunctionSpec(_StrokeSpec):
             values = evaluate(self.function, np.linspace(*self.x, SAMPLES))
         except InputError as error:
             raise InputError(f"function: {error}") from None
-        # A function that returns to where it began has no ends to map, so its extremes are mapped.
+        # If the first and the last value are equal, map the minimum and the maximum onto the range instead.
         returns = abs(values[-1] - values[0]) <= 1e-9 * np.ptp(values)
         first, last = (values.min(), values.max()) if returns else values[[0, -1]]
         if first == last:
@@ -172,7 +172,7 @@ class FourBarFunctionSpec(_FunctionSpec):
 
     def _solve(self, arguments: dict[str, Any]) -> Designs[Any]:
         if self.ground is None and not all(len(self.pivots.get(name, ())) == 1 for name in "AD"):
-            raise InputError("ground: missing; add it, or give pivots A and D a place each")
+            raise InputError("ground: missing; add it, or give a fixed point for both pivots A and D")
         return four_bar_function(self._pairs(), **_without_positions(arguments))
 
 
@@ -217,7 +217,7 @@ class PathSpec(_StrokeSpec):
 
 class DwellSpec(_PlanarSpec):
     base: dict[str, Any]
-    """As the [mechanism] table of a rig file."""
+    """A table with the keys of a rig file's [mechanism]."""
     dwell: Angle
     tolerance: Angle
     output: Literal["rocking", "turning"]

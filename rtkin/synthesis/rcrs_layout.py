@@ -1,4 +1,4 @@
-"""Where an RCRS's fixed ball may be, and where its links may not go: boxes and spheres."""
+"""The region of an RCRS's fixed ball, and the keep-out zones for its links. Regions are boxes and spheres."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
@@ -8,17 +8,21 @@ import numpy as np
 from rtkin.errors import InputError
 from rtkin.mechanisms.arguments import as_array, checked_length
 
-from .checks import EXACT, LENGTH
+from .checks import EXACT_TOLERANCE, LENGTH
 from .design import Defect
 from .layout import check_arguments
 
-_ALONG = np.linspace(0, 1, 65)[:, None]
-"""Where a bar is sampled. Half the distance between two samples is taken off its clearance."""
-_OWNERS = ("crank", "crank", "coupler", "coupler", "rocker")
+_BAR_FRACTIONS = np.linspace(0, 1, 65)[:, None]
+"""The fractions of a bar's length at which it is sampled.
+
+Half the sample spacing is subtracted from the clearance, so the clearance is never overestimated.
+"""
+_BAR_LINKS = ("crank", "crank", "coupler", "coupler", "rocker")
+"""The link of each bar that `bars_of` returns."""
 
 
 class Solid(NamedTuple):
-    """A box, grown by a radius."""
+    """A box, enlarged by a radius."""
 
     low: np.ndarray
     high: np.ndarray
@@ -41,7 +45,7 @@ class Solid(NamedTuple):
         return not self.radius and bool((self.low == self.high).all())
 
     def distance(self, points: np.ndarray) -> np.ndarray:
-        """Negative inside."""
+        """The signed distance of each point from the surface. It is negative inside."""
         beyond = np.maximum(self.low - points, points - self.high)
         return np.linalg.norm(np.maximum(beyond, 0), axis=-1) + np.minimum(beyond.max(axis=-1), 0) - self.radius
 
@@ -65,22 +69,24 @@ class SpatialLayout(NamedTuple):
         return cls(ball, zones, link_width)
 
     def outside(self, centres: np.ndarray) -> np.ndarray:
-        """How far each of these places of K is from its region."""
+        """The distance of each of these positions of K from its region."""
         return np.maximum(self.ball.distance(centres), 0) if self.ball else np.zeros(centres.shape[:-1])
 
     def clearances(self, bars: np.ndarray) -> np.ndarray:
-        """For the ends of bars (..., 2, 3): the distance to each zone, along a new first axis."""
+        """The distance of each bar (..., 2, 3) from each zone. The zones are along a new first axis."""
         start, end = bars[..., :1, :], bars[..., 1:, :]
-        reach = self.link_width / 2 + np.linalg.norm(end - start, axis=-1)[..., 0] * _ALONG[1] / 2
-        return np.array([zone.distance(start + (end - start) * _ALONG).min(axis=-1) - reach for zone in self.zones])
+        reach = self.link_width / 2 + np.linalg.norm(end - start, axis=-1)[..., 0] * _BAR_FRACTIONS[1] / 2
+        return np.array(
+            [zone.distance(start + (end - start) * _BAR_FRACTIONS).min(axis=-1) - reach for zone in self.zones]
+        )
 
     def defects(self, centre: np.ndarray, bars: np.ndarray, size: float) -> Iterator[Defect]:
-        if (outside := float(self.outside(centre))) > EXACT * size:
+        if (outside := float(self.outside(centre))) > EXACT_TOLERANCE * size:
             message = f"a fixed pivot lies {LENGTH.show(outside)} outside the region of K"
             yield Defect("region", message, outside / (size + outside))
-        for zone, room in enumerate(self.clearances(bars)):
-            if (depth := -np.nanmin(room)) > 0:
-                link = _OWNERS[np.nanargmin(room) % len(_OWNERS)]
+        for zone, clearance in enumerate(self.clearances(bars)):
+            if (depth := -np.nanmin(clearance)) > 0:
+                link = _BAR_LINKS[np.nanargmin(clearance) % len(_BAR_LINKS)]
                 message = f"the {link} goes {LENGTH.show(depth)} into keep_out[{zone}]"
                 yield Defect("keep_out", message, depth / (size + depth))
 

@@ -1,4 +1,4 @@
-"""From least-squares fits to designs: refining a fit for its largest error, for the tolerance, or for the torque."""
+"""Turns least-squares fits into designs, and refines them for the largest error, the tolerance or the torque."""
 
 from collections.abc import Callable
 
@@ -13,35 +13,36 @@ from .skeleton import Loops
 from .targets import PlacedT, Targets
 
 _RUNS = 8
-_BAND = 1e-9
-"""The error that is allowed at an exact position while refining."""
+"""The most optimiser runs for one design. It bounds the time; the loop ends earlier when the steps become small."""
+_EXACT_ERROR = 1e-9
+"""The error that is allowed at an exact position while refining, relative to the task's size. The check allows 1e-7."""
 
 
 def fitted_designs(
     targets: Targets, shape: Shape, criterion: Goal, build: Callable[[Loops, float], PlacedT]
 ) -> list[PlacedT]:
-    """`build` takes one linkage, and the guided body's angle on its coupler."""
+    """Fit and refine. `build` makes a design from one linkage and the guided body's angle relative to its coupler."""
 
     def design(row: np.ndarray) -> list[PlacedT]:
         with np.errstate(all="ignore"):
             loop = to_loops(targets, shape, row[None])
-            return checks.built(lambda row: build(loop, row[BODY] - np.angle(loop.ground.item())), [row])
+            return checks.build_valid(lambda row: build(loop, row[BODY] - np.angle(loop.ground.item())), [row])
 
     found = [(row, each) for row in fitted(targets, shape) for each in design(row)]
-    hopeful = [(row, each) for row, each in found if _may_qualify(targets, each)]
-    hopeful.sort(key=lambda pair: mean_square(targets, pair[1]))
+    promising = [(row, each) for row, each in found if _may_qualify(targets, each)]
+    promising.sort(key=lambda pair: mean_square(targets, pair[1]))
     if targets.options.duty:
-        hopeful.sort(key=lambda pair: np.nan_to_num(getattr(pair[1], targets.options.duty.minimise), nan=np.inf))  # type: ignore[union-attr]
-        rows = [_refined(targets, shape, row, "torque") for row, _ in hopeful[: targets.options.search.scaled(3) + 1]]
+        promising.sort(key=lambda pair: np.nan_to_num(getattr(pair[1], targets.options.duty.minimise), nan=np.inf))  # type: ignore[union-attr]
+        rows = [_refined(targets, shape, row, "torque") for row, _ in promising[: targets.options.search.scaled(3) + 1]]
     elif criterion == "minimax":
-        rows = [_refined(targets, shape, row, criterion) for row, _ in hopeful[:4]]
+        rows = [_refined(targets, shape, row, criterion) for row, _ in promising[:4]]
     else:
-        rows = [_refined(targets, shape, row, criterion) for row, each in hopeful[:3] if each.defects]
+        rows = [_refined(targets, shape, row, criterion) for row, each in promising[:3] if each.defects]
     return [each for _, each in found] + [each for row in rows for each in design(row)]
 
 
 def mean_square(targets: Targets, design: PlacedT) -> float:
-    """What the fit minimises, in units of the task's size."""
+    """The mean squared error that the fit minimises, relative to the square of the task's size."""
     if not (targets.angle_weight and design.moves):
         return (design.rms_error / targets.size) ** 2
     angles = np.angle(np.exp(1j * design.trace_angle(design.drive_positions)) / targets.turns)
@@ -49,21 +50,21 @@ def mean_square(targets: Targets, design: PlacedT) -> float:
 
 
 def _may_qualify(targets: Targets, design: PlacedT) -> bool:
-    """No refinement brings the largest error below the least RMS error."""
-    return design.rms_error < targets.needs.tolerance and all(defect.severity <= 1 for defect in design.defects)
+    """Whether refining can make the design valid. The largest error cannot go below the smallest RMS error."""
+    return design.rms_error < targets.requirements.tolerance and all(defect.severity <= 1 for defect in design.defects)
 
 
 def _errors(targets: Targets, shape: Shape, rows: np.ndarray, q: np.ndarray) -> np.ndarray:
-    """Along the last axis: x, y and the weighted angle."""
+    """The errors at the crank angles `q`. The last axis has x, y and the weighted angle."""
     linear, crank = np.ascontiguousarray(rows[:, :LENGTHS]).view(complex), np.exp(1j * q)
     along = shape.coupler(to_loops(targets, shape, rows).lengths, crank, rows[:, SHARED:ANGLES])
-    miss = linear[:, :1] + linear[:, 1:2] * crank + linear[:, 2:] * along - targets.points
+    deviation = linear[:, :1] + linear[:, 1:2] * crank + linear[:, 2:] * along - targets.points
     turn = np.angle(along * np.exp(1j * rows[:, BODY, None]) / targets.turns)
-    return np.stack([miss.real, miss.imag, targets.angle_weight * turn], axis=-1)
+    return np.stack([deviation.real, deviation.imag, targets.angle_weight * turn], axis=-1)
 
 
-def _varied(targets: Targets, shape: Shape, start: np.ndarray, free: list[int], values: np.ndarray) -> np.ndarray:
-    """Rows with other values of the shared unknowns, and with each inner crank angle nearest to its target again."""
+def _with_values(targets: Targets, shape: Shape, start: np.ndarray, free: list[int], values: np.ndarray) -> np.ndarray:
+    """Rows with other values of the shared unknowns. Each inner crank angle is fitted to its target again."""
     rows = np.tile(start, (len(values), 1))
     rows[:, free] = values
     if targets.timing is not None:
@@ -78,7 +79,7 @@ def _varied(targets: Targets, shape: Shape, start: np.ndarray, free: list[int], 
 
 
 def _bounds(targets: Targets, loops: Loops) -> np.ndarray:
-    needs, shape, lengths = targets.needs, loops.shape, loops.lengths
+    requirements, shape, lengths = targets.requirements, loops.shape, loops.lengths
     links = np.hstack([np.ones_like(lengths[:, :1]), np.abs(lengths)])
     arms = np.abs(np.hstack([loops.point, loops.point - lengths[:, 1:2]]))
     shortest = links[:, : 4 if shape.angular else 3].min(axis=1, keepdims=True)
@@ -86,10 +87,10 @@ def _bounds(targets: Targets, loops: Loops) -> np.ndarray:
     order = [np.diff(loops.q) * np.sign(stroke) - 1e-6, 2 * np.pi - 1e-6 - np.abs(stroke)]
     return np.hstack(
         [
-            needs.transmission_slack(shape.extreme_cosines(lengths, loops.q, needs.full_turn)),
-            needs.ratio_slack(np.hstack([shape.ratios(lengths), arms / shortest])),
-            1 - 1e-7 - np.hstack([links, arms]) * np.abs(loops.ground) / needs.max_length,
-            targets.options.slack(loops, needs.full_turn, targets.size),
+            requirements.transmission_slack(shape.extreme_cosines(lengths, loops.q, requirements.full_turn)),
+            requirements.ratio_slack(np.hstack([shape.ratios(lengths), arms / shortest])),
+            1 - 1e-7 - np.hstack([links, arms]) * np.abs(loops.ground) / requirements.max_length,
+            targets.options.slack(loops, requirements.full_turn, targets.size),
             *(order if targets.timing is None else []),
         ]
     )
@@ -97,27 +98,27 @@ def _bounds(targets: Targets, loops: Loops) -> np.ndarray:
 
 def _refined(targets: Targets, shape: Shape, row: np.ndarray, goal: Goal) -> np.ndarray:
     unused = {LENGTHS: not shape.angular, BODY: not targets.angle_weight, LAST: targets.timing is not None}
-    free, tolerance = [i for i in range(SHARED) if not unused.get(i)], targets.needs.tolerance / targets.size
+    free, tolerance = [i for i in range(SHARED) if not unused.get(i)], targets.requirements.tolerance / targets.size
 
     def problem(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows = _varied(targets, shape, row, free, values)
+        rows = _with_values(targets, shape, row, free, values)
         loops = to_loops(targets, shape, rows)
         errors = _errors(targets, shape, rows, loops.q)[..., : 3 if targets.angle_weight else 2]
         squares = np.hstack([np.sum(errors[..., :2] ** 2, axis=-1), np.sum(errors[..., 2:] ** 2, axis=-1)])
         exact = errors[:, targets.exact].reshape(len(rows), -1)
-        slack = [_bounds(targets, loops), _BAND - exact, _BAND + exact]
+        slack = [_bounds(targets, loops), _EXACT_ERROR - exact, _EXACT_ERROR + exact]
         if goal != "minimax":
             slack.append((1 - 1e-4 - squares / tolerance**2) * min(1, 10 * tolerance))
         if targets.options.duty:
-            return targets.options.duty.terms(loops, targets.needs.full_turn), np.hstack(slack)
+            return targets.options.duty.terms(loops, targets.requirements.full_turn), np.hstack(slack)
         return squares if goal == "minimax" else squares.sum(axis=1, keepdims=True), np.hstack(slack)
 
-    # The runs are short, since the inner crank angles are found from those at the start of each. A run that finds
-    # nothing better has usually not come back within the bounds in time, so the next may go less far.
-    reach = 0.4
+    # The runs are short, because each one finds the inner crank angles from those at its start. A run without an
+    # improvement has usually ended outside the bounds, so the next run gets a smaller step limit.
+    step_limit = 0.4
     for _ in range(_RUNS):
-        values = search.minimise(problem, row[free], 25, reach)
-        moved, row = np.abs(values - row[free]).max(), _varied(targets, shape, row, free, values[None])[0]
-        if 0 < moved < 1e-3 or (reach := reach / 4 if moved == 0 else reach) < 0.005:
+        values = search.minimise(problem, row[free], 25, step_limit)
+        moved, row = np.abs(values - row[free]).max(), _with_values(targets, shape, row, free, values[None])[0]
+        if 0 < moved < 1e-3 or (step_limit := step_limit / 4 if moved == 0 else step_limit) < 0.005:
             break
     return row

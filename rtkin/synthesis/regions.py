@@ -1,7 +1,7 @@
 """Where a dwell six-bar's fixed pivot can be: Hambartsumiants's regions of existence.
 
 Put the pivot at F = C₀ + ρ u, a distance ρ from the dwell circle's centre along the unit vector u, and let m be the
-coupler point measured from C₀. The dyad's transmission angle μ obeys
+coupler point measured from C₀. The dyad's transmission angle μ satisfies
 
     2 ρ r cos μ = r² - |m|² + 2 ρ m·u
 
@@ -22,14 +22,18 @@ from rtkin.mechanisms.planar.four_link import FourLink
 from rtkin.mechanisms.planar.six_bar import DwellSixBar
 
 _ANGLES = np.linspace(0, math.tau, 1440, endpoint=False)
+"""The crank angles at which the coupler curve is sampled, 0.25° apart."""
 _CHUNK = 512
+"""Directions are processed in groups of this size, to limit the memory."""
 
 
 class DwellCircle(NamedTuple):
+    """The circle that a coupler point approximately follows during a dwell."""
+
     centre: tuple[float, float]
     radius: float
     dwell: tuple[float, float]
-    """The crank angles between which the coupler point runs along it."""
+    """The crank angles at the start and the end of the dwell, in rad."""
 
 
 def checked_base(base: Any) -> FourLink:
@@ -41,13 +45,24 @@ def checked_base(base: Any) -> FourLink:
 
 
 def circumcentre(a: Any, b: Any, c: Any) -> Any:
-    """Of three complex points."""
+    """The centre of the circle through three complex points."""
     u, v = a - b, c - b
     return b + (np.abs(u) ** 2 * v - np.abs(v) ** 2 * u) / (2j * (u.conj() * v).imag)
 
 
 def dwell_circle(base: FourLink, dwell: tuple[float, float]) -> DwellCircle:
-    """The circle through the ends and the middle of the coupler point's arc between two crank angles."""
+    """Find the circle through the coupler point's positions at the start, the middle and the end of a dwell.
+
+    Args:
+        base: A `FourBar` or a `SliderCrank` with a coupler `point`. Its crank must turn fully.
+        dwell: The crank angles at the start and the end, in rad. They must rise by less than one turn.
+
+    Returns:
+        The circle, with its `centre` (x, y) in the base's frame, its `radius`, and the `dwell`.
+
+    Raises:
+        InputError: An argument is invalid, or the three positions are on a straight line.
+    """
     start, end = checked_pair("dwell", dwell)
     if not 0 < end - start < math.tau:
         raise InputError("dwell must be two rising crank angles, less than a turn apart")
@@ -59,7 +74,7 @@ def dwell_circle(base: FourLink, dwell: tuple[float, float]) -> DwellCircle:
 
 
 def ray_bounds(m: np.ndarray, radius: Any, cosine: float) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest ρ that each position allows. `m` is complex, in axes whose x is the ray."""
+    """The smallest and the largest ρ that each position allows. `m` is complex, in axes with x along the ray."""
     excess, rounding = radius**2 - m.real**2 - m.imag**2, 1e-14 * radius**2
     low, high = np.zeros(m.shape), np.full(m.shape, np.inf)
     for sign in (1, -1):  # ρ slope ≥ demand
@@ -71,20 +86,27 @@ def ray_bounds(m: np.ndarray, radius: Any, cosine: float) -> tuple[np.ndarray, n
 
 
 def winds(curve: np.ndarray) -> np.ndarray:
-    """Whether closed curves, complex along the last axis, go round the origin."""
+    """Whether each closed curve encloses the origin. A curve is complex numbers along the last axis."""
     return np.abs(np.angle(np.roll(curve, -1, axis=-1) * curve.conj()).sum(axis=-1)) > math.pi
 
 
 @dataclass(frozen=True)
 class PivotRegions:
-    """The pivots that keep a dwell, let the crank turn fully, and keep the dyad's transmission angle above a bound.
+    """The regions in which the fixed pivot of a dwell six-bar's output can be.
 
-    The output link reaches from the pivot to the circle's centre. A bound of 0 is bare existence.
+    The output link reaches from the pivot to the dwell circle's centre. With a pivot in these regions, the crank can
+    turn fully, and the output dyad's transmission angle is at least `min_transmission`. Lengths are in the base's unit.
+
+    Raises:
+        InputError: The base is not suitable, or `min_transmission` is out of range.
     """
 
     base: FourLink
+    """A `FourBar` or a `SliderCrank` with a coupler `point`. Its crank must turn fully."""
     circle: DwellCircle
+    """The result of `dwell_circle`."""
     min_transmission: float = 0.0
+    """In rad, from 0 to under π/2. With 0, the only condition is that the links assemble over the whole turn."""
 
     def __post_init__(self) -> None:
         checked_base(self.base).coupler_point(0.0)
@@ -95,7 +117,14 @@ class PivotRegions:
         return self.base.coupler_point(q) @ [1, 1j] - complex(*self.circle.centre)
 
     def interval(self, direction: ArrayLike) -> tuple[Any, Any]:
-        """The least and the greatest distance from the circle's centre along each direction: NaN if there is none."""
+        """Find the allowed distances of the pivot from the circle's centre.
+
+        Args:
+            direction: The direction from the centre, in rad. It can be an array.
+
+        Returns:
+            The smallest and the largest distance. The largest can be infinite. Both are NaN if none is allowed.
+        """
         directions = as_array(direction, "direction", ())
         parts = np.array_split(directions.ravel(), directions.size // _CHUNK + 1)
         low, high = np.hstack([self._limits(np.exp(-1j * part)[:, None]) for part in parts])
@@ -115,7 +144,14 @@ class PivotRegions:
         return np.array([-limits[0], limits[1]])
 
     def kind(self, pivot: ArrayLike) -> Any:
-        """For each pivot (x, y): "turning" or "rocking" for the output that it gives, or "" outside the regions."""
+        """Find which kind of output a pivot gives.
+
+        Args:
+            pivot: A position (x, y) in the base's frame, or an array (..., 2) of them.
+
+        Returns:
+            For each pivot, "turning" or "rocking", or "" if it is outside the regions.
+        """
         arms = as_array(pivot, "pivot", (2,)) @ [1, 1j] - complex(*self.circle.centre)
         low, high = self.interval(np.angle(arms))
         inside = (low <= np.abs(arms)) & (np.abs(arms) <= high)
@@ -124,7 +160,18 @@ class PivotRegions:
         return kinds[()]
 
     def six_bar(self, direction: float, distance: float) -> DwellSixBar:
-        """The linkage whose pivot lies this way from the circle's centre, assembled so that it dwells."""
+        """Build the six-bar for a pivot, in the assembly that dwells.
+
+        Args:
+            direction: The direction from the circle's centre to the pivot, in rad.
+            distance: The distance from the centre to the pivot, which is also the output link's length.
+
+        Returns:
+            The linkage, with its home at the middle of the dwell.
+
+        Raises:
+            InputError: An argument is invalid, or the links do not assemble.
+        """
         arm = checked_length("distance", distance) * np.exp(1j * checked_number("direction", direction))
         home, pivot = sum(self.circle.dwell) / 2, complex(*self.circle.centre) + arm
         m = self._curve(home)
@@ -133,7 +180,15 @@ class PivotRegions:
         return DwellSixBar(self.base, self.circle.radius, distance, place, branch, dwell=self.circle.dwell, home=home)
 
     def directions_around(self, direction: float, distance: float) -> tuple[float, float]:
-        """The arc over which a pivot can be moved about the circle's centre without leaving its region."""
+        """Find the arc on which a pivot can move around the circle's centre without leaving its region.
+
+        Args:
+            direction: The direction from the centre to a pivot in the region, in rad.
+            distance: The pivot's distance from the centre.
+
+        Returns:
+            The directions of the arc's two ends, in rad.
+        """
         m, r = self._curve(_ANGLES), self.circle.radius
 
         def inside(directions: np.ndarray) -> np.ndarray:

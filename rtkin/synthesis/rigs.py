@@ -1,4 +1,4 @@
-"""A rig that runs as it is, and a motion for it, from a design."""
+"""Makes a complete rig and a motion file from a design."""
 
 import itertools
 import math
@@ -19,21 +19,26 @@ from .design import Design
 from .duty import Duty
 
 DEFAULT_SPEED = math.tau
+"""One turn of the crank per second. It is only an example value."""
 _RAMP_TIME = 0.2
-"""From rest to full speed."""
-_SPARE_TRAVEL = math.radians(10)
+"""The time from rest to full speed, in s. It sets the rig's acceleration limit, and is only an example value."""
+_EXTRA_TRAVEL = math.radians(10)
+"""Extra travel at each end of the stroke, so that the prescribed positions are not at the position limits."""
 _HEADROOM = 1.25
-"""The drive's limits over what a duty needs, so that the loop does not slow its motion."""
+"""The drive's limits divided by what the duty needs. It is above 1, so that the loop does not slow the motion down."""
 _CYCLES = 4
-_MOST_STOPS = 8
+"""Cycles in a duty's motion file. With several, there are steady cycles between the start and the stop."""
+_MAX_STOPS = 8
+"""With more positions than this, the motion stops only at the first and the last, to keep it short."""
 _RATIOS = (1, 2, 3, 5, 10, 20, 30)
+"""The gear ratios that are tried. They and the no-load speed are example values, not those of a real product."""
 _NO_LOAD_SPEED = 6000 * math.tau / 60
 
 _SECTIONS = """
 [control]
 rate = "1 kHz"
-min_margin = {margin:.2g}  # no reference comes nearer to a singularity; the travel's least is {least:.2g}
-# These two ride out the pauses of a busy desktop. For real motors, remove them to get 15 ms and 100 ms.
+min_margin = {margin:.2g}  # the closest allowed approach to a singularity; the travel's minimum is {least:.2g}
+# These long timeouts tolerate a busy desktop computer. For real motors, remove them to get 15 ms and 100 ms.
 feedback_timeout = "250 ms"
 watchdog = "500 ms"
 
@@ -41,7 +46,7 @@ watchdog = "500 ms"
 protocol = "native"
 port = "/dev/ttyUSB0"  # --port overrides this, and --port sim starts the simulator
 
-# Illustrative figures for a motor that can drive these links. Put a real one's here.
+# Example values for a motor that can drive these links. Replace them with those of your motor.
 [motors.default]
 peak_torque = "{peak:.3g} N*m"
 rated_torque = "{motor.rated_torque:.3g} N*m"
@@ -66,31 +71,42 @@ class _GearMotor(NamedTuple):
 
 
 def travel(design: Design) -> tuple[float, float]:
-    """The angles that the drive may take: one turn from the first position, or the stroke with some to spare."""
+    """The drive's range of angles: one turn from the first position, or the stroke with some extra travel."""
     if design.runs_round:
         return float(design.drive_positions[0]), float(design.drive_positions[0]) + math.tau
     used = np.append(design.drive_positions, design.mechanism.home)
     low, high = design.drive_range
     first, last = used.min(), used.max()
     clear = design.clear_range
-    return max(first - _SPARE_TRAVEL, (low + first) / 2, clear[0]), min(
-        last + _SPARE_TRAVEL, (high + last) / 2, clear[1]
+    return max(first - _EXTRA_TRAVEL, (low + first) / 2, clear[0]), min(
+        last + _EXTRA_TRAVEL, (high + last) / 2, clear[1]
     )
 
 
 def rig_for(
     design: Design, bars: Bars, *, name: str = "", max_speed: float = DEFAULT_SPEED, gravity: ArrayLike | None = None
 ) -> Rig:
-    """A rig for a sound design whose lengths are in metres, with a motor and a gear that suit its loads.
+    """Make a rig for a design, with an example motor and gear that are sized for its loads.
 
-    `max_speed` is the crank's, in rad/s. `gravity` is in the task's axes, and by default along -Z. A design with a
-    duty brings its payload and its gravity, and raises the speed to what its cycle needs.
-    A design with a defect raises `InputError`.
+    If the design has a duty, the rig includes the payload, and its limits are raised to what the cycle needs.
+
+    Args:
+        design: A design without defects, whose lengths are in m.
+        bars: The cross-section and the material of the links.
+        name: The rig's name.
+        max_speed: The crank's speed limit, in rad/s.
+        gravity: In the task's axes, in m/s². The default is the duty's gravity, or else standard gravity along -Z.
+
+    Returns:
+        A rig that can be simulated or saved.
+
+    Raises:
+        InputError: The design has a defect, or no example motor can drive it.
     """
     import tomlkit
 
     if design.defects:
-        raise InputError(f"the design has a defect, {design.defects[0]}; choose a sound one")
+        raise InputError(f"the design has a defect ({design.defects[0]}); choose a design without defects")
     acceleration = max_speed / _RAMP_TIME
     if duty := design.duty:
         cycle = duty.motion(design.drive_positions, design.runs_round, 200)
@@ -123,9 +139,9 @@ def rig_for(
 
 
 def _gear_motor(mechanism: Mechanism, q: np.ndarray, speed: float, acceleration: float) -> _GearMotor:
-    """The smallest of a family of similar motors, and its lowest gear, that has torque to spare twice over.
+    """The smallest motor of a family of scaled motors, with its lowest gear ratio, that has twice the needed torque.
 
-    Its rotor must also match the links' inertia, so that one set of gains holds in every position.
+    Its reflected inertia must also be at least that of the links, so that one set of gains works in every position.
     """
     torque = max(
         np.abs(mechanism.loads(q, v, a).drive).max() for v in (0, speed) for a in (acceleration, -acceleration)
@@ -141,14 +157,14 @@ def _gear_motor(mechanism: Mechanism, q: np.ndarray, speed: float, acceleration:
 
 
 def motion_for(design: Design, max_speed: float = DEFAULT_SPEED) -> str:
-    """A motion file's text: the cycle of the design's duty, or else a visit to each prescribed position."""
-    step, angles = _cycles(design, design.duty) if design.duty else _visits(design, max_speed)
+    """The text of a motion file: the cycles of the design's duty, or else a move to each prescribed position."""
+    step, angles = _cycles(design, design.duty) if design.duty else _point_to_point(design, max_speed)
     rows = (f"{index * step:.10g},{math.degrees(angle):.8f}\n" for index, angle in enumerate(angles))
     return f"time_s,{design.mechanism.inputs[0].name}_deg\n{''.join(rows)}"
 
 
 def _cycles(design: Design, duty: Duty) -> tuple[float, list[float]]:
-    """The time between rows, and the angles. A crank that turns takes one cycle's time to start, and one to stop."""
+    """The time between rows, and the angles. A turning crank takes one cycle time to start, and one to stop."""
     q, rows = design.drive_positions, 200
     s = np.arange(rows) / rows
     if not design.runs_round:
@@ -161,15 +177,15 @@ def _cycles(design: Design, duty: Duty) -> tuple[float, list[float]]:
     return duty.cycle_time / rows, (q[0] + math.copysign(math.tau, q[-1] - q[0]) * np.array(turns)).tolist()
 
 
-def _visits(design: Design, max_speed: float) -> tuple[float, list[float]]:
-    """Rest at each prescribed position, then finish the turn or go back to the first."""
+def _point_to_point(design: Design, max_speed: float) -> tuple[float, list[float]]:
+    """The time between rows, and the angles. Stop at each position, then finish the turn or return to the first."""
     stops = design.drive_positions.tolist()
-    stops = stops if len(stops) <= _MOST_STOPS else [stops[0], stops[-1]]
+    stops = stops if len(stops) <= _MAX_STOPS else [stops[0], stops[-1]]
     stops.append(stops[0] + design.runs_round * math.copysign(math.tau, stops[-1] - stops[0]))
     step, rest = 0.01, 25
     angles = [stops[0]] * rest
     for start, end in itertools.pairwise(stops):
-        # A quintic's peak speed is 1.875 times its mean, and its peak acceleration 5.77 distances over T².
+        # A quintic's peak speed is 1.875 times its mean, and its peak acceleration is 5.77 × distance / T².
         sweep = abs(end - start) / (0.7 * max_speed)
         duration = max(1.875 * sweep, math.sqrt(5.77 * sweep * _RAMP_TIME), 0.5)
         s = np.linspace(0, 1, math.ceil(duration / step) + 1)[1:]

@@ -10,25 +10,28 @@ from rtkin.errors import InputError
 from rtkin.mechanisms.arguments import checked_number
 
 Score = Callable[[np.ndarray], np.ndarray]
-"""From rows of parameters to a number for each. Lower is better, and NaN is worst."""
+"""Maps rows of parameters to one number for each row. Lower is better, and NaN is worst."""
 
 Constrained = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From rows of parameters to rows of terms, whose largest is the cost, and rows of slack, none to be negative."""
+"""Maps rows of parameters to rows of terms and rows of slack. The largest term is the cost, and slack must be ≥ 0."""
 
 MAX_EFFORT = 100
+"""A limit on the search time, which grows about in proportion to the effort."""
 INFEASIBLE = 1e3
-"""Scores from here on are those of points that break a constraint."""
-_MEMBERS = 20
+"""Points that violate a constraint score at least this. It is above the cost of any feasible point."""
+_POPULATION = 20
+"""The population of each island. It is a practical choice for problems with up to eight unknowns."""
 _CHUNK = 2048
+"""Rows are scored in groups of this size, to limit the memory."""
 
 
-def scored(score: Score, points: np.ndarray) -> np.ndarray:
+def score_rows(score: Score, points: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         values = [score(points[start : start + _CHUNK]) for start in range(0, len(points), _CHUNK)]
     return np.nan_to_num(np.concatenate([np.empty(0), *values]), nan=np.inf, posinf=np.inf)
 
 
-def best_apart(points: np.ndarray, values: np.ndarray, apart: np.ndarray | float, count: int) -> np.ndarray:
+def best_distinct(points: np.ndarray, values: np.ndarray, apart: np.ndarray | float, count: int) -> np.ndarray:
     """The best rows, such that any two differ by more than `apart` in some column."""
     order = np.argsort(values, kind="stable")
     left = points[order[np.isfinite(values[order])]]
@@ -41,7 +44,7 @@ def best_apart(points: np.ndarray, values: np.ndarray, apart: np.ndarray | float
 
 @dataclass(frozen=True)
 class Search:
-    """How long to search, as a multiple of the usual, and with which random numbers."""
+    """The search settings: the effort, as a multiple of the default, and the random seed."""
 
     effort: float = 1.0
     seed: int = 0
@@ -59,24 +62,24 @@ class Search:
         """Stream 0 makes the first candidates, and stream 1 varies them."""
         return np.random.default_rng(2 * int(self.seed) + stream)
 
-    def scatter(self, low: np.ndarray, high: np.ndarray, count: int) -> np.ndarray:
+    def random_rows(self, low: np.ndarray, high: np.ndarray, count: int) -> np.ndarray:
         return self.random().uniform(low, high, (self.scaled(count), len(low)))
 
     def evolve(self, score: Score, starts: np.ndarray, spread: np.ndarray | float, generations: int) -> np.ndarray:
-        """Improve each start by differential evolution on an island of its own. All islands share each batch."""
+        """Improve each start by differential evolution in its own population (island). One batch scores all islands."""
         if not len(starts):
             return starts
         rng, (count, size) = self.random(1), starts.shape
         islands = np.arange(count)[:, None]
-        members = starts[:, None] + spread * rng.normal(size=(count, _MEMBERS, size))
+        members = starts[:, None] + spread * rng.normal(size=(count, _POPULATION, size))
         members[:, 0] = starts
-        values = scored(score, members.reshape(-1, size)).reshape(count, -1)
+        values = score_rows(score, members.reshape(-1, size)).reshape(count, -1)
         for _ in range(generations):
             leaders = np.take_along_axis(values.argsort(axis=1), rng.integers(3, size=values.shape), axis=1)
-            first, second = (members[islands, index] for index in rng.integers(_MEMBERS, size=(2, *values.shape)))
-            pull, stir = rng.uniform(0.5, 1.0, (2, *values.shape, 1))
-            trials = members + pull * (members[islands, leaders] - members) + stir * (first - second)
-            found = scored(score, trials.reshape(-1, size)).reshape(count, -1)
+            first, second = (members[islands, index] for index in rng.integers(_POPULATION, size=(2, *values.shape)))
+            to_best, mutation = rng.uniform(0.5, 1.0, (2, *values.shape, 1))
+            trials = members + to_best * (members[islands, leaders] - members) + mutation * (first - second)
+            found = score_rows(score, trials.reshape(-1, size)).reshape(count, -1)
             better = found <= values
             members[better], values[better] = trials[better], found[better]
         return members[islands[:, 0], values.argmin(axis=1)]
@@ -84,22 +87,22 @@ class Search:
     def optima(
         self, score: Score, candidates: np.ndarray, span: np.ndarray, islands: int, generations: int
     ) -> np.ndarray:
-        """Distinct local optima, best first, grown from the best candidates. A column whose `span` is 0 stays fixed."""
+        """Distinct local optima, best first, evolved from the best candidates. A column with a `span` of 0 is fixed."""
         islands = max(self.scaled(islands), 1)
-        starts = best_apart(candidates, scored(score, candidates), 0.15 * span, islands)
+        starts = best_distinct(candidates, score_rows(score, candidates), 0.15 * span, islands)
         found = self.evolve(score, starts, 0.05 * span, generations)
-        return best_apart(found, scored(score, found), 0.01 * span, islands) if len(found) else found
+        return best_distinct(found, score_rows(score, found), 0.01 * span, islands) if len(found) else found
 
 
 def jacobian(function: Score, x: np.ndarray) -> np.ndarray:
-    """By central differences, for a function from rows to rows."""
+    """The Jacobian at `x` by central differences, for a function from rows to rows."""
     steps = 1e-6 * np.eye(len(x))
     ahead, behind = np.split(function(np.vstack([x + steps, x - steps])), 2)
     return (ahead - behind).T / 2e-6
 
 
-def descend(residuals: Score, start: np.ndarray, steps: int) -> np.ndarray:
-    """The least sum of squares near a start. Unlike evolution, this follows a narrow valley quickly."""
+def minimise_squares(residuals: Score, start: np.ndarray, steps: int) -> np.ndarray:
+    """Minimise a sum of squares locally. Unlike differential evolution, this follows a narrow valley quickly."""
     from scipy.optimize import least_squares
 
     def finite(offsets: np.ndarray) -> np.ndarray:
@@ -118,7 +121,7 @@ def descend(residuals: Score, start: np.ndarray, steps: int) -> np.ndarray:
 
 
 def minimise(problem: Constrained, start: np.ndarray, steps: int, reach: float = math.inf) -> np.ndarray:
-    """Sequential quadratic programming, within `reach` of a start. It returns the best point that it has seen."""
+    """Sequential quadratic programming, within `reach` of the start. Return the best point that was evaluated."""
     from scipy.optimize import minimize
 
     seen: list[tuple[float, np.ndarray]] = []
@@ -126,8 +129,8 @@ def minimise(problem: Constrained, start: np.ndarray, steps: int, reach: float =
     def slack(x: np.ndarray) -> np.ndarray:
         """The last unknown is a bound on the terms, in units of the start's cost."""
         terms, rest = problem(x[:, :-1])
-        if len(x) == 1:  # slack has margins of 1e-7 or more, so a far smaller shortfall is within the true bounds
-            score = feasible_first(terms.max() / unit, shortfall(rest[0] + 2e-8))
+        if len(x) == 1:  # slack has margins of 1e-7 or more, so a violation of 2e-8 is still within the true bounds
+            score = feasible_first(terms.max() / unit, total_violation(rest[0] + 2e-8))
             seen.append((float(np.nan_to_num(score, nan=np.inf)), x[0, :-1].copy()))
         return np.nan_to_num(np.hstack([rest, x[:, -1:] - terms / unit]), nan=-1e3, posinf=1e3, neginf=-1e3)
 
@@ -147,17 +150,17 @@ def minimise(problem: Constrained, start: np.ndarray, steps: int, reach: float =
 
 
 def penalties(slack: np.ndarray) -> np.ndarray:
-    """Constraints as residuals for `descend`. They aim a little inside each bound, and so keep to it."""
+    """Constraints as residuals for `minimise_squares`. They aim slightly inside each bound, so that it is met."""
     return 30 * np.minimum(slack - 1e-3, 0)
 
 
-def evenly(count: int, most: int) -> np.ndarray:
-    """Up to `most` indices, from the first to the last of `count`."""
+def even_indices(count: int, most: int) -> np.ndarray:
+    """Up to `most` evenly spaced indices from 0 to `count` - 1."""
     return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 
 
-def shortfall(slack: np.ndarray) -> np.ndarray:
-    """How far constraints of the form slack ≥ 0, along the last axis, are from being met."""
+def total_violation(slack: np.ndarray) -> np.ndarray:
+    """The total violation of the constraints slack ≥ 0, summed along the last axis."""
     return np.maximum(-slack, 0).sum(axis=-1)
 
 

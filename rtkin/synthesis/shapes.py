@@ -1,7 +1,7 @@
-"""The four-bar and the slider-crank as formulas over many candidates at once, for searching.
+"""Vectorised formulas of the four-bar and the slider-crank, for searching many candidates at once.
 
-A candidate is a row of three lengths; angles have one row for each. Nothing found with these is reported before
-the real mechanism has run it.
+A candidate is a row of three lengths, and arrays of angles have one row for each candidate. Every result is checked on
+the real mechanism before it is reported.
 """
 
 import itertools
@@ -22,29 +22,31 @@ def _columns(lengths: np.ndarray) -> np.ndarray:
 
 
 class Shape:
+    """A type of linkage: the four-bar or the slider-crank."""
+
     names: tuple[str, str, str]
     axis: float
-    """The transmission angle depends only on the cosine of the crank's angle from here."""
+    """The transmission angle depends only on cos(q - axis), where q is the crank angle."""
     angular: bool
     """Whether the output is an angle."""
 
     def equations(self, q: np.ndarray, output: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The loop's closure at each position, as a linear equation in three coefficients."""
+        """The loop closure equation at each position. It is linear in three coefficients."""
         raise NotImplementedError
 
     def lengths(self, coefficients: np.ndarray) -> np.ndarray:
-        """A negative crank or rocker is one that points the other way."""
+        """The lengths for these coefficients. A negative crank or rocker points in the opposite direction."""
         raise NotImplementedError
 
     def coupler(self, lengths: np.ndarray, crank: np.ndarray, side: Any) -> np.ndarray:
-        """The floating link's direction from the crank's, both as complex numbers."""
+        """The direction of the coupler or the rod, from the crank's direction. Both are complex numbers."""
         raise NotImplementedError
 
     def output(self, lengths: np.ndarray, q: np.ndarray, side: Any) -> np.ndarray:
         raise NotImplementedError
 
-    def cosine(self, lengths: np.ndarray, wave: np.ndarray) -> np.ndarray:
-        """Of the transmission angle, where cos(q - axis) = wave. Beyond ±1 the links do not assemble."""
+    def cosine(self, lengths: np.ndarray, crank_cosine: np.ndarray) -> np.ndarray:
+        """The cosine of the transmission angle, given cos(q - axis). Beyond ±1, the links do not assemble."""
         raise NotImplementedError
 
     def ratios(self, lengths: np.ndarray) -> np.ndarray:
@@ -57,15 +59,17 @@ class Shape:
     def extreme_cosines(self, lengths: np.ndarray, q: np.ndarray, full_turn: bool) -> np.ndarray:
         """The two extremes of `cosine`, over a turn or else over the stroke that covers q."""
         low, high = q.min(axis=-1) - self.axis, q.max(axis=-1) - self.axis
-        waves = []
+        crank_cosines = []
         for peak in (0, math.pi):
             passes = full_turn | (np.floor((high - peak) / math.tau) * math.tau + peak >= low)
-            waves.append(math.cos(peak) * np.where(passes, 1, np.maximum(np.cos(low - peak), np.cos(high - peak))))
-        return self.cosine(lengths, np.stack(waves, axis=-1))
+            crank_cosines.append(
+                math.cos(peak) * np.where(passes, 1, np.maximum(np.cos(low - peak), np.cos(high - peak)))
+            )
+        return self.cosine(lengths, np.stack(crank_cosines, axis=-1))
 
 
 class FourBarShape(Shape):
-    """With a ground of 1."""
+    """A four-bar whose ground has the length 1."""
 
     names, axis, angular = ("crank", "coupler", "rocker"), 0.0, True
     _PAIRS = np.array(list(itertools.permutations(range(4), 2))).T
@@ -90,9 +94,9 @@ class FourBarShape(Shape):
         (a, b, _), crank = _columns(lengths), np.exp(1j * q)
         return np.angle(a * crank + b * self.coupler(lengths, crank, side) - 1)
 
-    def cosine(self, lengths: np.ndarray, wave: np.ndarray) -> np.ndarray:
+    def cosine(self, lengths: np.ndarray, crank_cosine: np.ndarray) -> np.ndarray:
         a, b, c = _columns(lengths)
-        return (b * b + c * c - 1 - a * a + 2 * a * wave) / (2 * b * c)
+        return (b * b + c * c - 1 - a * a + 2 * a * crank_cosine) / (2 * b * c)
 
     def ratios(self, lengths: np.ndarray) -> np.ndarray:
         links = np.abs(np.concatenate([np.ones_like(lengths[..., :1]), lengths], axis=-1))
@@ -120,9 +124,9 @@ class SliderShape(Shape):
         crank, rod, offset = _columns(lengths)
         return crank * np.cos(q) + side * np.sqrt(np.maximum(rod**2 - (offset - crank * np.sin(q)) ** 2, 0))
 
-    def cosine(self, lengths: np.ndarray, wave: np.ndarray) -> np.ndarray:
+    def cosine(self, lengths: np.ndarray, crank_cosine: np.ndarray) -> np.ndarray:
         crank, rod, offset = _columns(lengths)
-        return (offset - crank * wave) / rod
+        return (offset - crank * crank_cosine) / rod
 
     def ratios(self, lengths: np.ndarray) -> np.ndarray:
         return np.abs(lengths[..., [0, 1, 2, 2]] / lengths[..., [1, 0, 0, 1]])

@@ -1,4 +1,4 @@
-"""A planar linkage as hinges and bars, which is all that constraints, interference and torque estimates need.
+"""The skeleton diagram of a planar linkage: hinges and bars, for constraints, interference and torque estimates.
 
 Points are complex numbers in the task's frame. Hinges are named by letters, as in the pictures.
 """
@@ -51,7 +51,7 @@ def dwell_skeleton(slider: bool) -> Skeleton:
 
 
 class Candidates(Protocol):
-    """Many linkages of one kind, one to a row."""
+    """A batch of linkages of one type, with one row for each."""
 
     @property
     def skeleton(self) -> Skeleton: ...
@@ -65,7 +65,10 @@ class Candidates(Protocol):
 
 
 class Loops(NamedTuple):
-    """Four-bars or slider-cranks. `lengths` and `q` have a row for each; the rest are columns or single numbers."""
+    """A batch of four-bars or slider-cranks.
+
+    `lengths` and `q` have one row for each. The other fields are columns or single numbers. `side` is the assembly, ±1.
+    """
 
     shape: Shape
     lengths: np.ndarray
@@ -96,8 +99,11 @@ def sweep(q: np.ndarray, full_turn: bool, samples: int) -> np.ndarray:
     return np.concatenate([first, low + width * np.linspace(0, 1, samples)], axis=-1)
 
 
-def apex(start: Any, end: Any, first: Any, second: Any, side: Any) -> Any:
-    """The point that is `first` from `start` and `second` from `end`, to the left of their line for a `side` of +1."""
+def circle_intersection(start: Any, end: Any, first: Any, second: Any, side: Any) -> Any:
+    """The point at the distances `first` from `start` and `second` from `end`.
+
+    For a `side` of +1, it is on the left.
+    """
     span = np.abs(end - start)
     cosine = np.clip((first**2 - second**2 + span**2) / (2 * first * span), -1, 1)
     return start + first * (end - start) / span * (cosine + 1j * side * np.sqrt(1 - cosine**2))

@@ -1,4 +1,4 @@
-"""The spec file: a wanted motion, and what the linkage is to be made of."""
+"""The spec file, which describes the required motion and the material of the links."""
 
 import importlib
 from typing import Annotated, Any
@@ -28,7 +28,7 @@ _KINDS: dict[str, str] = {
     "dwell_six_bar": "planar_specs:DwellSpec",
     "rcrs": "rcrs:RCRSSpec",
 }
-"""For each `kind`, the module here and the subclass of `Spec` that has its keys."""
+"""For each `kind`, the module of this package and the subclass of `Spec` that defines its keys."""
 
 
 def region_type(point: Any) -> Any:
@@ -50,11 +50,11 @@ class Spec(Section):
     bars: Bars
     gravity: tuple[Acceleration, Acceleration, Acceleration] = GRAVITY
     max_speed: Annotated[AngularSpeed, Field(ge=0.01, le=300)] = DEFAULT_SPEED
-    """Of the crank. The rig's motor and gear are chosen for it."""
+    """The crank's speed in rad/s. The rig's motor and gear are chosen for it."""
     effort: Annotated[float, Field(strict=True)] = 1.0
     seed: Annotated[int, Field(strict=True)] = 0
     link_width: Length | None = None
-    """By default that of the bars."""
+    """By default, the width or the diameter of the bars."""
 
     def _arguments(self, *without: str) -> dict[str, Any]:
         """The keys that are given, as arguments of the synthesis function."""
@@ -62,11 +62,22 @@ class Spec(Section):
         return {"link_width": self.bars.width or self.bars.diameter} | {key: getattr(self, key) for key in own}
 
     def solve(self) -> Designs[Any]:
+        """Run the synthesis, and return the designs, best first. An invalid value raises `InputError`."""
         raise NotImplementedError
 
 
 def load_spec(path: PathLike) -> Spec:
-    """Read and check a spec file. Its `solve()` gives the designs."""
+    """Read and check a spec file.
+
+    Args:
+        path: The TOML file.
+
+    Returns:
+        The spec. Its keys are attributes in SI units, and its `solve()` returns the `Designs`.
+
+    Raises:
+        FileError: The file cannot be read, or a key is missing, unknown or invalid.
+    """
     table = read_document(path, FORMAT)
     kind = table.pop("kind", None)
     if not isinstance(kind, str) or kind not in _KINDS:

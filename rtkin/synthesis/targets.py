@@ -1,4 +1,4 @@
-"""The points or poses of a path or guidance task, and running a linkage through them."""
+"""The points or poses of a path or guidance task, and the check of a linkage against them."""
 
 import cmath
 import math
@@ -19,17 +19,18 @@ from .shapes import shape_of, wrapped
 from .skeleton import Loops, sweep
 
 MAX_TARGETS = 200
+"""A limit on the input's size, which bounds the time of a fit. Each target adds one unknown crank angle."""
 PlacedT = TypeVar("PlacedT", bound=PlacedDesign)
 
 
 class Targets(NamedTuple):
     rows: np.ndarray
-    """As the user gave them: (x, y) or (x, y, angle)."""
+    """The targets as the user gave them: (x, y) or (x, y, angle)."""
     centre: complex
     size: float
     exact: np.ndarray
-    """Whether each must be met exactly."""
-    needs: Requirements
+    """Whether each target must be met exactly."""
+    requirements: Requirements
     options: Options
     angle_tolerance: float = math.inf
     timing: np.ndarray | None = None
@@ -37,17 +38,18 @@ class Targets(NamedTuple):
 
     @property
     def points(self) -> np.ndarray:
-        """Complex, from the centre and in units of the size."""
+        """The positions as complex numbers, relative to `centre` and divided by `size`."""
         return (self.rows[:, :2] @ [1, 1j] - self.centre) / self.size
 
     @property
     def turns(self) -> np.ndarray:
+        """The body's direction at each pose, as a complex number of length 1."""
         return np.exp(1j * self.rows[:, 2]) if self.rows.shape[1] == 3 else np.ones(len(self.rows), complex)
 
     @property
     def angle_weight(self) -> float:
-        """The error of position, in units of the size, that counts as much as one radian of the body."""
-        return self.needs.tolerance / self.size / self.angle_tolerance
+        """The position error, relative to `size`, that has the same weight as one radian of the body's angle."""
+        return self.requirements.tolerance / self.size / self.angle_tolerance
 
     def subset(self, chosen: np.ndarray) -> "Targets":
         timing = None if self.timing is None else self.timing[chosen]
@@ -79,16 +81,16 @@ class Targets(NamedTuple):
             angles = np.angle(along * turn * cmath.exp(1j * body_angle) / self.turns)
             return np.abs(b + point * along - wanted), np.abs(angles) * guided
 
-        def miss(assembly: FourLink, q: np.ndarray) -> np.ndarray:
+        def deviation(assembly: FourLink, q: np.ndarray) -> np.ndarray:
             distances, angles = errors(assembly, q)
             return np.maximum(distances, angles * self.angle_weight * self.size)
 
         q = loop.q[0] - loop.q[0, 0] + wrapped(loop.q[0, 0])
-        fields = checks.run(linkage, q, miss, self.needs, LENGTH, ordered=True).fields
+        fields = checks.run(linkage, q, deviation, self.requirements, LENGTH, ordered=True).fields
         distances, angles = np.nan_to_num(errors(fields["mechanism"], fields["drive_positions"]), nan=np.inf)
         fields["error"], others = float(distances.max()), [each for each in fields["defects"] if each.kind != "error"]
         if not any(defect.kind in ("assembly", "circuit", "branch") for defect in others):
-            fields["defects"] = (*self._missed(distances, angles), *others)
+            fields["defects"] = (*self._error_defects(distances, angles), *others)
         design = kind(
             **fields,
             **more,
@@ -101,12 +103,17 @@ class Targets(NamedTuple):
         )
         return self.options.checked(design, self.size)
 
-    def _missed(self, distances: np.ndarray, angles: np.ndarray) -> list[Defect]:
+    def _error_defects(self, distances: np.ndarray, angles: np.ndarray) -> list[Defect]:
         exactly = np.maximum(distances, angles * self.size)[self.exact].max(initial=0)
         bounds = [
-            ("the largest error", LENGTH, distances.max(), self.needs.tolerance),
+            ("the largest error", LENGTH, distances.max(), self.requirements.tolerance),
             ("the largest error of the angle", CRANK, angles.max(), self.angle_tolerance),
-            ("the error at an exact position", LENGTH, exactly * (not self.exact.all()), checks.EXACT * self.size),
+            (
+                "the error at an exact position",
+                LENGTH,
+                exactly * (not self.exact.all()),
+                checks.EXACT_TOLERANCE * self.size,
+            ),
         ]
         return [
             Defect("error", f"{what} is {unit.show(found)}, and {unit.show(most)} is allowed", 1 - most / found)
@@ -116,12 +123,12 @@ class Targets(NamedTuple):
 
 
 def exact_mask(exact: Any, count: int, most: int) -> np.ndarray:
-    """Which of `count` targets a list of indices names."""
+    """Convert a list of indices to a mask over `count` targets. At most `most` of them may be selected."""
     mask = np.zeros(count, bool)
     indices = np.asarray([] if exact is None else exact)
     if indices.ndim != 1 or (len(indices) and indices.dtype.kind not in "iu") or (np.abs(indices + 0.5) > count).any():
         raise InputError(f"exact is {exact!r:.60}; give a list of indices from 0 to {count - 1}")
     mask[indices.astype(int)] = True
     if mask.sum() > most:
-        raise InputError(f"exact names {mask.sum()} positions, and a four-bar can meet {most} at most; name fewer")
+        raise InputError(f"exact lists {mask.sum()} positions, and a four-bar can meet {most} at most; list fewer")
     return mask

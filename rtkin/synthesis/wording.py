@@ -1,15 +1,16 @@
-"""Ranked designs as a table, for the terminal and the report alike."""
+"""A table of ranked designs, for the terminal and for the report."""
 
 from typing import Any
 
 from .design import Designs
 
 _SHOWN = 5
+"""Each design is one column, so more would make the table too wide for a terminal."""
 _UNITS = {"_deg": "°", "_mm": " mm", "_nm": " N·m"}
 
 
 def design_table(designs: Designs[Any], chosen: int) -> tuple[list[str], list[list[str]]]:
-    """The headers and rows for the best few designs and the `chosen` one, which counts from 1."""
+    """The headers and rows for the best designs and for the `chosen` one. Ranks count from 1."""
     ranks = [rank for rank in range(1, len(designs) + 1) if rank <= _SHOWN or rank == chosen]
     shown = [designs[rank - 1] for rank in ranks]
     figures, rows = [design.figures() for design in shown], []

@@ -58,7 +58,7 @@ def test_what_cannot_be_met_is_named():
     failure = TASKS["quick return"](keep_out=[[(-0.01, -0.01), (0.01, 0.01)]]).failure
     assert "mm into keep_out[0]" in failure
     failure = TASKS["quick return"](pivots={"A": (0, 0), "D": (0.1, 0)}).failure
-    assert "a fixed pivot lies 10 mm from the place of D" in failure
+    assert "a fixed pivot lies 10 mm from the required position of D" in failure
 
 
 @settings(max_examples=30)
@@ -115,7 +115,7 @@ def test_an_rcrs_keeps_its_ball_in_place_and_its_links_out_of_a_zone():
     ("arguments", "message"),
     [
         ({"pivots": {"Q": (0, 0)}}, "this linkage has A, B, C, D"),
-        ({"pivots": [(0, 0)]}, "a place or a region for each"),
+        ({"pivots": [(0, 0)]}, "a point or a region for each"),
         ({"pivots": {"A": (0, np.nan)}}, "pivots.A is not finite"),
         ({"pivots": {"A": (0, 0, 0)}}, "two opposite corners"),
         ({"pivots": {"A": {"centre": (0, 0), "radius": -1}}}, "pivots.A.radius"),

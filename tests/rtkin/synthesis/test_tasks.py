@@ -107,7 +107,7 @@ def test_a_stroke_that_no_dyad_gives_is_told():
     ("call", "message"),
     [
         (lambda: four_bar_quick_return(45, 1.2), "under 180°"),
-        (lambda: four_bar_quick_return(1, 0.8), "slow stroke's time over"),
+        (lambda: four_bar_quick_return(1, 0.8), "slow stroke's time / quick"),
         (lambda: four_bar_quick_return(1, ground=1, crank=1, rocker=1), "only two lengths"),
         (lambda: slider_crank_quick_return(-1), "stroke is -1"),
         (lambda: four_bar_guidance(poses_of(FOUR_BAR, np.arange(7) / 3), exact=range(6)), "can meet 5 at most"),
