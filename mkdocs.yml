@@ -45,6 +45,8 @@ nav:
       - rssr.md
       - rcrs.md
       - synthesis.md
+      - synthesis-functions.md
+      - synthesis-paths.md
       - constraints.md
       - export.md
   - Sizing:
