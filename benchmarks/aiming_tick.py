@@ -3,6 +3,7 @@
 Lockstep repeats a run exactly. So the least time of each tick over several runs is free of the computer's noise.
 """
 
+import math
 import sys
 import timeit
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from .gimbal import mujoco_state
 from .tick import TimedSimulator
 from .timing import compare
 
-RUNS, TICKS = 8, 1500
+RUNS, TICKS = 10, 1500
 WRIST, STEWART = (rtkin.Rig.load(starters.files(name)[0]) for name in ("spherical_wrist", "stewart"))
 Command = Callable[[Pointer], object]
 CASES: dict[str, tuple[rtkin.Rig, float, Command]] = {
@@ -30,7 +31,9 @@ CASES: dict[str, tuple[rtkin.Rig, float, Command]] = {
     "at the workspace's edge": (GIMBAL, 10, lambda p: p.look([1, 0, 0], nearest=True)),
     "camera gimbal": (camera_gimbal(), 3, lambda p: p.stabilise()),
     "wrist": (WRIST, 3, lambda p: p.stabilise()),
+    "wrist at the edge": (WRIST, 3, lambda p: p.look([1, 0, -0.2], nearest=True)),
     "Stewart platform": (STEWART, 3, lambda p: p.stabilise()),
+    "Stewart platform at the edge": (STEWART, 3, lambda p: p.look([1, 0, 0.5], nearest=True)),
     "not aiming": (GIMBAL, 10, lambda p: None),
 }
 """The rig, the degrees by which its base sways at 1 Hz about each axis, and the command."""
@@ -55,11 +58,12 @@ def mj_inverse_time() -> float:
 
 
 def main(names: list[str] | None = None) -> None:
+    theirs = math.inf
     for name in names or CASES:
         rig, sway, command = CASES[name]
         moving = rig.edited(IMU)
         runs = [(tick_times(moving, sway, command), mj_inverse_time()) for _ in range(RUNS)]
-        ours, theirs = np.min([run[0] for run in runs], axis=0), min(run[1] for run in runs)
+        ours, theirs = np.min([run[0] for run in runs], axis=0), min(theirs, *(run[1] for run in runs))
         if name == "stabilised":
             compare("a whole stabilised tick", ours.mean(), "MuJoCo mj_inverse", theirs, 1 / 3)
         print(

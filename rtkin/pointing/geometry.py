@@ -16,7 +16,7 @@ from rtkin.rig.per_drive import finite_limits, home
 from .gimbal import Gimbal, PanTilt
 
 _SPARE_MARGIN = 0.02
-"""Kept above the rig's, so that the drives can move along the workspace's edge and still have room to stop."""
+"""Added to `min_margin`, so that the drives can move along the workspace's edge and still have room to stop."""
 _UNLIMITED_REACH = math.pi / 2
 """For a drive that has no limits but is not endless. Farther out, a singularity may bar the straight way home."""
 _TRIAL_OFFSETS = np.array([[0.0, 0.0, 0.0], [0.21, -0.13, 0.08], [-0.11, 0.17, -0.23]])

@@ -1,4 +1,4 @@
-"""Python's side of the search for drive positions: seeds, the rules of twist, and refusals."""
+"""Python's side of the search for drive positions: where it starts, which solution it takes, and its errors."""
 
 import copy
 import functools
@@ -35,13 +35,16 @@ from .twist import Rule, TwistState, demand_for, step_twist
 
 TwistChoice = Literal["free", "level"] | float
 _ITERATIONS = 300
+"""Enough to cross the workspace along a barrier, where the steps are short."""
 _SEED_TWISTS = np.linspace(-math.pi, math.pi, 12, endpoint=False)
 _CLOUD, _CLOUD_SEEDS = 2000, 4
+"""Random positions, a few degrees apart in direction, and how many of the nearest start a search."""
 _POSE_CLOUD, _POSE_CLOUD_TURN = 300, 0.25
 """Six drives are sampled by turning the platform, with this standard deviation in radians."""
 _SERIAL_SEEDS = 16
 """A serial gimbal has two solutions for each aim, and the nearest few samples may all belong to one."""
 _AT_THE_TOP = math.radians(0.5)
+"""A target within this of the pan axis may be missed by the barrier of a tilt limit at 90°."""
 _TWIST_STEP = math.radians(5)
 """Between the twists that are tried on the way from the clearest to the present one."""
 _ALREADY_THERE = math.radians(10)
@@ -94,7 +97,7 @@ class Solver:
         self.rig, self.gimbal, self.drives = rig, gimbal_of(rig), len(rig.drives)
         self.home = np.array(self.gimbal.home[: self.drives])
         self._lowest, self._highest = self.gimbal.lowest[: self.drives], self.gimbal.highest[: self.drives]
-        self.is_quick = rig.mechanism._entry.inlined
+        self.has_closed_form = rig.mechanism._entry.inlined
         """Whether its inverse kinematics is cheap enough to be tried by the million."""
         self.chooses_twist = self.gimbal.freedoms == 3 and not self.gimbal.serial
         """Whether a free twist is searched for. A serial gimbal leaves its roll drive at home instead."""
@@ -137,7 +140,7 @@ class Solver:
 
     @functools.cached_property
     def cloud(self) -> tuple[np.ndarray, np.ndarray]:
-        """Positions spread over the drives' room, and their lines of sight in the base's axes."""
+        """Positions spread over the drives' range, and their lines of sight in the base's axes."""
         rng = np.random.default_rng(0)
         if self.drives > 3:
             from scipy.spatial.transform import Rotation
@@ -190,8 +193,8 @@ class Solver:
 
     def scan_twist(self, sights: np.ndarray, base: np.ndarray, near: np.ndarray) -> float:
         """One twist for a whole path: the nearest to that at `near` that has enough clearance, or the clearest."""
-        turns, present = np.radians(np.arange(-180, 180, 2 if self.is_quick else 10)), self.twist_at(near)
-        local = sights[:: len(sights) // (300 if self.is_quick else 12) + 1] @ base
+        turns, present = np.radians(np.arange(-180, 180, 2 if self.has_closed_form else 10)), self.twist_at(near)
+        local = sights[:: len(sights) // (300 if self.has_closed_form else 12) + 1] @ base
         least = self.clearance(self._inverse(local[:, None], self._tops(local, present + turns))).min(axis=0)
         best = (np.minimum(least, self.gimbal.wanted_clearance) - 1e-3 * np.abs(turns)).argmax()
         return math.remainder(present + turns[best], math.tau)
@@ -225,7 +228,7 @@ class Solver:
         if serial:
             rows = np.flatnonzero(found.reached) if found.reached.any() else rows
             rows = rows[self._preference(found.q[rows], near, twists)]
-        elif not self.is_quick and found.reached[:2].any():
+        elif not self.has_closed_form and found.reached[:2].any():
             rows = np.flatnonzero(found.reached)  # a roomier twist far away may be in another working mode of the legs
         return Found(*(column[rows[:1]] for column in found))
 

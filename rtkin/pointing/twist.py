@@ -17,8 +17,11 @@ class Rule(enum.IntEnum):
 
 
 class TwistState(Struct):
-    """Level has no meaning at the vertical, and would spin near it. So in the inner half of the keyhole the top
-    is carried along as it was on the way in, and in the outer half it is eased back to level, either way up."""
+    """The rule in force, and what a level twist remembers near the vertical.
+
+    Level has no meaning at the vertical, and would spin near it. So in the inner half of the keyhole, the picture's top
+    keeps the twist with which it came in. In the outer half it returns smoothly to level, either way up.
+    """
 
     rule: int
     angle: float
@@ -28,7 +31,7 @@ class TwistState(Struct):
     up: Vec3
     """These two are in the world, from when the twist was last level."""
     to_level: float
-    """The turn from the carried top to level at the last step, to keep its choice of half-turn."""
+    """The turn from the unchanged top to level at the last step, to keep its choice of half-turn."""
 
 
 @routine

@@ -88,8 +88,8 @@ def _survey(solver: Solver, centre: np.ndarray, offsets: np.ndarray) -> tuple[np
             np.tile(solver.home, (len(sights), 1)),
         )
         candidates = on_map[row]
-        by_every_twist = solver.chooses_twist and solver.is_quick
-        if not solver.is_quick or solver.gimbal.turn_count:
+        by_every_twist = solver.chooses_twist and solver.has_closed_form
+        if not solver.has_closed_form or solver.gimbal.turn_count:
             seeds = solver.cloud[0][(demands[:, :3] @ solver.cloud[1].T).argmax(axis=1)]
         if by_every_twist:
             around_sight = solver.with_twists(demands[:, :3], _TWISTS)
@@ -123,7 +123,7 @@ def map_workspace(rig: Rig, *, cells: int | None = None, counts: int | None = No
     if not (counts is None or 2 <= counts <= 2**32):
         raise InputError(f"counts is {counts!r}; give the encoders' counts in a turn, such as 16384")
     solver, mechanism, boresight = Solver(rig), rig.mechanism, rig.instrument.axes[0]
-    cells = cells or (_CELLS if solver.is_quick else _ITERATIVE_CELLS)
+    cells = cells or (_CELLS if solver.has_closed_form else _ITERATIVE_CELLS)
     centre = rig.mounting @ solver.rotations(solver.home) @ boresight
     directions, q, _ = _survey(solver, centre, np.linspace(-math.pi, math.pi, _SURVEY_CELLS))
     farthest = angle_between(directions[np.isfinite(q[..., 0])], centre).max(initial=0.0)
