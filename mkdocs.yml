@@ -51,9 +51,13 @@ nav:
       - export.md
   - Sizing:
       - sizing.md
+      - sizing-figures.md
+      - catalogues.md
       - optimising.md
       - forces.md
+      - torques.md
       - identification.md
+      - identification-accuracy.md
       - reports.md
   - Hardware:
       - hardware.md

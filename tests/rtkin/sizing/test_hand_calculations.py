@@ -20,7 +20,7 @@ def sized(changes=None, pieces=TRAPEZOID, rig=RIG, **options):
 
 
 def test_a_flywheel_behind_a_gear_matches_the_hand_calculation():
-    """The table in docs/sizing.md: 0.4125, 0.0625 and -0.22 N m, over 20, 80 and 20 rad of the shaft."""
+    """The table in docs/sizing-figures.md: 0.4125, 0.0625 and -0.22 N m, over 20, 80 and 20 rad of the shaft."""
     drive = sized()
     expected = {
         "peak_torque": (2 + 0.5) / 0.8 / 10 + 0.1,
