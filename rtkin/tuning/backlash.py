@@ -1,7 +1,7 @@
-"""The first mode of a gear with backlash, as it is while the teeth are in contact.
+"""Estimates a gear's backlash, and its first mode while the teeth are in contact.
 
-Under a random twist of RMS size σ, a spring k with a backlash b acts like a spring of k erfc(b / (2 √2 σ)). So a
-gentle measurement finds the mode too low. Two stronger ones, concentrated around the mode, give both k and b.
+Under a random twist of RMS size σ, a spring k with a backlash b acts like a spring of k erfc(b / (2 √2 σ)). So a weak
+test signal finds the mode at too low a frequency. Two stronger ones, concentrated around the mode, give both k and b.
 """
 
 import math
@@ -14,30 +14,33 @@ from .fitting import fit
 from .models import Plant, second_order
 from .results import Measurement
 
-_LINEAR = 0.985
-"""A coherence around the mode above which there is too little backlash to matter."""
+_LINEAR_COHERENCE = 0.985
+"""If the coherence around the mode is above this empirical value, the backlash is too small to matter."""
 _LEVELS = (0.45, 1.0)
-_MOST_CORRECTION = 0.3
-"""Of b / (2 √2 σ) at the higher level, which raises the frequency by 22%. More would be a guess."""
+"""The two signal levels, as fractions of the allowed level. They must differ enough to separate k from b."""
+_MAX_CORRECTION = 0.3
+"""The largest b / (2 √2 σ) at the higher level. It raises the frequency by 22%; a larger correction is too
+uncertain."""
 
 
 def _twist(data: Measurement, plant: Plant) -> float:
+    """The RMS deflection of the gear under the test signal."""
     mode = plant.modes[0]
     link = 1 / second_order(1j * data.hz / mode.antiresonance, mode.antiresonance_damping)
     return float(np.linalg.norm(data.amplitudes * data.closed * (1 - link)) / math.sqrt(2))
 
 
-def in_contact(
+def correct_for_backlash(
     data: Measurement, plant: Plant, focus: Callable[[Measurement, float, float, float], Measurement]
 ) -> tuple[Measurement, Plant, float]:
-    """The best measurement, the plant with its gear in contact, and the backlash at the joint.
+    """Return the best measurement, the plant with its gear in contact, and the backlash at the joint.
 
     `focus(data, low, high, level)` measures again with the signal between two frequencies.
     """
     if not plant.modes:
         return data, plant, 0.0
     around = (data.hz > 0.7 * plant.modes[0].antiresonance) & (data.hz < 1.1 * plant.modes[0].frequency)
-    if not around.any() or np.median(data.coherence[around]) > _LINEAR:
+    if not around.any() or np.median(data.coherence[around]) > _LINEAR_COHERENCE:
         return data, plant, 0.0
     found = [(data, plant)]
     for level in _LEVELS:
@@ -58,5 +61,5 @@ def in_contact(
 
     if spread < 1.3:
         return best, strong, 0.0
-    x = _MOST_CORRECTION if mismatch(_MOST_CORRECTION) > 0 else brentq(mismatch, 0, _MOST_CORRECTION)
+    x = _MAX_CORRECTION if mismatch(_MAX_CORRECTION) > 0 else brentq(mismatch, 0, _MAX_CORRECTION)
     return best, strong.shifted(math.erfc(x) ** -0.5, 1), 2 * math.sqrt(2) * x * _twist(best, strong)

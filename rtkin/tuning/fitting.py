@@ -1,6 +1,6 @@
-"""A plant's parameters from a measured response, by weighted least squares on the closed loop.
+"""Fits a plant to a measured response, by weighted least squares on the closed loop.
 
-Modes are added one at a time, for as long as each explains much of what is left.
+Modes are added one at a time, as long as each one clearly reduces the remaining error.
 """
 
 import math
@@ -13,14 +13,15 @@ from .models import Plant, Resonance, second_order
 from .results import Measurement
 
 _MAX_MODES = 3
+"""The design uses at most two notches. One more mode keeps a third peak from distorting the fit."""
 _IMPROVEMENT, _SIGNIFICANCE = 0.7, 30.0
-"""A mode has to cut the cost to this share, and by this much: far more than four parameters gain by chance."""
+"""A new mode must reduce the cost to this fraction, and by this amount. Four parameters gain far less by chance."""
 _OUTLIER = 2.0
-"""Standard errors beyond which a line counts less. Cogging and encoder errors disturb single lines."""
+"""A frequency gets less weight beyond this many standard errors. Cogging and encoder errors disturb single ones."""
 _CLOCK_ERROR = 0.2
-"""Milliseconds of negative delay that the fit may use. It would otherwise explain them by a mode that is not there."""
+"""The negative delay that the fit may use, in ms. Without it, a timing error would be fitted as a false mode."""
 _DRIFT = 0.05
-"""How far, as a logarithm, a parameter is expected to differ between two measurements of one pose."""
+"""The expected change of a parameter between two measurements at one pose: about 5%, an empirical value."""
 
 
 def _plant(x: np.ndarray) -> Plant:
@@ -51,7 +52,7 @@ def _refine(data: Measurement, start: Plant, pull: float = 0.0) -> tuple[Plant, 
 
 
 def _candidates(data: Measurement, known: Plant) -> list[Plant]:
-    """The best few places for one more mode, from a grid. Magnitudes alone are compared, so delay does not matter."""
+    """The best starting values for one more mode, from a grid. Only magnitudes are compared, so delay has no effect."""
     hz, measured = data.hz, data.plant
     uncertainty = data.sigma * np.abs(measured / data.closed**2)
     weights = 1 / (uncertainty**2 + 0.1**2)
@@ -97,11 +98,12 @@ def fit(data: Measurement) -> Plant:
 
 
 def refit(data: Measurement, earlier: Plant) -> Plant:
-    """For a second measurement of the same pose. What stiff gains hide, such as the inertia, stays as it was."""
+    """Fit a second measurement at the same pose. Parameters that high gains hide, such as inertia, keep their
+    values."""
     return _causal(_refine(data, earlier, 1 / _DRIFT)[0])
 
 
-def misfit(data: Measurement, plant: Plant) -> float:
-    """The median of the model's relative error, where the measurement is clear."""
+def fit_error(data: Measurement, plant: Plant) -> float:
+    """The median of the model's relative error, over the frequencies with good coherence."""
     model = 1 / (1 / plant.response(data.hz) + data.servo.response(data.hz))
     return float(np.median(np.abs(data.closed / model - 1)[data.clear]))

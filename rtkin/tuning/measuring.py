@@ -1,6 +1,7 @@
-"""Moves the machine and shakes one drive, while watching all of them for the first sign of instability.
+"""Moves the machine and excites one drive, while checking all drives for instability.
 
-Each measurement is made during passes at constant speed. Friction then keeps its sign, and does not hide the modes.
+Each measurement is made during passes at constant speed. Friction then keeps its sign, and does not hide the modes. A
+constant without a stated reason is empirical, and was chosen on simulated machines.
 """
 
 import math
@@ -16,29 +17,36 @@ from rtkin.rig.per_drive import effort_limits, squeezed
 
 from . import spectra
 from .models import Servo
-from .poses import Survey
+from .poses import PosePlan
 from .results import Measurement, TuningError
 
 _PACE = 0.4
+"""The pace of the moves between poses. It is low because the gains are soft or not yet confirmed."""
 _SPEED_SHARE = 0.3
-"""Of max_speed, for a pass. With the vibration on top, the speed stays under the limit."""
+"""The speed of a pass, as a fraction of max_speed. With the vibration added, it stays under the limit."""
 _SPEED_STEP = 0.04
-"""Each pass is slower by this share, so that cogging disturbs other frequencies."""
+"""Each pass is slower by this fraction, so that cogging disturbs different frequencies."""
 _RIPPLE = 0.45
-"""The most RMS speed of the vibration, over that of the pass: the motor then hardly ever reverses."""
+"""The largest RMS speed of the vibration, as a fraction of the pass's speed. The motor then rarely reverses."""
 _EFFORT_SHARE, _FOCUSED_SHARE = 0.3, 0.6
-"""Of the torque that holding the pose leaves: the most for the signal's peak. Around a mode, where it may be
-higher, the servo cancels much of it."""
+"""The signal's largest peak, as a fraction of the torque that is left after holding the pose. The second value is
+for a signal around a mode, where the servo cancels much of it."""
 _ERROR_SHARE = 0.5
-"""Of max_following_error: more than this stops the tuning."""
+"""Tuning stops at this fraction of max_following_error, before the guard would raise a fault."""
 _CREST = 2.9
+"""The expected ratio of the test signal's peak to its RMS value."""
 _FIRST_LEVEL, _GROWTH, _STEPS = 0.1, 2.5, 4
-_GOOD_COHERENCE, _FEWEST_LINES = 0.995, 8
+"""The signal starts at a tenth of the allowed level, and can reach all of it in these steps."""
+_GOOD_COHERENCE, _MIN_FREQUENCIES = 0.995, 8
+"""The coherence at which an octave's signal stops growing, and the fewest usable frequencies for a fit."""
 _PASSES, _RETRIES = 4, 4
+"""Two passes in each direction give a variance and the friction. A disturbed pass gets this many attempts."""
 _FADE, _SETTLING = 0.05, 0.35
+"""Seconds for the signal to fade in and out, and for transients to decay before the measured period."""
 _WATCH_INTERVAL, _WATCH_WINDOW = 0.03, 0.15
+"""Seconds between checks for instability, and the length of the history that each check reads."""
 _OSCILLATION = 0.12
-"""Of the torque limit: a median swing of the servo's torque, beyond the test signal, that counts as oscillation."""
+"""A servo oscillates if its torque's median amplitude exceeds the test signal by this fraction of the torque limit."""
 
 
 class Bench:
@@ -53,12 +61,12 @@ class Bench:
         self._limits = effort_limits(self.rig)
 
     def watch(self, done: Callable[[np.ndarray], object]) -> None:
-        """Let time pass until `done` is true of the latest sample. Raises `Fault` or `TuningError`."""
+        """Wait until `done` is true for the latest sample. Raises `Fault` or `TuningError`."""
         ring = self.connection.ring
         while True:
             self.machine.sleep(max(_WATCH_INTERVAL, 2 * self.period))
             samples = ring.read(ring.count - max(round(_WATCH_WINDOW / self.period), 8), ring.count)
-            self._judge(samples)
+            self._raise_if_unstable(samples)
             if done(samples[-1]):
                 return
 
@@ -66,7 +74,7 @@ class Bench:
         end = self.connection.ring.latest()["time"] + seconds
         self.watch(lambda sample: sample["time"] >= end)
 
-    def _judge(self, samples: np.ndarray) -> None:
+    def _raise_if_unstable(self, samples: np.ndarray) -> None:
         for i, servo in self.servos.items():
             drive, error = self.rig.drives[i], samples["error"][:, i]
             effort = samples["torque"][:, i] - samples["feedforward"][:, i]
@@ -78,7 +86,7 @@ class Bench:
             if size > _OSCILLATION * self._limits[i] + 1.5 * self.signal_rms[i] and reversals >= 3:
                 problem = "began to oscillate; lower its bandwidth or gains, or ask for larger margins"
             elif abs(error[-1]) > _ERROR_SHARE * drive.max_following_error:
-                problem = "was off by half of max_following_error; check the masses and friction with rtkin identify"
+                problem = "reached half of max_following_error; check the masses and friction with rtkin identify"
             elif np.count_nonzero(np.abs(samples["qd"][:, i]) > drive.max_speed) > 2:
                 problem = "reached max_speed; check that nothing else moves the machine"
             else:
@@ -86,7 +94,7 @@ class Bench:
             raise TuningError(f"tuning was stopped, because drive {self.rig.mechanism.inputs[i].name} {problem}")
 
     def go(self, q: np.ndarray) -> None:
-        """Move to a pose: directly, or else by way of the start."""
+        """Move to a pose directly, or through the starting pose if the direct path breaks a limit."""
         try:
             self._move(q)
         except LimitError:
@@ -119,11 +127,11 @@ class Bench:
         return rows, start
 
 
-class Probe:
+class ResponseAnalyser:
     """Measures one drive. The signal starts small, and grows only in the octaves whose coherence is poor."""
 
-    def __init__(self, bench: Bench, i: int, survey: Survey) -> None:
-        self.bench, self.i, self.survey = bench, i, survey
+    def __init__(self, bench: Bench, i: int, plan: PosePlan) -> None:
+        self.bench, self.i, self.plan = bench, i, plan
         drive, link = bench.rig.drives[i], bench.connection.wiring.motor_links()[i]
         self._name = bench.rig.mechanism.inputs[i].name
         self._is_position, self._latency = not link.capabilities.torque_feedforward, link.latency
@@ -134,24 +142,25 @@ class Probe:
         self._rng = np.random.default_rng(i)
         # The span is speed × (speed / acceleration + the rest of a pass's time).
         rest, most = 1.25 + _SETTLING + _FADE + 2 * drive.max_acceleration / drive.jerk, drive.max_acceleration
-        fitting = most * (math.sqrt(rest**2 + 4 * survey.span / most) - rest) / 2
+        fitting = most * (math.sqrt(rest**2 + 4 * plan.span / most) - rest) / 2
         self._speed = min(_SPEED_SHARE * drive.max_speed, fitting)
 
     def measure(self, pose: np.ndarray) -> Measurement:
-        """The level is searched for at the first pose, and kept for the others as far as the limits allow.
+        """Measure at a pose. The signal level is found at the first pose, and reused as far as the limits allow.
 
-        Raises `TuningError` if the response is too noisy or too far from linear to be used.
+        Raises:
+            TuningError: The response is too noisy or too nonlinear to be used.
         """
-        most = self._most_effort(pose, _EFFORT_SHARE)
+        most = self._max_effort(pose, _EFFORT_SHARE)
         if self._first:
-            servo, inertias = self.bench.servos[self.i].response(self.hz), self.survey.inertias
+            servo, inertias = self.bench.servos[self.i].response(self.hz), self.plan.inertias
             plants = self._first.plant, self._first.plant * inertias[0] / inertias.min()
             gain = np.max([np.abs(1 / (1 / plant + servo)) for plant in plants], axis=0)
-            amplitudes = self._first.amplitudes / max(self._use(self._first.amplitudes, gain, most), 1)
+            amplitudes = self._first.amplitudes / max(self._limit_usage(self._first.amplitudes, gain, most), 1)
         else:
             amplitudes = self._find_level(pose, most)
         found = self._record(pose, amplitudes, most)
-        if found.clear.sum() < _FEWEST_LINES:
+        if found.clear.sum() < _MIN_FREQUENCIES:
             raise TuningError(
                 f"drive {self._name} cannot be measured: its coherence is only {np.median(found.coherence):.2f}. Look "
                 "for a loose coupling or a coarse encoder, or allow faster passes with more travel or max_speed"
@@ -160,21 +169,21 @@ class Probe:
         return found
 
     def focus(self, earlier: Measurement, low: float, high: float, level: float) -> Measurement:
-        """Measure again, with most of the signal between two frequencies, and at a share of what the limits allow."""
-        most = self._most_effort(earlier.pose, _FOCUSED_SHARE)
+        """Measure again, with most of the signal between two frequencies, at the fraction `level` of the limits."""
+        most = self._max_effort(earlier.pose, _FOCUSED_SHARE)
         amplitudes = np.where((self.hz >= low) & (self.hz <= high), 1, 0.12)
-        amplitudes *= level / self._use(amplitudes, np.abs(earlier.closed) + earlier.sigma, most)
+        amplitudes *= level / self._limit_usage(amplitudes, np.abs(earlier.closed) + earlier.sigma, most)
         return self._record(earlier.pose, amplitudes, most)
 
-    def _most_effort(self, pose: np.ndarray, share: float) -> float:
+    def _max_effort(self, pose: np.ndarray, share: float) -> float:
         rig, drive = self.bench.rig, self.bench.rig.drives[self.i]
         holding = abs(holding_efforts(rig, pose)[0, self.i]) + drive.friction
         most = share * max(effort_limits(rig)[self.i] - holding, 1e-9)
         widest = 0.35 * drive.max_following_error * self.bench.servos[self.i].kp
         return float(min(most, widest) if self._is_position else most)
 
-    def _use(self, amplitudes: np.ndarray, gain: np.ndarray, most: float) -> float:
-        """The largest share of its allowance that the effort, the speed or the error takes."""
+    def _limit_usage(self, amplitudes: np.ndarray, gain: np.ndarray, most: float) -> float:
+        """The effort, speed or error of this signal as a fraction of its limit, whichever is largest."""
         motion, allowed = amplitudes * gain, _ERROR_SHARE / 2 * self.bench.rig.drives[self.i].max_following_error
         speed = motion * math.tau * self.hz / (_RIPPLE * self._speed)
         shares = _CREST * amplitudes / most, speed, _CREST * motion / allowed
@@ -183,15 +192,15 @@ class Probe:
     def _find_level(self, pose: np.ndarray, most: float) -> np.ndarray:
         """The amplitude of each sine, as an effort."""
         octaves, servo = np.log2(self.hz).astype(int), self.bench.servos[self.i].response(self.hz)
-        gain = 1 / np.maximum(self.survey.inertias.min() * (math.tau * self.hz) ** 2, np.abs(servo))
+        gain = 1 / np.maximum(self.plan.inertias.min() * (math.tau * self.hz) ** 2, np.abs(servo))
         amplitudes = np.ones(len(self.hz)) if self._is_position else np.sqrt(self.hz)
-        amplitudes *= _FIRST_LEVEL / self._use(amplitudes, gain, most)
+        amplitudes *= _FIRST_LEVEL / self._limit_usage(amplitudes, gain, most)
         for _ in range(_STEPS):
             passes = np.array([self._pass(pose, k, amplitudes, most)[0] for k in range(2)])
             gain, coherence = np.sqrt((np.abs(passes) ** 2).mean(axis=0)), spectra.coherence(passes)
             poor = np.isin(octaves, [k for k in set(octaves) if np.median(coherence[octaves == k]) < _GOOD_COHERENCE])
             amplitudes = amplitudes * np.where(poor, _GROWTH, 1)
-            if (use := self._use(amplitudes, gain, most)) > 1 or not poor.any():
+            if (use := self._limit_usage(amplitudes, gain, most)) > 1 or not poor.any():
                 break
         return np.asarray(amplitudes / max(use, 1))
 
@@ -223,7 +232,7 @@ class Probe:
             effort = spectra.multisine(self._lines, amplitudes, self._ticks, self._rng)
             effort *= min(1, most / np.abs(effort).max())
             signal = envelope * effort[index % self._ticks] / (servo.kp if self._is_position else 1)
-            bench.go(pose - math.copysign(self.survey.span / 2, speed) * np.eye(len(pose))[i])
+            bench.go(pose - math.copysign(self.plan.span / 2, speed) * np.eye(len(pose))[i])
             bench.signal_rms[:] = 0.0
             bench.signal_rms[i] = effort.std()
             rows, start = bench.run_pass(i, speed, signal, self._is_position)
@@ -236,5 +245,5 @@ class Probe:
                     rows, start, bench.period, self.hz, self._latency, servo, self._is_position
                 )
                 return closed, float(np.abs(effort).max()), float(seen["torque"].mean())
-        cause = "ticks or replies were missed; see rtkin check" if steady else "a limit keeps it from a steady speed"
+        cause = "ticks or replies were missed; see rtkin check" if steady else "a limit prevents a constant speed"
         raise TuningError(f"drive {self._name} cannot be measured: {cause}")

@@ -11,7 +11,14 @@ from rtkin.control.connecting.gains import LOW_PASS_DAMPING
 
 
 class Resonance(NamedTuple):
-    """A mode as the motor sees it. At the antiresonance the load swings while the motor stands still. In Hz."""
+    """One vibration mode, as seen from the motor.
+
+    Attributes:
+        frequency: The resonance (the peak of the response), in Hz.
+        damping: The damping ratio of the resonance.
+        antiresonance: The antiresonance (the dip), in Hz. Here the load swings while the motor stands still.
+        antiresonance_damping: The damping ratio of the antiresonance.
+    """
 
     frequency: float
     damping: float
@@ -21,9 +28,16 @@ class Resonance(NamedTuple):
 
 @dataclass(frozen=True)
 class Plant:
-    """From the effort that the servo asks for to the motor's position, both at the joint and in SI.
+    """The transfer function from the commanded effort to the motor's position, both at the joint.
 
     P(s) = exp(-s dead_time) / ((inertia s² + damping s) (lag s + 1)), times a pair of zeros and poles for each mode.
+
+    Attributes:
+        inertia: The total inertia in kg m², or the mass in kg for a sliding joint.
+        damping: The viscous friction in N m s/rad or N s/m.
+        dead_time: The pure delay, in seconds.
+        lag: The time constant of the current loop, in seconds.
+        modes: The vibration modes, from the lowest frequency up.
     """
 
     inertia: float
@@ -34,11 +48,18 @@ class Plant:
 
     @property
     def delay(self) -> float:
-        """Of the servo step and the current loop together, in seconds."""
+        """The sum of `dead_time` and `lag`, in seconds."""
         return self.dead_time + self.lag
 
     def response(self, hz: ArrayLike) -> np.ndarray:
-        """P at these frequencies."""
+        """Evaluate the plant P.
+
+        Args:
+            hz: Frequencies in Hz, above zero.
+
+        Returns:
+            The complex response at each frequency, in rad/(N m) or m/N.
+        """
         x = 1j * np.asarray(hz)
         s = math.tau * x
         result = np.exp(-s * self.dead_time) / (s * (self.inertia * s + self.damping) * (self.lag * s + 1))
@@ -48,15 +69,26 @@ class Plant:
         return result
 
     def delayed(self, seconds: float) -> "Plant":
+        """Return a copy whose dead time is longer by `seconds`."""
         return replace(self, dead_time=self.dead_time + seconds)
 
     def shifted(self, factor: float, count: int | None = None) -> "Plant":
-        """With the frequencies of the first `count` modes, or of all, multiplied by `factor`."""
+        """Return a copy with its modes at other frequencies.
+
+        Args:
+            factor: Multiplies each resonance and antiresonance.
+            count: How many modes to move, from the lowest up. By default all.
+        """
         moved = [m._replace(frequency=factor * m.frequency, antiresonance=factor * m.antiresonance) for m in self.modes]
         return replace(self, modes=(*moved[:count], *self.modes[len(moved[:count]) :]))
 
     def with_inertia(self, inertia: float) -> "Plant":
-        """With another load behind the spring of the first mode. The motor's side cannot get lighter."""
+        """Return a copy with another load behind the spring of the first mode.
+
+        Args:
+            inertia: The new total, in kg m² or kg. If there is a mode, the motor's inertia does not change, and the
+                load keeps at least 1% of it.
+        """
         if not self.modes:
             return replace(self, inertia=inertia)
         first = self.modes[0]
@@ -78,8 +110,17 @@ def second_order(x: np.ndarray, damping: Any) -> np.ndarray:
 class Servo:
     """The servo law as the device computes it, from position error to effort at the joint.
 
-    Gains are SI and frequencies are in Hz. A notch is (frequency, width, depth). Any number but `rate` may be a
-    column of candidates.
+    Any number except `rate` can be a column array, to evaluate many servos at once. For a sliding joint, read N for N m
+    and m for rad.
+
+    Attributes:
+        kp: The proportional gain, in N m/rad.
+        ki: The integral gain, in N m/(rad s).
+        kd: The derivative gain, in N m s/rad.
+        observer: The bandwidth of the velocity estimate, in Hz.
+        rate: How often the device runs the servo, in Hz.
+        notches: The frequency in Hz, the width and the depth of each notch filter.
+        low_pass: The corner of the low-pass filter in Hz, or None.
     """
 
     kp: Any
@@ -91,14 +132,28 @@ class Servo:
     low_pass: Any = None
 
     def response(self, hz: ArrayLike) -> np.ndarray:
-        """C at these frequencies, from the measured position."""
+        """Evaluate the controller C, which acts on the measured position.
+
+        Args:
+            hz: Frequencies in Hz, above zero.
+
+        Returns:
+            The complex response at each frequency, in N m/rad or N/m.
+        """
         back = np.exp(-1j * math.tau * np.asarray(hz) / self.rate)
         w = np.minimum(math.tau * self.observer / self.rate, 0.5)
         velocity = w * w * self.rate * (1 - back) / (1 - (1 - w) * back) ** 2
         return self._with_filters(hz, self.kp + self.kd * velocity)
 
     def target_response(self, hz: ArrayLike) -> np.ndarray:
-        """From a change of the target position that comes without a velocity."""
+        """Evaluate the response to a change of the target position alone, on which `kd` does not act.
+
+        Args:
+            hz: Frequencies in Hz, above zero.
+
+        Returns:
+            The complex response at each frequency, in N m/rad or N/m.
+        """
         return self._with_filters(hz, self.kp)
 
     def _with_filters(self, hz: ArrayLike, result: Any) -> np.ndarray:
@@ -113,19 +168,25 @@ class Servo:
 
 
 class Margins(NamedTuple):
-    """The least of each over all crossings. The gain margin counts for less gain as well as for more."""
+    """The stability margins of an open loop L. Where L has several crossings, the smallest margin counts.
+
+    Attributes:
+        gain_db: By how much the gain can rise or fall before the loop is unstable, in dB.
+        phase_deg: The phase margin, in degrees.
+        sensitivity: The peak of |1 / (1 + L)|.
+        crossover_hz: The highest frequency at which |L| is 1.
+        stable: Whether the closed loop is stable.
+    """
 
     gain_db: Any
     phase_deg: Any
     sensitivity: Any
-    """The peak of |1 / (1 + L)|."""
     crossover_hz: Any
-    """The highest frequency at which |L| is 1."""
     stable: Any
 
 
 def frequency_grid(plants: list[Plant], highest: float, count: int) -> np.ndarray:
-    """From well below any crossover, and fine enough around each mode to follow its phase."""
+    """Frequencies in Hz, from 0.01 to `highest`, with extra points around each mode to follow its phase."""
     parts = [np.geomspace(0.01, 1, count // 8, endpoint=False), np.geomspace(1, highest, count)]
     offsets = np.tan(np.linspace(-1.45, 1.45, count // 8))
     for mode in (mode for plant in plants for mode in plant.modes):
@@ -136,7 +197,7 @@ def frequency_grid(plants: list[Plant], highest: float, count: int) -> np.ndarra
 
 
 def loop_margins(hz: np.ndarray, loops: np.ndarray) -> Margins:
-    """For rows of open-loop responses on a `frequency_grid`. Stability is by the Nyquist criterion."""
+    """The margins of each row of open-loop responses on a `frequency_grid`. Stability is by Nyquist's criterion."""
     power, closed = loops.real**2 + loops.imag**2, loops + 1
 
     def crossings(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -151,7 +212,7 @@ def loop_margins(hz: np.ndarray, loops: np.ndarray) -> Margins:
     rows, k, points = crossings(loops.imag)
     left, beyond = points.real < 0, points.real < -1
     np.minimum.at(gain, rows[left], np.abs(20 * np.log10(-points.real[left])))
-    # An integrator starts the curve past -180°. It has to come back, and to undo every later crossing left of -1.
+    # With an integrator the phase starts below -180°. The loop is stable if all crossings left of -1 cancel that.
     turns = (loops[:, 0].imag > 0).astype(int)
     np.add.at(turns, rows[beyond], np.where(loops.imag[rows[beyond], k[beyond]] > 0, -1, 1))
     sensitivity = (closed.real**2 + closed.imag**2).min(axis=1) ** -0.5

@@ -1,4 +1,4 @@
-"""Where each drive is measured: a few poses, with room at each for a short pass at constant speed."""
+"""Chooses the poses at which a drive is measured. Each has room for a short pass at constant speed."""
 
 import math
 from typing import NamedTuple
@@ -19,15 +19,16 @@ from rtkin.rig.per_drive import (
 )
 
 _SAMPLES = 192
-_MOST_HOLDING_USE = 0.75
-"""Of the usable torque. The rest is for friction and the test signal."""
+"""Random poses to choose from. The extremes of the inertia are needed only roughly."""
+_MAX_HOLDING_USE = 0.75
+"""The fraction of the usable torque that holding a pose may take. The rest is for friction and the test signal."""
 _LONGEST_PASS = math.radians(45)
 _PASS_SHARE = 0.3
-"""Of the range. The inertia of a linkage changes along a longer pass."""
+"""The longest pass, as an angle and as a fraction of the range. A linkage's inertia changes along a longer one."""
 
 
-class Survey(NamedTuple):
-    """For one drive. Inertias are the model's, at the joint."""
+class PosePlan(NamedTuple):
+    """The poses for one drive. Inertias are the model's, at the joint."""
 
     poses: np.ndarray
     span: float
@@ -35,28 +36,28 @@ class Survey(NamedTuple):
     inertias: np.ndarray
     lightest: float
     heaviest: float
-    """These two are for the whole range, and for motions of several drives together."""
+    """The least and greatest effective inertia over the whole range, also when several drives move together."""
 
 
 def mass_matrices(rig: Rig, q: np.ndarray) -> np.ndarray:
-    """Of the links and the rotors, for rows of poses."""
+    """The mass matrix of the links and rotors, for each row of drive positions."""
     count = len(rig.drives)
     links = np.nan_to_num(rig.mechanism.mass_matrix(squeezed(q), errors="nan")).reshape(-1, count, count)
     return links + np.diag(rotor_inertias(rig) + 1e-30)
 
 
-def _clear(rig: Rig, starts: np.ndarray, ends: np.ndarray, most_use: float) -> np.ndarray:
-    """Whether each straight way ends with room to spare from singularities and the torque limit, and has it between."""
+def _path_is_safe(rig: Rig, starts: np.ndarray, ends: np.ndarray, most_use: float) -> np.ndarray:
+    """Whether each straight path stays away from singularities and from the torque limit."""
     points = np.linspace(starts, ends, 9)[1:].reshape(-1, len(rig.drives))
     good = margins(rig, points) >= 1.1 * rig.control.min_margin + 0.01
     good[good] = holding_use(rig, points[good]).max(axis=1, initial=0) <= most_use
     return np.asarray(good.reshape(8, -1).all(axis=0))
 
 
-def survey(rig: Rig, i: int, start: np.ndarray, count: int, travel: float) -> Survey:
-    """The pose nearest to `start`, those of the drive's least and greatest inertia, and then others far from these.
+def plan_poses(rig: Rig, i: int, start: np.ndarray, count: int, travel: float) -> PosePlan:
+    """Choose the pose nearest to `start`, the poses of least and greatest inertia, and then others far from these.
 
-    They lie within the share `travel` of the way from `start` to each limit.
+    They lie within the fraction `travel` of the distance from `start` to each limit.
     """
     joints, rng = rig.mechanism.inputs, np.random.default_rng(0)
     low, high = finite_limits(rig, usual_reach(rig))
@@ -67,19 +68,22 @@ def survey(rig: Rig, i: int, start: np.ndarray, count: int, travel: float) -> Su
     everywhere = rng.uniform(low, high, (_SAMPLES, len(joints)))
     reach = travel * np.minimum(rng.uniform(0.1, 2, (_SAMPLES, 1)), 1)
     near, far = centre + travel * (low - centre), centre + travel * (high - centre)
-    most_use = max(_MOST_HOLDING_USE, 1.05 * holding_use(rig, start[None]).max())
+    most_use = max(_MAX_HOLDING_USE, 1.05 * holding_use(rig, start[None]).max())
 
     span = min(_PASS_SHARE * (high - low)[i], 0.9 * (far - near)[i], _LONGEST_PASS if joints[i].unit == "rad" else 0.2)
     for _ in range(5):
         half = np.eye(len(joints))[i] * span / 2
         q = np.clip(np.vstack([centre, centre + reach * (everywhere - centre)]), near + half, far - half)
-        q = q[_clear(rig, q - half, q + half, most_use) & _clear(rig, np.tile(start, (len(q), 1)), q - half, most_use)]
+        q = q[
+            _path_is_safe(rig, q - half, q + half, most_use)
+            & _path_is_safe(rig, np.tile(start, (len(q), 1)), q - half, most_use)
+        ]
         if len(q):
             break
         span /= 2
     else:
         raise LimitError(
-            f"drive {joints[i].name} has no room to be measured, clear of singularities and the torque limit; "
+            f"drive {joints[i].name} has no room to be measured away from singularities and the torque limit; "
             "start from another pose, or lighten the load"
         )
 
@@ -97,4 +101,4 @@ def survey(rig: Rig, i: int, start: np.ndarray, count: int, travel: float) -> Su
     alone = 1 / np.linalg.pinv(matrices, hermitian=True)[:, i, i].clip(1e-30)
     diagonals = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
     together = np.linalg.eigvalsh(matrices / diagonals[:, None] / diagonals[..., None])[:, -1] * matrices[:, i, i]
-    return Survey(q[chosen], span, inertia[chosen], float(alone.min()), float(together.max()))
+    return PosePlan(q[chosen], span, inertia[chosen], float(alone.min()), float(together.max()))

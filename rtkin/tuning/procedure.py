@@ -17,23 +17,27 @@ from rtkin.errors import InputError, RtkinError
 from rtkin.rig import Rig
 from rtkin.rig.per_drive import effort_limits
 
-from .backlash import in_contact
-from .design import Task, design, design_proportional
-from .fitting import fit, misfit, refit
-from .measuring import Bench, Probe
+from .backlash import correct_for_backlash
+from .design import Requirements, design, design_proportional
+from .fitting import fit, fit_error, refit
+from .measuring import Bench, ResponseAnalyser
 from .models import Plant, Servo, margins
-from .poses import survey
+from .poses import plan_poses
 from .results import DriveTuning, Measurement, Tuning, TuningError
-from .settings import servo_keys, servo_of, softened, without_filters
+from .settings import servo_keys, servo_of, with_soft_gains, without_filters
 
 _ROUNDS = 3
-"""Of design and confirmation. A round that misses the margins adds what it has measured to the next design."""
-_WORST_MISFIT = 0.35
-_SLACK_SHIFTS = (0.5, 1.3)
-"""A gear seems much softer to small signals than it was measured, and somewhat stiffer to large ones."""
-_LEAST_RATE = 50.0
+"""The most rounds of design and confirmation. Each moves the machine again, so there are few. A round that misses
+the margins adds its measurements to the next design."""
+_MAX_FIT_ERROR = 0.35
+"""The median relative error above which a linear model is not trusted. An empirical value."""
+_BACKLASH_SHIFTS = (0.5, 1.3)
+"""Empirical factors on the modes' frequencies. A gear with backlash seems much softer than measured for small
+signals, and somewhat stiffer for large ones."""
+_MIN_RATE = 50.0
+"""Hz. At this rate the test signal reaches only 15 Hz."""
 _TIMING_ERROR = 0.5
-"""Of a servo step. A command takes effect at the device's next step, and the host cannot tell when that is."""
+"""In servo steps. A command takes effect at the device's next step, and the host cannot tell when that is."""
 
 
 def tune(
@@ -48,13 +52,28 @@ def tune(
     start: ArrayLike | Search | None = None,
     progress: Callable[[str], object] = lambda message: None,
 ) -> Tuning:
-    """Measure each drive at several poses, choose its gains and filters, and confirm the margins. The machine moves.
+    """Measure each drive at several poses, choose its gains and filters, and confirm the margins.
 
-    `port` and `start` are as for `Controller`. The poses lie within the share `travel` of the way from the start to
-    each limit. `filters=False` gives gains alone. `progress` is called with a line for each step.
+    The machine moves through most of its range, and vibrates.
 
-    Raises `InputError` before anything has moved, `TuningError` if the machine oscillates or cannot be measured,
-    and `Fault` if a guard trips.
+    Args:
+        rig: The machine. Its control rate must be at least 50 Hz.
+        port: The port, ports or simulator, as for `Controller`.
+        gain_margin_db: The required gain margin, from 3 to 20 dB.
+        phase_margin_deg: The required phase margin, from 20 to 70 degrees.
+        poses: At how many poses each drive is measured, from 1 to 9.
+        travel: How far the poses may lie from the start, as a fraction of the distance to each limit: 0.05 to 1.
+        filters: Whether notch and low-pass filters may be used.
+        start: The starting position, as for `Controller`.
+        progress: Called with one line of text for each step.
+
+    Returns:
+        The tuned rig and the measurements. Check `passed` before you use the rig.
+
+    Raises:
+        InputError: An argument is out of range, or a drive has no room to be measured.
+        TuningError: The machine oscillates or cannot be measured, or no gains give the margins.
+        Fault: A guard has stopped the machine.
     """
     if not isinstance(rig, Rig):
         raise InputError(f"the first argument must be a Rig, not {type(rig).__name__}; use Rig.load(path)")
@@ -66,15 +85,15 @@ def tune(
     ):
         if not low <= value <= high:
             raise InputError(f"{name} is {value:g}{unit}; it must be from {low} to {high}{unit}")
-    if rig.control.rate < _LEAST_RATE:
-        raise InputError(f"{rig.source}: control.rate: tuning needs at least {_LEAST_RATE:g} Hz")
-    soft = softened(rig)
+    if rig.control.rate < _MIN_RATE:
+        raise InputError(f"{rig.source}: control.rate: tuning needs at least {_MIN_RATE:g} Hz")
+    soft = with_soft_gains(rig)
     with Controller(soft, port, enable=False, start=start) as machine:
         session = _Session(rig, machine, gain_margin_db, phase_margin_deg, filters, progress)
         try:
             return session.run(poses, travel)
         except BaseException:
-            # Gains that are not confirmed must not be the ones that hold or park the machine.
+            # Do not hold or park the machine with gains that are not confirmed.
             with contextlib.suppress(RtkinError, BridgeError):
                 session.stop(soft)
             raise
@@ -99,16 +118,16 @@ class _Session:
             self.notes.append(f"Drive {name} is a stepper or a hobby servo, which has no gains to set.")
             return False
         if drive.encoder:
-            self.notes.append(f"Drive {name}: the margins are for the motor's loop, not the joint encoder's slow one.")
+            self.notes.append(f"Drive {name}: the margins are for the motor's loop, without the joint encoder's.")
         if link.capabilities.torque_feedforward:
             if self.filters and not link.capabilities.servo_filters:
-                self.notes.append(f"Drive {name} gets gains alone: its firmware has no notch or low-pass filters.")
+                self.notes.append(f"Drive {name} gets only gains: its firmware has no notch or low-pass filters.")
             return True
         if all(other.id in link.p_gains for other in self.rig.drives if other.bus == drive.bus):
-            self.notes.append(f"Drive {name} is a bought servo: only its bus's p_gain is set. It has no filters.")
+            self.notes.append(f"Drive {name} is a bus servo: only its bus's p_gain is set. It has no filters.")
             return link.p_gains[drive.id] > 0
         self.notes.append(
-            f"Drive {name} is a bought servo that keeps its own gains and has no filters; use the maker's tool. "
+            f"Drive {name} is a bus servo that keeps its own gains and has no filters; use the maker's tool. "
             "Gains are set only on a bus of Dynamixels in position mode with no I or D gain."
         )
         return False
@@ -117,17 +136,20 @@ class _Session:
         if not self.drives:
             return Tuning(self.rig, {}, self.gain, self.phase, self.notes)
         start = self.connection.ring.latest()["q"][: len(self.names)]
-        surveys = {i: survey(self.connection.limited_rig, i, start, poses, travel) for i in self.drives}
+        plans = {i: plan_poses(self.connection.limited_rig, i, start, poses, travel) for i in self.drives}
         self.machine.enable()
         self.bench = Bench(self.machine, {i: servo_of(self.machine.rig, i, self.links[i]) for i in self.drives})
-        self.probes = {i: Probe(self.bench, i, surveys[i]) for i in self.drives}
+        self.analysers = {i: ResponseAnalyser(self.bench, i, plans[i]) for i in self.drives}
         self.bench.hold(0.5)
         measured = {i: self._measure(i, "Measuring") for i in self.drives}
         self.tops = {i: float(np.median([each.hz[each.clear][-1] for each in measured[i]])) for i in self.drives}
         plants = {i: [self._fit(i, each) for each in measured[i]] for i in self.drives}
         known, backlash = {i: list(plants[i]) for i in self.drives}, dict.fromkeys(self.drives, 0.0)
         for i in (i for i in self.drives if self.links[i].capabilities.torque_feedforward):
-            found = [in_contact(*pair, self.probes[i].focus) for pair in zip(measured[i], plants[i], strict=True)]
+            found = [
+                correct_for_backlash(*pair, self.analysers[i].focus)
+                for pair in zip(measured[i], plants[i], strict=True)
+            ]
             measured[i], plants[i], backlash[i] = [f[0] for f in found], [f[1] for f in found], found[0][2]
             known[i] += plants[i]
         chosen: dict[int, Servo] = {}
@@ -173,23 +195,23 @@ class _Session:
         self.bench.hold(1.0)
 
     def _measure(self, i: int, doing: str) -> list[Measurement]:
-        poses, results = self.probes[i].survey.poses, []
+        poses, results = self.analysers[i].plan.poses, []
         for k, pose in enumerate(poses):
             self.progress(f"{doing} drive {self.names[i]} at pose {k + 1} of {len(poses)}")
-            results.append(self.probes[i].measure(pose))
+            results.append(self.analysers[i].measure(pose))
         return results
 
     def _fit(self, i: int, data: Measurement) -> Plant:
         plant = fit(data)
-        if (error := misfit(data, plant)) > _WORST_MISFIT:
+        if (error := fit_error(data, plant)) > _MAX_FIT_ERROR:
             raise TuningError(
-                f"drive {self.names[i]} does not behave as a linear system: the best model is off by {error:.0%}. "
-                "Look for a loose coupling, much backlash or a coarse encoder"
+                f"drive {self.names[i]} does not behave as a linear system: the best model's error is {error:.0%}. "
+                "Look for a loose coupling, large backlash or a coarse encoder"
             )
         return plant
 
-    def _task(self, i: int, plants: list[Plant]) -> Task:
-        wiring, drive, found = self.connection.wiring, self.rig.drives[i], self.probes[i].survey
+    def _task(self, i: int, plants: list[Plant]) -> Requirements:
+        wiring, drive, found = self.connection.wiring, self.rig.drives[i], self.analysers[i].plan
         plants = [plant.delayed(_TIMING_ERROR / self.before[i].rate) for plant in plants]
         light, heavy = int(found.inertias.argmin()), int(found.inertias.argmax())
         extremes = [
@@ -197,10 +219,10 @@ class _Session:
             plants[heavy].with_inertia(plants[heavy].inertia * found.heaviest / found.inertias[heavy]),
         ]
         if plants[0].modes and drive.reduction != 1:
-            extremes += [plants[0].with_inertia(0.0), *(plants[-1].shifted(factor) for factor in _SLACK_SHIFTS)]
+            extremes += [plants[0].with_inertia(0.0), *(plants[-1].shifted(factor) for factor in _BACKLASH_SHIFTS)]
         resolution = wiring.axes[wiring.motor_channel(i)].resolution / drive.reduction
         limit = effort_limits(self.bench.rig)[i]
-        return Task(plants, extremes, self.tops[i], self.gain, self.phase, resolution, limit)
+        return Requirements(plants, extremes, self.tops[i], self.gain, self.phase, resolution, limit)
 
     def _design(self, i: int, plants: list[Plant]) -> Servo:
         self.progress(f"Choosing the gains of drive {self.names[i]}")
@@ -229,6 +251,6 @@ class _Session:
 
 
 def _peak(data: Measurement) -> float:
-    """The sensitivity's peak with no model between, less what the measurement's errors explain."""
+    """The peak of the sensitivity, taken directly from the measurement, minus two standard errors."""
     servo = data.servo.response(data.hz)
     return float(median_filter(np.abs(1 - data.closed * servo) - 2 * data.sigma * np.abs(servo), 3).max())

@@ -1,4 +1,4 @@
-"""Between a rig's keys, which are at the shaft, and a `Servo`, which is at the joint."""
+"""Converts between a rig's gains, which are at the shaft, and a `Servo`, which is at the joint."""
 
 import math
 from typing import Any
@@ -15,13 +15,15 @@ from rtkin.rig.per_drive import effort_limits, home, rotor_inertias
 from .models import Servo
 
 _MOTEUS_RATE, _MOTEUS_OBSERVER = 30_000.0, 400 / 2.48
-"""Hz, as it leaves the factory: its encoder filter is 3 dB down at 400 Hz, which is 2.48 times its double pole."""
-_BOUGHT_RATE = 10_000.0
-"""A P gain has no dynamics, and the servo's own step is part of the measured delay. So any high rate serves."""
+"""The factory settings, in Hz. The encoder filter is 3 dB down at 400 Hz, which is 2.48 times its double pole."""
+_P_SERVO_RATE = 10_000.0
+"""Hz. Any high rate works: a P gain has no dynamics, and the servo's own step is part of the measured delay."""
 _SOFT_BANDWIDTH = 8.0
+"""Hz. The usual bandwidth of the first measurement, below the modes of typical gears."""
 _ROTOR_CROSSOVER = 300.0
-"""Rad/s. With a fast observer, a loop that is this slow on the bare rotor damps any mode behind it."""
+"""The crossover on the rotor alone, in rad/s. With a fast observer, such a slow loop damps any mode of the load."""
 _SOFT_OBSERVER = 400.0
+"""Hz. The fastest observer of the first measurement. A faster one amplifies more encoder noise."""
 
 
 def servo_of(rig: Rig, i: int, link: Link) -> Servo:
@@ -29,7 +31,7 @@ def servo_of(rig: Rig, i: int, link: Link) -> Servo:
     drive, square = rig.drives[i], rig.drives[i].reduction ** 2
     if not link.capabilities.torque_feedforward:
         stall = rig.motors[i].stall_torque or rig.torque_limits[i]
-        return Servo(stall * link.stiffness[drive.id][0] * square, 0.0, 0.0, 1.0, _BOUGHT_RATE)
+        return Servo(stall * link.stiffness[drive.id][0] * square, 0.0, 0.0, 1.0, _P_SERVO_RATE)
     kp, ki, kd = servo_gains(rig)[i]
     if not link.servo_rate:
         return Servo(kp * square, ki * square, kd * square, _MOTEUS_OBSERVER, _MOTEUS_RATE)
@@ -68,7 +70,7 @@ def _inline(tables: list[dict[str, Any]]) -> Any:
 
 
 def without_filters(rig: Rig) -> Rig:
-    """Also without those that [drives.all] gives, which would apply to a drive that is tuned to have none."""
+    """Remove all filters. Those in [drives.all] go too, or they would apply to a drive that is tuned to have none."""
     import tomlkit
 
     tables = tomlkit.parse(rig.text)["drives"].unwrap()
@@ -76,14 +78,15 @@ def without_filters(rig: Rig) -> Rig:
     return rig.edited(dict.fromkeys(keys)) if keys else rig
 
 
-def softened(rig: Rig) -> Rig:
-    """With the gains for the first measurement: no higher than its own, and stable whatever the transmission does.
+def with_soft_gains(rig: Rig) -> Rig:
+    """Return the rig with low gains for the first measurement, which stay stable with a flexible transmission.
 
-    They are raised from that only as far as is needed to carry a load that the model has wrong.
+    The gains are raised only as far as is needed to hold a load that the model has wrong, and never above the rig's
+    own.
     """
     changes: dict[str, Any] = {}
     rig = without_filters(rig)
-    if rig.compensates:  # learning would answer the test signal, and shaping would delay the passes
+    if rig.compensates:  # learning would react to the test signal, and shaping would delay the passes
         rig = rig.edited({"compensation": None})
     holding, limits = np.nan_to_num(np.abs(holding_efforts(rig, home(rig))[0])), effort_limits(rig)
     for i, (drive, gains, shaft) in enumerate(zip(rig.drives, servo_gains(rig), tuning_inertias(rig), strict=True)):

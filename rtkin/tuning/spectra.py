@@ -9,17 +9,17 @@ from scipy.ndimage import median_filter, uniform_filter1d
 from .models import Servo
 
 _BAND = 0.3
-"""Of the loop's rate. Above it, the images of the held signal alias onto the response."""
+"""The highest test frequency, as a fraction of the loop's rate. Above it, aliasing distorts the response."""
 _HIGHEST, _HIGHEST_FOR_POSITIONS = 1000, 30
-"""A bought servo that takes positions follows faster ones by less than a count."""
+"""Hz, for a torque signal and for a position signal. Above 30 Hz, a position servo moves by less than one count."""
 _SPACING = 1.025
-"""Between neighbouring frequencies: closer than the width of a mode with 1.5% of damping."""
+"""The ratio of neighbouring frequencies. They are closer than the width of a mode with 1.5% damping."""
 _FLOOR = 0.015
-"""The relative error that no averaging removes, such as that of the clocks."""
+"""The relative error that averaging cannot remove, such as timing error. An empirical value."""
 
 
 def frequencies(ticks: int, is_position: bool) -> np.ndarray:
-    """In cycles for a period of so many ticks."""
+    """The test frequencies, in cycles per period of `ticks` ticks."""
     top = min(_BAND * ticks, _HIGHEST_FOR_POSITIONS if is_position else _HIGHEST)
     return np.unique(np.geomspace(2, top, math.ceil(math.log(top / 2, _SPACING))).astype(int))
 
@@ -65,7 +65,7 @@ def coherence(passes: np.ndarray) -> np.ndarray:
 
 
 def standard_error(passes: np.ndarray, hz: np.ndarray, period: float) -> np.ndarray:
-    """Of the mean. A few passes give a poor variance, so each line's is at least that of its neighbours."""
+    """The standard error of the mean. A few passes give a poor variance, so it is smoothed over frequency."""
     variance = passes.var(axis=0, ddof=1) / len(passes)
     variance = np.maximum(uniform_filter1d(variance, 3), 1.3 * median_filter(variance, 11))
     aliased = (hz * period / (1 - hz * period)) ** 3

@@ -1,4 +1,4 @@
-"""Writes what tuning has measured into a rig's [simulation], so that the simulator behaves as the machine did."""
+"""Writes the results of tuning into a rig's [simulation], so that the simulator behaves like the machine."""
 
 import math
 from typing import Any
@@ -12,21 +12,27 @@ from .poses import mass_matrices
 from .results import Tuning
 
 _SHORTEST_LAG = 3e-5
-"""Seconds. A shorter one is within the error of the clocks."""
+"""Seconds. A shorter lag cannot be told from the timing error between host and device."""
 
 
 def twin(tuning: Tuning) -> tuple[Rig, list[str]]:
-    """The tuned rig with the measured inertia, first mode, delay and friction, and notes on what it leaves out.
+    """Make a digital twin: a rig whose simulator has the measured inertia, first mode, backlash, delay and friction.
 
-    Only the ratio of torque to inertia can be measured. Where a mode shows the motor's side apart from the load's,
-    the rig's rotor inertia is taken as right, and the torque constant is scaled.
+    Only the ratio of torque to inertia can be measured. So the rig's rotor inertia is assumed to be right. Where a mode
+    separates the motor's inertia from the load's, the torque constant is scaled to match.
+
+    Args:
+        tuning: The result of `tune`.
+
+    Returns:
+        The tuned rig with a changed `[simulation]` section, and notes on what the twin leaves out.
     """
     rig, names, notes = tuning.rig, [joint.name for joint in tuning.rig.mechanism.inputs], []
     rotors, found, scales = rotor_inertias(rig), {}, []
     for name, drive in tuning.drives.items():
         i = names.index(name)
         if rig.buses[rig.drives[i].bus].protocol not in ("native", "moteus"):
-            notes.append(f"The twin keeps the maker's model of drive {name}, which is a bought servo.")
+            notes.append(f"The twin keeps the maker's model of drive {name}, which is a bus servo.")
             continue
         links = mass_matrices(rig, drive.measured[0].pose[None])[0, i, i] - rotors[i]
         modes = [mode for mode in drive.visible_modes(0) if mode.antiresonance < mode.frequency]

@@ -52,7 +52,7 @@ def test_older_firmware_gets_gains_alone_and_the_twin_is_the_machine():
         tuning = tune(rig, simulator, poses=1)
         assert max(extremes(simulator.history, rig)) < 0.6
     assert_tuned(plant, tuning.rig, tuning.drives["axis"].resonances_hz)
-    assert "gains alone" in tuning.notes[0]
+    assert "only gains" in tuning.notes[0]
     copy, _ = twin(tuning)
     assert copy.simulation.mass_scale == pytest.approx(machine.simulation.mass_scale, rel=0.05)
     for key, tolerance in (("stiffness", 0.05), ("torque_constant_scale", 0.05), ("damping", 0.25)):
