@@ -1,6 +1,6 @@
 """Quantities written with their units, such as "30 deg" or "135 g*cm^2".
 
-The angle is a dimension here, so that a bare number is never taken for one, nor hertz for radians a second.
+Angle is a dimension here. So a bare number is never accepted as an angle, and Hz is never accepted as rad/s.
 """
 
 import contextlib
@@ -74,7 +74,7 @@ _SPELLINGS = {  # as in datasheets; each pattern is replaced in turn
     r"^[rU]/min\b": "rpm",
 }
 _PER_MINUTE = re.compile(r"^(min\^-1|1/min)\b")
-"""Datasheets give a shaft's speed as min⁻¹, and always mean turns by it. That is not so of Hz or s⁻¹."""
+"""In a datasheet, a speed in min⁻¹ always means rpm. Hz and s⁻¹ are ambiguous, so they stay refused."""
 _RATIO = re.compile(r"\s*(\d+(?:\.\d+)?)\s*:\s*(\d+(?:\.\d+)?)\s*")
 
 
@@ -89,7 +89,7 @@ def _registry() -> Any:
 
 @functools.lru_cache(maxsize=1024)
 def conversion(unit: str, target: str) -> tuple[float, float]:
-    """The factor and the offset that take a value in `unit` to `target`."""
+    """The factor and offset that convert a value from `unit` to `target`. Raises `InputError` if there are none."""
     try:
         return _convert(unit, target)
     except InputError as error:
@@ -115,7 +115,7 @@ def is_speed_constant(unit: str, target: str) -> bool:
 
 
 def parse_ratio(text: str) -> float:
-    """A reduction written as "100:1". Makers disagree on what "1:100" means, so that is refused."""
+    """Read a reduction such as "100:1". "1:100" is refused, because makers disagree on its meaning."""
     match = _RATIO.fullmatch(text)
     if not (match and 0 < float(match[1]) < math.inf and float(match[2]) > 0):
         raise InputError(f'{text!r:.60} is not a ratio; write a plain number such as 10, or "10:1"')
@@ -153,13 +153,16 @@ def _convert(unit: str, target: str) -> tuple[float, float]:
 class Unit:
     """Marks a float as a quantity: SI in Python, and text with a unit in a file.
 
-    `shown` is the unit in which it is written out.
+    Attributes:
+        si: The unit of the value in Python.
+        shown: The unit in which the value is written out. By default it is `si`.
     """
 
     si: str
     shown: str = ""
 
     def parse(self, text: object) -> float:
+        """Convert a text such as "30 deg" to SI. Raises `InputError` if the number or the unit is not valid."""
         match = _QUANTITY.fullmatch(str(text).replace("−", "-").replace("\xa0", " "))
         shown = self.shown or self.si
         if not match or isinstance(text, bool):
@@ -178,6 +181,7 @@ class Unit:
         return value
 
     def format(self, value: float, digits: int = 15) -> str:
+        """Write an SI value in the unit `shown`, with at most `digits` significant digits."""
         factor, offset = conversion(self.shown or self.si, self.si)
         return f"{(value - offset) / factor + 0.0:.{digits}g} {self.shown or self.si}"
 

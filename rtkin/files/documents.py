@@ -6,15 +6,29 @@ from typing import Any, TypeVar
 
 import pydantic
 
-from rtkin.errors import FileError, InputError, suggest
+from rtkin.errors import FileError, suggest
 
 from .text import PathLike, read_text
 
 MAX_BYTES = 2**20
+"""Far more than any rig needs. A wrong file, such as a recording, is refused before it is parsed."""
+
+
+class SectionError(FileError):
+    """A table of a file is not valid.
+
+    Attributes:
+        field: The table's key that is wrong, or that contains the mistake. Empty if no single key is wrong.
+        detail: The part of the message that follows the table's name, such as ".gear.ratio: missing; add it".
+    """
+
+    def __init__(self, message: str, field: str = "", detail: str = "") -> None:
+        super().__init__(message)
+        self.field, self.detail = field, detail
 
 
 class Section(pydantic.BaseModel):
-    """A table of a file: immutable, and refusing keys that it does not know."""
+    """A table of a TOML file. It is immutable, and refuses unknown keys."""
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
@@ -23,7 +37,7 @@ class Section(pydantic.BaseModel):
     def _only_known_keys(cls, table: Any) -> Any:
         for key in table if isinstance(table, dict) else ():
             if key not in cls.model_fields:
-                raise InputError(f"unknown key {key!r}; {suggest(key, cls.model_fields)}")
+                raise SectionError(f"unknown key {key!r}; {suggest(key, cls.model_fields)}", key)
         return table
 
 
@@ -31,7 +45,7 @@ SectionT = TypeVar("SectionT", bound=Section)
 
 
 def parse_document(text: str, source: str, version: int) -> dict[str, Any]:
-    """The tables of a document, without its `format` key, which may be `version` at most."""
+    """Parse a document and remove its `format` key. Raises `FileError` if that is newer than `version`."""
     try:
         document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
@@ -52,7 +66,7 @@ def _syntax_remedy(problem: str, line: str) -> str:
     if problem.startswith(("Cannot declare", "Cannot overwrite")):
         return "give each section and each key only once"
     if re.search(r"= *(True|False|TRUE|FALSE|yes|no)\b", line):
-        return "write true or false, in small letters"
+        return "write true or false, in lower case"
     return 'this must be TOML, with text and quantities in plain quotes: "30 deg"'
 
 
@@ -61,17 +75,21 @@ def read_document(path: PathLike, version: int) -> dict[str, Any]:
 
 
 def validate(section: type[SectionT], table: Any, source: str, key: str = "") -> SectionT:
-    """The table at the dotted `key` of a file, as a section."""
+    """Convert the table at the dotted `key` of the file `source` to a section. Raises `SectionError`."""
     try:
         return section.model_validate(table)
     except pydantic.ValidationError as errors:
         error = errors.errors(include_url=False)[0]
-    path = key + "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in error["loc"])
-    where = f"{source}: {path.lstrip('.')}" if path else source
-    field = section.model_fields.get(".".join(map(str, error["loc"])))
+    location, problem = error["loc"], _explain(error)
+    inside = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)
+    path = (key + inside).lstrip(".")
+    field = section.model_fields.get(".".join(map(str, location)))
     if error["type"] == "missing" and field and (keys := getattr(field.annotation, "model_fields", None)):
-        raise FileError(f"{where}: missing; add a [{path.lstrip('.')}] section, with some of {', '.join(keys)}")
-    raise FileError(" ".join(f"{where}: {_explain(error)}".splitlines()))
+        problem = f"missing; add a [{path}] section, with some of {', '.join(keys)}"
+    cause = error.get("ctx", {}).get("error")
+    wrong_key = str(location[0]) if location else cause.field if isinstance(cause, SectionError) else ""
+    message, detail = f"{source}: {path}: {problem}" if path else f"{source}: {problem}", f"{inside}: {problem}"
+    raise SectionError(" ".join(message.splitlines()), wrong_key, " ".join(detail.splitlines()))
 
 
 def _explain(error: Any) -> str:

@@ -19,13 +19,15 @@ from .workbooks import is_workbook, read_sheets
 
 MAX_BYTES = 64 * 2**20
 MAX_ROWS = 1_000_000
+"""The whole table is held in memory as text, so its size is limited."""
 _TITLE_LINES = 50
+"""The header must be within this many lines, so that a wrong file is refused quickly."""
 _DELIMITERS = ",;\t|"
 _NUMBER_CELL = re.compile(r'(^|[,;\t|])[ "]*[-+]?[\d.]+[ "]*($|[,;\t|])')
 _SPACED_NUMBER = re.compile(r"^\s*[-+]?[\d.][^\s]*\s")
 _SPACED_HEADER = re.compile(r'"[^"]*"|[^\s\[(#]+(?:\s*[\[(][^\])]*[\])])?')
 _SPREADSHEET_ERROR = re.compile(r"#([^\W\d][^\s!?]{1,14}[!?]|N/A|NV|N/D|N/B|#{2,})")
-"""Such as #DIV/0! or #N/A, in any language, or the hashes of a column that was too narrow."""
+"""A spreadsheet's error value, such as #DIV/0! or #N/A in any language, or the ### of a narrow column."""
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _BLANK = " \t\xa0\u200b\u202f\u3000\ufeff"
 
@@ -50,7 +52,7 @@ def _conversion(unit: str, si: str) -> tuple[float, float]:
 
 
 def _is_comment(cells: Sequence[str]) -> bool:
-    """A spreadsheet's error value begins with # too, but its row must not vanish."""
+    """A spreadsheet's error value also begins with #, but its row must not be skipped."""
     first = cells[0].strip(_BLANK) if cells else ""
     return first.startswith("#") and not (len(cells) > 1 and _SPREADSHEET_ERROR.fullmatch(first))
 
@@ -72,7 +74,10 @@ class _Header(NamedTuple):
 
 
 def _find_header(text: str, key: Sequence[str]) -> _Header | None:
-    """A title may mention a key too, so take the last such line before the numbers. Spaces are tried last."""
+    """Find the last line before the numbers that names a key, since a title may also mention one.
+
+    A space is tried as the delimiter only if no other one works.
+    """
     for delimiters, numbers in ((_DELIMITERS, _NUMBER_CELL), (" ", _SPACED_NUMBER)):
         lines, found, position = io.StringIO(text), None, 0
         for number, line in enumerate(itertools.islice(iter(lines.readline, ""), _TITLE_LINES), start=1):
@@ -147,7 +152,7 @@ class Table:
         return headers[first]
 
     def file_error(self, problem: str, blame_encoding: bool = False) -> FileError:
-        """An error that names the file, and its encoding if the text that is quoted may have been misread."""
+        """Make an error that names the file, and also its encoding if the quoted text may have been misread."""
         if self._not_unicode and (blame_encoding or not problem.isascii()):
             problem = (
                 f"line {self._not_unicode} is not valid UTF-8; save the file with the UTF-8 encoding. "
@@ -156,10 +161,10 @@ class Table:
         return FileError(f"{self.path}: {problem}")
 
     def _check_quotes(self, row: list[str], line: int) -> None:
-        """A cell may have several lines, but one that looks like a row was swallowed by a stray quote."""
+        """A cell may have several lines. But if one of them looks like a row, a quote was not closed."""
         swallowed = (text for cell in row for text in cell.split("\n")[1:])
         if any(self._delimiter in text and _NUMBER_CELL.search(text) for text in swallowed):
-            raise FileError(f"{self.path}: row {line}: a quote takes in the rows below it; close or remove it")
+            raise FileError(f"{self.path}: row {line}: a quote includes the rows below it; close or remove it")
 
     def _take_units_row(self) -> None:
         cells = [cell.strip("[]() ") for cell in self.rows[0]] if self.rows else []
@@ -184,7 +189,7 @@ class Table:
                 "write - in each empty cell, or separate the cells with commas"
             )
         if len(self.rows) == MAX_ROWS:
-            raise FileError(f"{self.path}: there are more than {MAX_ROWS:,} rows; thin them out or split the file")
+            raise FileError(f"{self.path}: there are more than {MAX_ROWS:,} rows; remove some, or split the file")
         self.rows.append(row + [""] * (len(self.headers) - len(row)))
         self.lines.append(line)
 
@@ -196,11 +201,11 @@ class Table:
         return [index for index, header in enumerate(self.headers) if _unit_after(name, header) is not None]
 
     def unread(self) -> list[str]:
-        """The headers of the columns that nothing has been taken from."""
+        """The headers of the columns that have not been read."""
         return [header for index, header in enumerate(self.headers) if header and index not in self._read]
 
     def keep(self, rows: Iterable[int]) -> None:
-        """Drop all the other rows."""
+        """Keep only the rows with these indices."""
         kept = list(rows)
         self.rows, self.lines = [self.rows[row] for row in kept], [self.lines[row] for row in kept]
 

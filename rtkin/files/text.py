@@ -1,4 +1,4 @@
-"""Text in whichever encoding an editor saved it, and output that never replaces a file unasked."""
+"""Reads text in any common encoding, and writes files safely: completely, and over an old one only on request."""
 
 import codecs
 import contextlib
@@ -23,7 +23,7 @@ _MARKS = (
 
 
 def read_text(path: PathLike, max_bytes: int) -> str:
-    """A Unicode file's text, with plain newlines."""
+    """The text of a Unicode file, with all line ends converted to newlines."""
     text, bad_line = decode(read_bytes(path, max_bytes), path)
     if bad_line:
         raise FileError(f"{path}: line {bad_line} is not valid Unicode; save the file with the UTF-8 encoding")
@@ -45,7 +45,10 @@ def read_bytes(path: PathLike, max_bytes: int) -> bytes:
 
 
 def decode(data: bytes, path: PathLike) -> tuple[str, int]:
-    """The text with plain newlines, and the first line that is not Unicode, or 0. If there is one, it is cp1252."""
+    """Return the text, and the number of the first line that is not Unicode (0 if there is none).
+
+    Line ends become newlines. A file that is not Unicode is read as Windows-1252.
+    """
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise FileError(f"{path}: this is a workbook or an archive; save it as plain text, or a table as .xlsx")
     try:
@@ -69,12 +72,12 @@ def _encoding(data: bytes) -> str:
 
 
 def one_line(text: str) -> str:
-    """Without line breaks, a terminal's codes, or the characters that XML cannot hold."""
+    """Replace line breaks, terminal control codes and characters that XML forbids with spaces."""
     return " ".join(re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", text).split())
 
 
 def check_free(path: PathLike, overwrite: bool) -> None:
-    """Refuse a path that cannot be written, before any long work is done for it."""
+    """Raise `FileError` if the path cannot be written. Call it before long work, so that the user learns early."""
     try:
         os.lstat(path)
     except (FileNotFoundError, NotADirectoryError):
@@ -93,7 +96,7 @@ def check_free(path: PathLike, overwrite: bool) -> None:
 
 @contextlib.contextmanager
 def new_file(path: PathLike, overwrite: bool = False) -> Iterator[BinaryIO]:
-    """Write a file whole or not at all. Its permissions stay, and so does a symbolic link, whose target is written."""
+    """Write a file atomically. An old file's permissions are kept. For a symbolic link, the target is written."""
     if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
         raise FileError(f"{path}: this is a device or a pipe; give the name of a file")
     check_free(path, overwrite)
@@ -101,7 +104,7 @@ def new_file(path: PathLike, overwrite: bool = False) -> Iterator[BinaryIO]:
     partial = target.with_name(f".rtkin-{os.urandom(6).hex()}.partial")
     try:
         with open(partial, "xb") as file:
-            with contextlib.suppress(OSError):  # a new file has no permissions to keep, nor has every file system
+            with contextlib.suppress(OSError):  # the file may be new, or the file system may have no permissions
                 shutil.copymode(target, partial)
             yield file
             file.flush()

@@ -1,4 +1,4 @@
-"""The phase of each tick in a recording or its CSV, and which of the ticks count for a replay or for sizing."""
+"""The phase of each tick in a recording or its CSV, and which ticks are used for a replay or for sizing."""
 
 import enum
 
@@ -21,12 +21,12 @@ class Phase(enum.IntEnum):
 
 
 def servoing(phase: np.ndarray) -> np.ndarray:
-    """In which ticks the drives were following the reference."""
+    """For each tick, whether the drives were following the reference."""
     return np.isin(phase, (Phase.ENABLED, Phase.STOPPING))
 
 
 def replayed(phase: np.ndarray, fault: np.ndarray, source: PathLike) -> slice:
-    """From when the drives were enabled to the first fault or switch-off."""
+    """The ticks to replay: from when the drives were enabled until the first fault or switch-off."""
     active = np.concatenate([[False], servoing(phase) & (fault == 0), [False]])
     first, stop = (*np.flatnonzero(np.diff(active)), 0, 0)[:2]
     if stop - first < 2:

@@ -16,7 +16,7 @@ TIME_COLUMNS = ("time", "t", "timestamp", "time_stamp", "datetime", "date_time",
 _SECONDS = Unit("s")
 _CLOCK = re.compile(r"(\d{1,3}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
 _LARGE = 1e6
-"""Above this many seconds, such as since 1970, a float has too few digits left for the steps between rows."""
+"""Seconds. For larger times, such as Unix time, a float loses digits of the steps between rows."""
 
 
 def read_times(table: Table) -> tuple[np.ndarray, float]:
@@ -53,7 +53,7 @@ def _from_text(table: Table, index: int) -> np.ndarray:
             raise table.error(
                 row,
                 f"{table.headers[index]}: {cells[index][:40]!r} cannot be read as a time; write every row "
-                "alike, as in 2026-03-01T12:00:00.25Z or 12:00:00.25, or as a number of seconds",
+                "in the same form, such as 2026-03-01T12:00:00.25Z or 12:00:00.25, or as a number of seconds",
             ) from None
     return times
 

@@ -14,8 +14,9 @@ from .text import PathLike, one_line
 MAX_UNPACKED_BYTES = 32 * 2**20
 """About 100,000 rows of a motion. Reading takes a second for each 3 MiB or so."""
 _MAX_COLUMNS = 256
+"""Further columns are ignored, so that a stray cell far to the right does not make every row long."""
 _MAX_ROWS = 1_048_576
-"""Excel's own limit. A damaged file can name any row, and the empty ones before it would all be produced."""
+"""Excel's own limit. A damaged file can name any row number, and all empty rows before it would be generated."""
 
 
 def is_workbook(data: bytes) -> bool:

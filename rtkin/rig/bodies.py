@@ -14,7 +14,7 @@ from rtkin.units import ANGLE, Direction, Inertia, Mass, Position
 from .placement import from_angles
 
 FORM_KEYS = ("inertia_about", "inertia_axes", "products")
-"""These say how `inertia` is meant, so they must go when it is replaced by one in the plain form."""
+"""These keys say how to read `inertia`. They must be removed when it is replaced by one in the default form."""
 _Row = tuple[Inertia, Inertia, Inertia]
 
 
@@ -48,7 +48,7 @@ class BodySection(Section):
 def read_body(table: Any, source: str, key: str) -> Body:
     given = validate(BodySection, table, source, key)
     if "inertia" not in given.model_fields_set and (forms := given.model_fields_set & set(FORM_KEYS)):
-        raise FileError(f"{source}: {key}.{min(forms)}: it says how the inertia is given, but there is none; add it")
+        raise FileError(f"{source}: {key}.{min(forms)}: this key describes the inertia, but there is none; add it")
     axes = None if given.inertia_axes is None else np.transpose(given.inertia_axes)
     try:
         return Body(

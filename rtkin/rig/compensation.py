@@ -1,4 +1,4 @@
-"""The [compensation] section: what the controller does against effects that the rigid model lacks."""
+"""The [compensation] section: corrections for effects that the rigid model does not have."""
 
 import math
 from collections.abc import Sequence
@@ -17,11 +17,11 @@ from .sections import Control
 
 MAX_MODES = 2
 MAX_SHAPING_TIME = 1.0
-"""Seconds. A stop takes this much longer at the most."""
+"""Seconds. Shaping delays every stop by its duration, so that is limited."""
 OFFSET_SHARE = 0.25
-"""Of `max_following_error`: the most by which a position is corrected, so a wrong value stays inside the guards."""
-_STEEPEST_ERROR = 0.2
-"""Of an encoder's error over its angle. A device allows 1.5 times the speed limit, and the guard 1.25 times."""
+"""The largest position correction, as a fraction of `max_following_error`. A wrong value then trips no guard."""
+_MAX_ERROR_SLOPE = 0.2
+"""The largest slope of an encoder's error. It stays below the speed guard's 25% and the device's 50% allowance."""
 _SHARED = "all"
 
 
@@ -40,7 +40,7 @@ class Learning(Section):
     cycle: Annotated[Angle, Field(ge=1e-6)] = math.tau
     """The joint's travel after which the load repeats."""
     gain: Annotated[float, Field(gt=0, le=1, strict=True)] = 0.3
-    """The share of the remaining error that each cycle takes up."""
+    """The fraction of the remaining error that is learnt in each cycle."""
     cutoff: Annotated[Frequency, Field(ge=1)] = 50.0
 
 
@@ -49,7 +49,7 @@ class ScrewLearning(Learning):
 
 
 class DriveCompensation(Section):
-    """The maps are at the shaft, and the rest is at the joint. Keys mean what they do in [simulation.drives]."""
+    """Cogging and encoder error are at the shaft, and the rest at the joint, as in [simulation.drives]."""
 
     cogging: Annotated[tuple[Cogging, ...], Field(max_length=MAX_HARMONICS)] = ()
     encoder_error: Annotated[tuple[EncoderError, ...], Field(max_length=MAX_HARMONICS)] = ()
@@ -59,10 +59,10 @@ class DriveCompensation(Section):
     backlash: Annotated[Angle, NOT_NEGATIVE] = 0.0
     stiffness: Annotated[float, Unit("N*m/rad"), Field(ge=1e-6)] | None = None
     take_up_time: Annotated[Time, Field(ge=0.002, le=1)] = 0.02
-    """In which the motor crosses the backlash."""
+    """The time in which the motor crosses the backlash."""
     learning: Learning | None = None
     max_effort: Annotated[float, Field(gt=0, le=1, strict=True)] = 0.25
-    """The share of the torque limit that compensation may add."""
+    """The fraction of the torque limit that compensation may add."""
 
     @property
     def adds_effort(self) -> bool:
@@ -83,20 +83,20 @@ class ScrewCompensation(DriveCompensation):
 
 class Compensation(Section):
     shaping: Annotated[tuple[Vibration, ...], Field(max_length=MAX_MODES)] = ()
-    """One shaper serves all drives, so that they stay in step."""
+    """All drives use the same shaper, so that they stay synchronised."""
     drives: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
 
 def check_shaping(section: Compensation, control: Control, stabilises: bool, source: str) -> None:
     key = f"{source}: compensation.shaping"
     if section.shaping and stabilises:
-        raise FileError(f"{key}: its delay would spoil the stabilisation; remove it, or base.attitude")
+        raise FileError(f"{key}: its delay would spoil the stabilisation; remove shaping or base.attitude")
     if any(mode.frequency > control.rate / 4 for mode in section.shaping):
         raise FileError(f"{key}: a frequency is over a quarter of control.rate; remove that mode, or raise the rate")
     if (duration := sum(mode.period for mode in section.shaping)) > MAX_SHAPING_TIME:
         raise FileError(
             f"{key}: it would delay every stop by {duration:.3g} s, and the limit is {MAX_SHAPING_TIME:g} s; "
-            "for so slow a mode, lower max_acceleration and max_jerk instead"
+            "for such a slow mode, lower max_acceleration and max_jerk instead"
         )
 
 
@@ -113,19 +113,19 @@ def _problem(own: DriveCompensation, drive: Drive, control: Control, torque_limi
         "cogging is over max_effort times the torque limit; check its unit, or raise max_effort": (
             sum(term.amplitude for term in own.cogging) > own.max_effort * torque_limit
         ),
-        f"encoder_error changes the speed by over {_STEEPEST_ERROR:.0%}; check its unit, or mend the encoder": (
-            sum(term.amplitude * term.order for term in own.encoder_error) > _STEEPEST_ERROR
+        f"encoder_error changes the speed by over {_MAX_ERROR_SLOPE:.0%}; check its unit, or repair the encoder": (
+            sum(term.amplitude * term.order for term in own.encoder_error) > _MAX_ERROR_SLOPE
         ),
         "breakaway_friction and stribeck_speed need each other; give both": (
             (own.breakaway_friction is None) != (own.stribeck_speed is None)
         ),
-        "breakaway_friction is the whole friction at rest; give at least the drive's friction": (
+        "breakaway_friction is the total friction at rest; give at least the drive's friction": (
             own.breakaway_friction is not None and own.breakaway_friction < drive.friction
         ),
         "the joint's own encoder already corrects backlash and wind-up; remove backlash and stiffness": (
             drive.encoder and (own.backlash or own.stiffness)
         ),
-        "encoder_error or half the backlash is over a quarter of max_following_error; check the units, or raise that": (
+        "encoder_error or half the backlash is over a quarter of max_following_error; check the units, or raise it": (
             max(error, own.backlash / 2) > OFFSET_SHARE * drive.max_following_error
         ),
     }

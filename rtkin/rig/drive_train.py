@@ -1,4 +1,4 @@
-"""A motor and its gear, seen from the joint: what they add to its load, and the effort that they have at a speed."""
+"""A motor and its gear, referred to the joint: their inertia and losses, and the effort available at a speed."""
 
 import math
 from typing import Annotated, NamedTuple
@@ -12,12 +12,12 @@ from .ratings import MAX_CURVE_POINTS, Gear, Motor
 from .thermal import REFERENCE_TEMPERATURE, has_two_bodies, resistance_factor
 
 _STALL_PER_PEAK = 10.0
-"""A motor with a no-load speed but no stall torque is taken to keep its peak torque up to 90% of that speed."""
+"""If a motor has a no-load speed but no stall torque, its peak torque is assumed to last to 90% of that speed."""
 
 
 class DriveTrain(NamedTuple):
     rotor_inertia: float
-    """With the gear's."""
+    """It includes the gear's inertia."""
     efficiency: float
     friction: float
     viscous_friction: float
@@ -28,14 +28,17 @@ class DriveTrain(NamedTuple):
 
 
 def reverse_efficiency(gear: Gear | None, efficiency: float) -> float:
-    """Friction that takes the share 1 - η when lifting a load takes 1 / η - 1 of the load's work when lowering it."""
+    """The efficiency while the load drives the motor.
+
+    For a self-locking gear it is 2 - 1 / η, or 0 if that is positive: the friction is the same in both directions.
+    """
     if gear and gear.self_locking:
         return min(2 - 1 / efficiency, 0.0)
     return (gear and gear.reverse_efficiency) or efficiency
 
 
 def shaft_inertia(motor: Motor, gear: Gear | None) -> float:
-    """Of the rotor and the gear, at the motor's shaft."""
+    """The inertia of the rotor and the gear, at the motor's shaft."""
     return (motor.rotor_inertia or 0.0) + ((gear and gear.inertia) or 0.0)
 
 
@@ -81,7 +84,7 @@ class Envelope(Struct):
     """The ends of the torque-speed line, at the supply's voltage."""
     gear_motoring: float
     gear_braking: float
-    """The motor's efforts that put the gear at its peak torque."""
+    """The motor's efforts at which the gear reaches its peak torque."""
     max_speed: float
     """The least of the motor's and the gear's speed limits, and of the speed at which no torque is left."""
     points: int
@@ -96,7 +99,7 @@ def supply_level(drive: Drive, motor: Motor) -> float:
 
 
 def torque_limit(drive: Drive, motor: Motor) -> float:
-    """The most that the motor may be asked for, at its shaft: infinite if no rating says."""
+    """The largest torque that may be commanded, at the shaft. It is infinite if no rating limits it."""
     amplifier = drive.max_current and motor.torque_constant and drive.max_current * motor.torque_constant
     curve = motor.torque_speed[0][1] if motor.torque_speed else None
     return min(
@@ -107,9 +110,9 @@ def torque_limit(drive: Drive, motor: Motor) -> float:
 def torque_curve(motor: Motor, level: float) -> tuple[np.ndarray, np.ndarray]:
     """The speeds and torques of `torque_speed` on a supply of `level` times the rated voltage.
 
-    A lower voltage shrinks each speed as it shrinks what the winding's resistance leaves for the back EMF and the
-    inductance. A higher one adds nothing that the maker did not measure.
-    A dip in the curve also limits all higher speeds, because the motor has to pass through it.
+    At a lower voltage, each speed is scaled by the voltage that remains after the winding's resistive drop. A higher
+    voltage does not extend the curve that the maker measured. A dip in the curve also limits all higher speeds, because
+    the motor has to pass through it.
     """
     speeds, torques = np.reshape(motor.torque_speed or (), (-1, 2)).T
     torques = np.minimum.accumulate(torques)

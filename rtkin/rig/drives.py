@@ -1,7 +1,7 @@
 """The [drives] sections.
 
-A drive's *shaft* is the one whose angle its device reports: the rotor of a bare motor, or the horn of a
-geared servo. Its *joint* is the mechanism's input, which is reached through `ratio` and, if it slides, `lead`.
+A drive's *shaft* is the one whose angle its device reports: the rotor of a bare motor, or the horn of a geared servo.
+Its *joint* is the mechanism's input. Between them is the reduction `ratio`, and for a sliding joint also the `lead`.
 """
 
 import math
@@ -32,7 +32,7 @@ DeviceId = Annotated[int, Field(ge=0, le=253, strict=True)]
 
 
 def _no_boolean(value: Any) -> Any:
-    """Python takes `true` for 1, and someone who writes it may well mean "reversed"."""
+    """Refuse booleans. Python treats `true` as 1, but the user may mean "reversed"."""
     return repr(value) if isinstance(value, bool) else value
 
 
@@ -41,7 +41,15 @@ FilterFrequency = Annotated[Frequency, Field(ge=1, le=20_000)]
 
 
 class Encoder(Section):
-    """A sensor of its own on the joint's side, read in place of the drive's."""
+    """A separate encoder on the joint's side of the gear. It is read instead of the drive's own.
+
+    Attributes:
+        id: The device's address on its bus.
+        bus: The name of its bus. By default that of the drive.
+        ratio: Turns of the encoder for one turn of the joint, or of the screw.
+        direction: -1 if the reading falls as the joint's position rises, otherwise 1.
+        zero: The reading when the joint is at 0, in rad.
+    """
 
     id: DeviceId
     bus: str = ""
@@ -51,17 +59,17 @@ class Encoder(Section):
 
 
 class HomingMark(Section):
-    """An end stop or a switch, met at a known `position` of the joint."""
+    """An end stop or a switch, at a known `position` of the joint."""
 
     to: Literal["stop", "switch"]
     position: Angle
     direction: Sign | None = None
-    """The way to it. By default, from home toward `position`."""
+    """The direction in which to search. By default, from home toward `position`."""
     within: Annotated[Angle, POSITIVE] | None = None
-    """How near to home the joint is put beforehand. By default it may be anywhere."""
+    """How near to home the user has put the joint before homing. By default it may be anywhere."""
     speed: Annotated[AngularSpeed, POSITIVE] = math.radians(15)
     torque: Annotated[Torque, POSITIVE] | None = None
-    """At the shaft. By default a little more than the model needs on the way."""
+    """The torque limit at the shaft while homing. By default a little more than the model needs."""
 
 
 class ScrewHomingMark(HomingMark):
@@ -75,37 +83,65 @@ class Notch(Section):
 
     frequency: FilterFrequency
     width: Annotated[float, Field(ge=0.05, le=4, strict=True)] = 1.0
-    """Between the -3 dB points of a full notch, as a share of its frequency."""
+    """The distance between the -3 dB points of a notch with depth 0, as a fraction of its frequency."""
     depth: Annotated[float, Field(ge=0, le=1, strict=True)] = 0.1
     """The gain at its frequency."""
 
 
 class Drive(Section):
-    """A drive of a joint that turns. Limits and friction are at the joint, torque and gains at the shaft."""
+    """A `[drives.NAME]` section. Limits and friction are at the joint; torque and gains are at the shaft.
+
+    The units below are for a rotary joint. A sliding joint also has a `lead` in m, and its values at the joint have m
+    for rad and N for N m.
+
+    Attributes:
+        id: The device's address on its bus.
+        bus, motor: The names of its `[buses]` and `[motors]` sections.
+        ratio: Turns of the shaft for one turn of the joint, or of the screw.
+        efficiency: The gear's efficiency, up to 1.
+        gear: The gear's ratings, or None.
+        direction: -1 if the device counts down as the joint's position rises, otherwise 1.
+        zero: The device's reading when the joint is at 0, in rad.
+        encoder: A separate encoder on the joint, or None.
+        homing: The end stop or switch for homing, or None.
+        assume_home: If the encoder cannot tell which turn it is in, whether to assume a power-up at home, with a
+            warning.
+        park_position: Where `control.on_exit = "park"` leaves the joint, in rad. None means home.
+        supported: Whether a brake, a self-locking gear or a rest keeps the joint from falling when the drive is off.
+        min_position, max_position: The position limits, in rad. They are infinite if not given.
+        position_reserve: How far inside the limits a rate command or an overshoot stops, in rad. None means
+            `max_following_error` / 20.
+        max_speed, max_acceleration, max_jerk: The limits in rad/s, rad/s² and rad/s³. See also `jerk`.
+        max_following_error: A larger error raises a fault. In rad.
+        max_torque: The torque limit in N m, or None for the motor's.
+        max_current, rated_current: The amplifier's peak and continuous currents in A, in the same convention (peak or
+            RMS) as the motor's `torque_constant`.
+        supply_voltage: In V. By default that of `[supply]`. None means the motor's rated voltage.
+        friction, viscous_friction: For the feed-forward, in N m and N m s/rad.
+        bandwidth: The servo's bandwidth in Hz. With the model's inertia, it gives each gain that is None.
+        kp, ki, kd: The gains in N m/rad, N m/(rad s) and N m s/rad.
+        observer_bandwidth: The bandwidth of a native board's velocity estimate, in Hz. None derives it from the gains.
+        notches: Up to two notch filters on a native board's proportional and derivative torque.
+        low_pass: The corner in Hz of a second-order low-pass filter on the same torque, or None.
+    """
 
     id: DeviceId
     bus: str = ""
     motor: str = ""
     ratio: Ratio = 1.0
-    """Turns of the shaft for one turn of the joint, or of the screw."""
     efficiency: Efficiency = 1.0
     gear: Gear | None = None
     direction: Sign = 1
     zero: Angle = 0.0
-    """What the device reports when the joint is at 0."""
     encoder: Encoder | None = None
     homing: HomingMark | None = None
     assume_home: bool = True
-    """Whether a joint whose encoder cannot tell its turn is taken to have been powered up at home, with a warning."""
     park_position: Angle | None = None
-    """Where `control.on_exit = "park"` leaves the joint; by default at home."""
     supported: bool = False
-    """Whether a brake, a self-locking gear or a rest keeps the joint from falling when the drive is off."""
 
     min_position: Angle = -math.inf
     max_position: Angle = math.inf
     position_reserve: Annotated[Angle, NOT_NEGATIVE] | None = None
-    """Rates, and motions that overshoot, stop this far inside the limits. By default max_following_error / 20."""
     max_speed: Annotated[AngularSpeed, POSITIVE]
     max_acceleration: Annotated[AngularAcceleration, POSITIVE]
     max_jerk: Annotated[float, Unit("rad/s^3", "deg/s^3"), POSITIVE] | None = None
@@ -113,23 +149,18 @@ class Drive(Section):
     max_torque: Annotated[Torque, POSITIVE] | None = None
     max_current: Current | None = None
     rated_current: Current | None = None
-    """The amplifier's peak and continuous currents, in the convention of the motor's `torque_constant`."""
     supply_voltage: Voltage | None = None
-    """By default that of [supply], or else the motor's rated voltage."""
 
     friction: Annotated[Torque, NOT_NEGATIVE] = 0.0
     viscous_friction: Annotated[float, Unit("N*m*s/rad"), NOT_NEGATIVE] = 0.0
 
     bandwidth: Annotated[Frequency, POSITIVE] = 20.0
-    """Of the servo. Each gain that is left out is derived from it and the model's inertia."""
     kp: Annotated[float, Unit("N*m/rad"), NOT_NEGATIVE] | None = None
     ki: Annotated[float, Unit("N*m/rad/s"), NOT_NEGATIVE] | None = None
     kd: Annotated[float, Unit("N*m*s/rad"), NOT_NEGATIVE] | None = None
     observer_bandwidth: FilterFrequency | None = None
-    """Of a native board's velocity estimate. By default it follows from the gains."""
     notches: Annotated[tuple[Notch, ...], Field(max_length=2)] = ()
     low_pass: FilterFrequency | None = None
-    """These two filter the proportional and derivative torque on a native board. The low-pass is of second order."""
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -161,12 +192,12 @@ class Drive(Section):
 
     @property
     def jerk(self) -> float:
-        """The jerk limit. By default the acceleration takes 20 ms to build up."""
+        """The jerk limit in effect, in rad/s³ or m/s³. By default, full acceleration is reached in 20 ms."""
         return self.max_jerk or self.max_acceleration / 0.02
 
 
 class ScrewDrive(Drive):
-    """A drive of a joint that slides."""
+    """A drive of a sliding joint."""
 
     lead: Annotated[Length, POSITIVE]
     """Travel for one turn of the screw."""

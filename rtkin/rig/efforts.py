@@ -1,4 +1,4 @@
-"""What a rig's model asks of its drives, at the joints, for rows of states on a base that stands still."""
+"""The efforts at the joints that a rig's model needs, for rows of states, with the base at rest."""
 
 import numpy as np
 
@@ -25,7 +25,7 @@ def _efforts(model: Model, trains: tuple[DriveTrain, ...], motion: Motion, out: 
 
 
 def needed_efforts(rig: Rig, motion: Motion) -> np.ndarray:
-    """For the links, the rig's loads, the rotors and all losses. NaN where the mechanism cannot be solved."""
+    """The efforts for the links, external loads, rotors and losses. NaN where the mechanism cannot be solved."""
     trains = (tuple(map(drive_train, rig.drives, rig.motors)) * MAX_DRIVES)[:MAX_DRIVES]
     out = np.full(motion.position.shape, np.nan)
     _efforts(rig.model, trains, Motion(*(np.array(values, float, order="C") for values in motion)), out)
@@ -33,7 +33,7 @@ def needed_efforts(rig: Rig, motion: Motion) -> np.ndarray:
 
 
 def holding_efforts(rig: Rig, q: np.ndarray) -> np.ndarray:
-    """At rest, against the weight and the rig's loads: a row for each of q's."""
+    """The efforts that hold each row of `q` at rest, against gravity and the external loads."""
     rows = np.reshape(q, (-1, len(rig.drives)))
     return needed_efforts(rig, Motion(rows, np.zeros(rows.shape), np.zeros(rows.shape)))
 

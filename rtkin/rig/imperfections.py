@@ -1,4 +1,4 @@
-"""The keys of [simulation.drives.NAME] for what a real drive train has and the rigid model lacks. All are optional."""
+"""The optional keys of [simulation.drives.NAME] for effects that a real drive train has and the rigid model lacks."""
 
 import math
 from typing import Annotated, Self
@@ -22,7 +22,7 @@ _Order = Annotated[float, Field(gt=0, le=1e6, strict=True)]
 
 
 class Cogging(Section):
-    """A torque on the shaft, amplitude * sin(order * angle + phase), where the angle is as its device counts it."""
+    """A torque on the shaft: amplitude * sin(order * angle + phase), with the angle that the device reports."""
 
     amplitude: Annotated[Torque, _COEFFICIENT]
     order: _Order
@@ -30,7 +30,7 @@ class Cogging(Section):
 
 
 class EncoderError(Section):
-    """The reading less the true angle, amplitude * sin(order * angle + phase). Order 1 is eccentricity."""
+    """The reading minus the true angle: amplitude * sin(order * angle + phase). Order 1 is eccentricity."""
 
     amplitude: Annotated[Angle, NOT_NEGATIVE]
     order: _Order = 1.0
@@ -41,11 +41,11 @@ class Imperfections(Section):
     """Cogging and encoder errors are at the shaft; the rest is at the joint."""
 
     stiffness: Annotated[float, Unit("N*m/rad"), _STIFFNESS] | None = None
-    """Of the transmission, which is otherwise rigid."""
+    """The transmission's stiffness. None means rigid."""
     damping: Annotated[float, Unit("N*m*s/rad"), _COEFFICIENT] = 0.0
 
     breakaway_friction: Annotated[Torque, _COEFFICIENT] | None = None
-    """The whole dry friction at rest. It falls to `friction` as exp(-(speed / stribeck_speed)²)."""
+    """The total dry friction at rest. It falls to `friction` as exp(-(speed / stribeck_speed)²)."""
     stribeck_speed: Annotated[AngularSpeed, NOT_NEGATIVE] = 0.0
     load_friction: Annotated[float, Field(ge=0, lt=1, strict=True)] = 0.0
     """Dry friction grows by this share of the effort that the transmission carries."""
@@ -53,9 +53,9 @@ class Imperfections(Section):
     cogging: Annotated[tuple[Cogging, ...], Field(max_length=MAX_HARMONICS)] = ()
     current_bandwidth: Annotated[Frequency, Field(ge=1)] | None = None
     torque_constant_scale: Annotated[float, Field(ge=0.1, le=10, strict=True)] = 1.0
-    """The true torque over the one that the drive believes and reports."""
+    """The true torque divided by the torque that the drive reports."""
     torque_offset: Annotated[Torque, _OFFSET] = 0.0
-    """What the drive believes and reports when its motor gives no torque."""
+    """The torque that the drive reports when the true torque is zero."""
     encoder_error: Annotated[tuple[EncoderError, ...], Field(max_length=MAX_HARMONICS)] = ()
 
     cable_stiffness: Annotated[float, Unit("N*m/rad"), _COEFFICIENT] = 0.0
@@ -67,7 +67,7 @@ class Imperfections(Section):
     @pydantic.model_validator(mode="after")
     def _has_an_effect(self) -> Self:
         if self.damping and self.stiffness is None:
-            raise InputError("damping is the transmission's, which is rigid; add stiffness, or use viscous_friction")
+            raise InputError("damping has no effect on a rigid transmission; add stiffness, or use viscous_friction")
         if self.stribeck_speed and self.breakaway_friction is None:
             raise InputError("stribeck_speed has no effect alone; add breakaway_friction")
         if sum(error.amplitude * error.order for error in self.encoder_error) >= 1:

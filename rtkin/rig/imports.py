@@ -1,4 +1,4 @@
-"""Which mechanisms a rig may name when it comes out of a data file. Importing a module runs its code."""
+"""Limits which mechanisms a rig inside a data file may name, because importing a module runs its code."""
 
 import importlib.metadata
 import sys
@@ -14,7 +14,7 @@ ENTRY_POINTS = "rtkin.mechanisms"
 
 
 def rig_from_data(text: str, source: str) -> Rig:
-    """The rig, if its mechanism is built in, already imported, or declared by an installed package."""
+    """Parse a rig, but only if its mechanism is built in, already imported, or declared by an installed package."""
     for kind in _types(parse_document(text, source, FORMAT).get("mechanism")):
         module, _, name = kind.partition(":")
         # vars() and not getattr(), since some packages import a submodule when it is asked for.
@@ -29,7 +29,7 @@ def rig_from_data(text: str, source: str) -> Rig:
 
 
 def _types(table: Any) -> Iterator[str]:
-    """A mechanism's table may hold those of others."""
+    """Every `type` in a mechanism's table, and in the tables nested in it."""
     if isinstance(table, dict):
         if isinstance(table.get("type"), str):
             yield table["type"]

@@ -26,7 +26,7 @@ class Load(Section):
     force: tuple[Force, Force, Force] = ZERO
     torque: tuple[Torque, Torque, Torque] = ZERO
     opposes: Literal["one_way", "both_ways"] | None = None
-    """The force and torque only resist: while the link moves along with them, they vanish or are reversed."""
+    """The force and torque only resist motion. While the link moves in their direction, they are zero or reversed."""
 
     anchor: Position = ZERO
     stiffness: Annotated[float, Unit("N/m"), NOT_NEGATIVE] = 0.0
@@ -38,7 +38,7 @@ class Load(Section):
 
     drive: str = ""
     between: tuple[Angle, Angle] | None = None
-    """The positions of `drive` between which all of this acts: in every turn, if the drive turns."""
+    """The load acts only between these positions of `drive`. For a rotary drive, the range repeats in every turn."""
     ramp: Annotated[Angle, NOT_NEGATIVE] = 0.0
 
     @pydantic.model_validator(mode="after")
@@ -50,7 +50,7 @@ class Load(Section):
         if self.between is None and (self.ramp or self.drive):
             raise InputError("drive and ramp belong to a range of positions; add between = [FROM, TO]")
         if self.between and self.between[0] >= self.between[1]:
-            raise InputError('between must rise; write a range across zero as ["-20 deg", "30 deg"]')
+            raise InputError('between must increase; write a range across zero as ["-20 deg", "30 deg"]')
         if self.between and 2 * self.ramp > (self.between[1] - self.between[0]) * (1 + 1e-9):
             raise InputError("ramp is over half of the range, so the load would never be reached; shorten it")
         return self
@@ -87,7 +87,7 @@ def read_load(table: dict[str, Any], mechanism: Mechanism, source: str, key: str
         problem = f"{load.drive!r} is unknown" if load.drive else "missing"
         raise FileError(f"{source}: {key}.drive: {problem}; {suggest(load.drive, units)}")
     if load.between and not slides and load.between[1] - load.between[0] > math.tau * (1 + 1e-9):
-        raise FileError(f"{source}: {key}.between: the range comes again in every turn; keep it within 360 deg")
+        raise FileError(f"{source}: {key}.between: the range repeats in every turn; keep it within 360 deg")
     return load
 
 

@@ -1,4 +1,4 @@
-"""A rig's figures as arrays, with one entry or one column for each drive, even if there is only one."""
+"""A rig's values as arrays, with one entry or one column for each drive, even if there is only one drive."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from .rig import Rig
 
 
 def squeezed(q: np.ndarray) -> Any:
-    """Values with a last axis of drives, as a mechanism takes them: without that axis if it has one drive."""
+    """Remove the last axis (the drives) if there is only one drive, as a mechanism's methods expect."""
     return q if q.shape[-1] > 1 else q[..., 0][()]
 
 
@@ -32,18 +32,18 @@ def home(rig: Rig) -> np.ndarray:
 
 
 def usual_reach(rig: Rig) -> np.ndarray:
-    """How far from home a drive is explored when nothing else says: half a turn, or 0.1 m."""
+    """The default range on each side of home for a drive without limits: half a turn, or 0.1 m."""
     return np.array([np.pi if joint.unit == "rad" else 0.1 for joint in rig.mechanism.inputs])
 
 
 def finite_limits(rig: Rig, reach: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """The position limits, with `reach` from home standing in for any that a drive lacks."""
+    """The position limits. A missing limit is replaced by the position at `reach` from home."""
     (low, high), centre = position_limits(rig), home(rig)
     return np.where(np.isfinite(low), low, centre - reach), np.where(np.isfinite(high), high, centre + reach)
 
 
 def margins(rig: Rig, q: np.ndarray) -> np.ndarray:
-    """For rows of drive coordinates; negative where they are out of reach."""
+    """The singularity margin for each row of drive positions. It is negative where they are unreachable."""
     return np.nan_to_num(rig.mechanism.margin(squeezed(q)), nan=-1.0)
 
 
@@ -52,7 +52,7 @@ def reductions(rig: Rig) -> np.ndarray:
 
 
 def rotor_inertias(rig: Rig) -> np.ndarray:
-    """Referred to the joints."""
+    """The inertias of the rotors and gears, referred to the joints."""
     return np.array([train.rotor_inertia for train in map(drive_train, rig.drives, rig.motors)])
 
 

@@ -1,4 +1,4 @@
-"""The [base] and [instrument] sections: how the machine stands in the world, and what it aims.
+"""The [base] and [instrument] sections: how the machine is mounted in the world, and the instrument that it aims.
 
 The world's X points east, Y north and Z up. Three angles are a roll, a pitch and a yaw: Rz(yaw) Ry(pitch) Rx(roll).
 """
@@ -19,7 +19,8 @@ Angles = tuple[Angle, Angle, Angle]
 _Number = Annotated[float, Field(strict=True, gt=-1e12, lt=1e12)]
 _Direction = tuple[_Number, _Number, _Number]
 _ORIGIN = (0.0, 0.0, 0.0)
-_AGREEMENT = math.radians(0.1)
+_GRAVITY_TOLERANCE = math.radians(0.1)
+"""How far `base.mounting` and `mechanism.gravity` may disagree. It allows for rounded numbers."""
 
 
 def from_angles(roll: float, pitch: float, yaw: float) -> np.ndarray:
@@ -35,7 +36,7 @@ def as_wxyz(rotation: np.ndarray) -> list[float]:
 
 
 class AttitudeSection(Section):
-    """Where the attitude of a base that moves comes from."""
+    """The source of a moving base's attitude."""
 
     source: Literal["imu", "program"] = "imu"
     bus: str = ""
@@ -49,7 +50,7 @@ class AttitudeSection(Section):
     bandwidth: Annotated[Frequency, Field(ge=1, le=500)] = 30.0
 
     @pydantic.model_validator(mode="after")
-    def _can_be_fresh(self) -> Self:
+    def _timeout_exceeds_delay(self) -> Self:
         if self.timeout <= self.delay:
             raise InputError("timeout is no longer than delay, so every sample would be stale; lengthen it")
         return self
@@ -70,7 +71,7 @@ class InstrumentSection(Section):
     """The top of the picture. By default Z, or Y if the boresight is within 45° of Z."""
     position: Position = _ORIGIN
     keyhole: Annotated[Angle, Field(ge=math.radians(0.1), le=math.radians(45))] = math.radians(10)
-    """Within this angle of the vertical, a level twist gives way to one that does not spin."""
+    """Within this angle of the vertical, the picture is no longer kept level, because it would spin."""
 
     @pydantic.model_validator(mode="after")
     def _spans_a_frame(self) -> Self:
@@ -78,7 +79,7 @@ class InstrumentSection(Section):
             raise InputError("boresight has no length; give a direction such as [0, 0, 1]")
         up = self.up
         if up and np.linalg.norm(np.cross(self.boresight, up)) <= 0.01 * math.hypot(*self.boresight) * math.hypot(*up):
-            raise InputError("up lies along the boresight; give a direction across it")
+            raise InputError("up lies along the boresight; give a perpendicular direction")
         return self
 
     @property
@@ -90,16 +91,19 @@ class InstrumentSection(Section):
         return sight, up / np.linalg.norm(up)
 
 
-def mounted(mechanism: Mechanism, states_gravity: bool, base: BaseSection, source: str) -> tuple[Mechanism, np.ndarray]:
-    """The mechanism and its mounting, which agree on where down is: either follows from the other."""
+def apply_mounting(
+    mechanism: Mechanism, states_gravity: bool, base: BaseSection, source: str
+) -> tuple[Mechanism, np.ndarray]:
+    """Return the mechanism and its mounting, with the same direction of gravity. A missing one follows from the
+    other."""
     up, weight = -np.array(mechanism.gravity) + 0.0, math.hypot(*mechanism.gravity)
     if base.mounting is None:
         return mechanism, from_angles(math.atan2(up[1], up[2]), math.atan2(-up[0], math.hypot(*up[1:])), 0.0)
     mounting = from_angles(*base.mounting)
     apart = math.atan2(np.linalg.norm(np.cross(up, mounting[2])), up @ mounting[2] + 0.0)
-    if states_gravity and apart > _AGREEMENT:
+    if states_gravity and apart > _GRAVITY_TOLERANCE:
         raise FileError(
-            f"{source}: base.mounting: it puts down {math.degrees(apart):.3g}° away from mechanism.gravity; "
+            f"{source}: base.mounting: its vertical is {math.degrees(apart):.3g}° away from mechanism.gravity; "
             "remove mechanism.gravity, which then follows from the mounting"
         )
     return mechanism.replace(gravity=-weight * mounting[2]), mounting

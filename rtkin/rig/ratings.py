@@ -44,44 +44,54 @@ Curve = Annotated[
 
 
 class Motor(Section):
-    """Ratings at the shaft. One that is left out is unknown."""
+    """A `[motors.NAME]` section: the ratings at the shaft. An unknown rating is None.
+
+    Attributes:
+        peak_torque: The short-time torque, in N m.
+        rated_torque: The continuous torque at `rated_ambient`, in N m.
+        stall_torque, no_load_speed: The ends of the cold motor's torque-speed line at `voltage`, in N m and rad/s.
+        rated_speed: The speed at which `rated_torque` is given, in rad/s.
+        max_speed: The mechanical speed limit, in rad/s.
+        torque_speed: The peak curve at `voltage`, or a stepper's pull-out curve, as points in rad/s and N m.
+        continuous_torque_speed: The continuous curve, in the same form.
+        rotor_inertia: In kg m².
+        max_inertia_ratio: The largest load-to-rotor inertia ratio that the maker allows.
+        torque_constant: In N m/A.
+        resistance: The winding's resistance at 25 °C, in Ω.
+        voltage: The voltage at which the speed ratings hold, in V.
+        max_temperature: The winding's limit in °C. It settles there under the rated torque.
+        rated_ambient: The air temperature for which the ratings are given, in °C.
+        thermal_time_constant: The time constant of the whole motor or of its housing, in s.
+        winding_time_constant: The time constant of the winding, in s.
+        winding_thermal_resistance: From the winding to the housing, in K/W.
+        housing_thermal_resistance: From the housing to the air, in K/W.
+        frame: The size of the flange. In a catalogue, the motor is paired only with gears that have this frame.
+        source: Where the ratings come from. The sizing report prints it.
+    """
 
     peak_torque: Annotated[Torque, POSITIVE] | None = None
     rated_torque: Annotated[Torque, POSITIVE] | None = None
-    """The continuous torque at `rated_ambient`. The stall torque is not a continuous rating."""
     stall_torque: Annotated[Torque, POSITIVE] | None = None
     no_load_speed: Annotated[ShaftSpeed, POSITIVE] | None = None
-    """With the stall torque, this gives the torque-speed line of a cold motor at `voltage`."""
     rated_speed: Annotated[ShaftSpeed, POSITIVE] | None = None
     max_speed: Annotated[ShaftSpeed, POSITIVE] | None = None
-    """The mechanical limit."""
     torque_speed: Curve | None = None
-    """Points (speed, torque) of the peak curve at `voltage`, or of a stepper's pull-out curve."""
     continuous_torque_speed: Curve | None = None
     rotor_inertia: Annotated[Inertia, NOT_NEGATIVE] | None = None
     max_inertia_ratio: Ratio | None = None
-    """The largest load-to-rotor inertia ratio that the maker allows."""
     torque_constant: Annotated[float, Unit("N*m/A"), POSITIVE] | None = None
     resistance: Resistance | None = None
-    """At 25 °C."""
     voltage: Voltage | None = None
-    """The voltage at which the speed ratings hold."""
 
     max_temperature: Temperature | None = None
-    """The winding settles here under the rated torque."""
     rated_ambient: Temperature = 25.0
     thermal_time_constant: Annotated[Time, POSITIVE] | None = None
-    """Of the whole motor, or of its housing."""
     winding_time_constant: Annotated[Time, POSITIVE] | None = None
     winding_thermal_resistance: ThermalResistance | None = None
-    """From the winding to the housing."""
     housing_thermal_resistance: ThermalResistance | None = None
-    """From the housing to the air."""
 
     frame: str = ""
-    """The size of its flange. In a catalogue, it is paired only with gears that have this frame."""
     source: str = ""
-    """Where the ratings come from. The sizing report prints it."""
 
     @pydantic.model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -98,24 +108,29 @@ class Motor(Section):
 
 
 class Gear(Section):
-    """The whole reduction between a motor and its joint, or its screw. Torques are at the output."""
+    """The whole reduction between a motor and its joint, or its screw. An unknown rating is None.
+
+    Attributes:
+        ratio, efficiency: As in `Drive`. A rig can give them here or in the drive.
+        reverse_efficiency: The efficiency while the load drives the motor. None means the same as `efficiency`.
+        self_locking: Whether the load cannot turn the gear. Holding then needs no torque, and lowering needs some.
+        rated_torque, peak_torque: The continuous and the short-time torque at the output, in N m.
+        max_speed, rated_speed: The highest speed and the highest mean speed at the input, in rad/s.
+        inertia: At the input, in kg m².
+        frame: The frames of the motors that it fits, separated by `|`.
+        source: Where the ratings come from.
+    """
 
     ratio: Ratio | None = None
     efficiency: Efficiency | None = None
-    """In a rig, these two may stand here or in the drive."""
     reverse_efficiency: Efficiency | None = None
-    """While the load drives the motor. By default it is the same as `efficiency`."""
     self_locking: Annotated[bool, Field(strict=True)] = False
-    """The load cannot turn it: holding takes no torque, and lowering the load takes some."""
     rated_torque: Annotated[Torque, POSITIVE] | None = None
     peak_torque: Annotated[Torque, POSITIVE] | None = None
     max_speed: Annotated[ShaftSpeed, POSITIVE] | None = None
     rated_speed: Annotated[ShaftSpeed, POSITIVE] | None = None
-    """These two are at the input: the highest speed, and the highest mean speed."""
     inertia: Annotated[Inertia, NOT_NEGATIVE] | None = None
-    """At the input."""
     frame: str = ""
-    """The frames of the motors that it fits, separated by `|`."""
     source: str = ""
 
     @pydantic.model_validator(mode="after")
@@ -132,18 +147,23 @@ class Gear(Section):
 
 
 class Supply(Section):
-    """The DC bus that the drives share, and where their braking energy goes."""
+    """The `[supply]` section: the DC bus that the drives share, and where their braking energy goes.
+
+    Attributes:
+        voltage: In V. None means that each motor has its rated voltage.
+        capacitance: The bus capacitance, in F.
+        max_voltage: The voltage at which the drives trip or the brake resistor is switched on, in V.
+        brake_resistance, brake_power: The brake resistor in Ω, and its continuous rating in W.
+        regenerative: Whether the supply takes braking energy back, as a battery does.
+        source: Where the ratings come from.
+    """
 
     voltage: Voltage | None = None
-    """By default each motor has its rated voltage."""
     capacitance: Annotated[float, Unit("F", "uF"), POSITIVE] | None = None
     max_voltage: Voltage | None = None
-    """At which the drives trip, or the brake resistor is switched on."""
     brake_resistance: Resistance | None = None
     brake_power: Annotated[float, Unit("W"), POSITIVE] | None = None
-    """The brake resistor's continuous rating."""
     regenerative: Annotated[bool, Field(strict=True)] = False
-    """The supply takes the braking energy back, as a battery does."""
     source: str = ""
 
     @pydantic.model_validator(mode="after")

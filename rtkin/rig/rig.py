@@ -1,4 +1,4 @@
-"""A rig file as a whole. Its text is the one source: a changed rig is a changed text, read again."""
+"""A complete rig. Everything is derived from the file's text, so a rig is changed by editing and parsing the text."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ from typing import Any, Self
 from pydantic import Field
 
 from rtkin.errors import FileError, InputError, suggest
-from rtkin.files.documents import MAX_BYTES, Section, parse_document, validate
+from rtkin.files.documents import MAX_BYTES, Section, SectionError, parse_document, validate
 from rtkin.files.text import PathLike, read_text, write_text
 from rtkin.mechanisms.contract import MAX_EXTERNAL_LOADS, Model
 from rtkin.mechanisms.mechanism import Mechanism
@@ -20,13 +20,14 @@ from .drive_train import torque_limit
 from .drives import Drive, ScrewDrive
 from .loads import Load, loaded_model, read_load
 from .mechanisms import mechanism_table, read_mechanism
-from .placement import BaseSection, InstrumentSection, mounted
+from .placement import BaseSection, InstrumentSection, apply_mounting
 from .ratings import Motor, Supply
 from .sections import Bus, Control, Estimation
 from .simulation import Simulation, simulated_drives
 
 FORMAT = 1
 MAX_BUSES = 6
+"""One for each drive of the largest mechanism."""
 _SHARED = "all"
 
 
@@ -57,14 +58,40 @@ def load_mechanics(path: PathLike) -> tuple[Mechanism, tuple[Load, ...]]:
     source = str(path)
     document = validate(_Mechanics, parse_document(read_text(path, MAX_BYTES), source, FORMAT), source)
     mechanism = read_mechanism(document.mechanism, document.bodies, source)
-    mechanism, _ = mounted(mechanism, "gravity" in document.mechanism, document.base, source)
+    mechanism, _ = apply_mounting(mechanism, "gravity" in document.mechanism, document.base, source)
     return mechanism, tuple(
         read_load(table, mechanism, source, f"loads[{i}]") for i, table in enumerate(document.loads)
     )
 
 
 class Rig:
-    """A machine: mechanism, masses, drives and limits. All values are SI, and none can be changed in place."""
+    """The description of a machine: mechanism, masses, drives and limits. Values are in SI units, and read-only.
+
+    `Rig.load` reads one from a file, and `edited` makes a changed copy.
+
+    Args:
+        text: The TOML text of a rig file.
+        source: The name that error messages give to the text, usually its path.
+
+    Attributes:
+        name: The file's `name`, or else the stem of `source`.
+        mechanism: The kinematics and the masses.
+        drives: A `Drive` for each input of the mechanism, in the same order.
+        motors: The `Motor` of each drive.
+        torque_limits: The largest torque that each drive may be commanded, in N m at its shaft.
+        buses: Each `Bus`, by name.
+        control, estimation, supply, simulation, base, instrument, loads: The file's sections of the same names.
+        mounting: The base's axes in the world at rest, as a 3×3 rotation matrix.
+        simulated_drives: The `[simulation.drives]` values of each drive.
+        compensated_drives: The `[compensation.drives]` values of each drive.
+        shaping: The vibration modes that input shaping cancels.
+        compensates: Whether any compensation is on.
+        aims: Whether the rig has an instrument or an attitude source. A controller then prepares for pointing before it
+            enables the drives.
+
+    Raises:
+        FileError: The text is not a valid rig. The message names the key.
+    """
 
     def __init__(self, text: str, source: str = "rig") -> None:
         self.text, self.source = text, source
@@ -72,12 +99,12 @@ class Rig:
         self.name = document.name or Path(source).stem
         mechanism = read_mechanism(document.mechanism, document.bodies, source)
         self.base, self.instrument = document.base, document.instrument or InstrumentSection()
-        self.mechanism, self.mounting = mounted(mechanism, "gravity" in document.mechanism, self.base, source)
+        self.mechanism, self.mounting = apply_mounting(mechanism, "gravity" in document.mechanism, self.base, source)
         self.mounting.flags.writeable = False
         self.aims = bool(document.instrument or self.base.attitude)
         """Whether a controller prepares for aiming before it enables."""
         if document.instrument and not mechanism.orients:
-            raise FileError(f"{source}: instrument: only a gimbal can aim one; remove the section")
+            raise FileError(f"{source}: instrument: only a gimbal can aim an instrument; remove the section")
         if self.base.attitude and self.base.attitude.bus:
             self._choose("base.attitude.bus", self.base.attitude.bus, document.buses)
         self.control, self.simulation, self.buses = document.control, document.simulation, document.buses
@@ -99,12 +126,28 @@ class Rig:
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Read and check a rig file."""
+        """Read and check a rig file.
+
+        Args:
+            path: A TOML file of at most 1 MiB.
+
+        Raises:
+            FileError: The file cannot be read, or is not a valid rig. The message names the key.
+        """
         return cls(read_text(path, MAX_BYTES), str(path))
 
     @classmethod
     def from_mechanism(cls, mechanism: Mechanism, **sections: Any) -> Self:
-        """A rig for a mechanism. `sections` are the file's other keys and tables, with units as in a file."""
+        """Build a rig for a mechanism that was made in Python.
+
+        Args:
+            mechanism: Gives the `[mechanism]` and `[bodies]` sections.
+            **sections: The file's other keys and tables, at least `motors` and `drives`. Quantities are strings with
+                units, as in a file.
+
+        Raises:
+            FileError: The result is not a valid rig.
+        """
         import tomlkit
 
         top = {key: value for key, value in sections.items() if isinstance(value, str)}
@@ -113,7 +156,15 @@ class Rig:
         return cls(tomlkit.dumps({"format": FORMAT, **top, **tables, **sections}))
 
     def edited(self, changes: Mapping[str, Any]) -> Self:
-        """A copy with changes such as `{"drives.x.zero": "12 deg"}`. None removes a key. Comments are kept."""
+        """Return a changed copy. Comments in the text are kept.
+
+        Args:
+            changes: New values by dotted key, such as `{"drives.x.zero": "12 deg"}`. None removes a key.
+
+        Raises:
+            InputError: A key goes through a value that is not a table.
+            FileError: The result is not a valid rig.
+        """
         import tomlkit
 
         document = tomlkit.parse(self.text)
@@ -130,7 +181,15 @@ class Rig:
         return type(self)(tomlkit.dumps(document), self.source)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the text, comments included."""
+        """Write the rig's text, with its comments.
+
+        Args:
+            path: The file to write.
+            overwrite: Whether an existing file may be replaced.
+
+        Raises:
+            FileError: The file exists already, or cannot be written.
+        """
         write_text(path, self.text, overwrite)
 
     @functools.cached_property
@@ -145,7 +204,7 @@ class Rig:
         return f"<Rig {self.name!r}: {self.mechanism!r}>"
 
     def _choose(self, key: str, name: str, names: Any) -> str:
-        """The name itself, or the only one that there is if it was left out."""
+        """Check that `name` is one of `names`. If it is empty and there is only one choice, return that."""
         if not name and len(names) == 1:
             return next(iter(names))
         if name not in names:
@@ -165,10 +224,9 @@ class Rig:
             try:
                 kind = Drive if joint.unit == "rad" else ScrewDrive
                 drive = validate(kind, {"id": index + 1, **shared, **own}, self.source, key)
-            except FileError as error:
-                inherited = (name for name in shared if name not in own)
-                if any(f"{key}.{name}:" in str(error) or f"key {name!r}" in str(error) for name in inherited):
-                    raise FileError(str(error).replace(key, f"drives.{_SHARED}", 1)) from None
+            except SectionError as error:
+                if error.field in shared and error.field not in own:
+                    raise FileError(f"{self.source}: drives.{_SHARED}{error.detail}") from None
                 raise
             bus = self._choose(f"{key}.bus", drive.bus, self.buses)
             chosen: dict[str, Any] = {"bus": bus, "motor": self._choose(f"{key}.motor", drive.motor, document.motors)}

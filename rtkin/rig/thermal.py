@@ -1,4 +1,4 @@
-"""How a motor warms: one model for sizing, the live estimate and the simulator.
+"""The thermal model of a motor, used for sizing, the live estimate and the simulator.
 
 Temperatures are rises above the ambient, in kelvin. With the thermal resistances R₁ (winding to housing) and R₂
 (housing to air), the loss P, and the rises w and h of the winding and the housing:
@@ -20,21 +20,21 @@ from .ratings import Motor
 COPPER = 0.0039
 """The temperature coefficient of copper's resistance at 25 °C, in 1/K."""
 REFERENCE_TEMPERATURE = 25.0
-"""At which datasheets give the resistance and the stall torque."""
+"""The temperature in °C at which datasheets give the resistance and the stall torque."""
 _NOMINAL_RISE = 100.0
-"""Stands in for the allowed rise of a motor without a `max_temperature`. Only shares of it are reported."""
+"""The allowed rise of a motor without a `max_temperature`. Any value works, since only fractions are reported."""
 _MAX_SPEED_LOSS = 0.4
-"""The share of the rated loss that may be put down to speed. A larger gap between the copper loss and the rated loss
-more likely comes from a torque constant in another convention, so the rest is added to the copper loss."""
+"""The largest fraction of the rated loss that is attributed to speed. If the copper loss leaves more unexplained,
+the torque constant is probably in another convention, so the rest is added to the copper loss."""
 
 
 class ThermalModel(NamedTuple):
-    """What the ratings do not give is NaN, and so is all that depends on it."""
+    """A value that the ratings do not give is NaN, and so is every value that depends on it."""
 
     per_effort: float
-    """The settled rise for the square of the effort, with the winding's resistance at the ambient temperature."""
+    """The steady-state rise per effort squared, with the winding's resistance at the ambient temperature."""
     growth: float
-    """The share by which that grows for each kelvin of rise."""
+    """The relative increase of `per_effort` for each kelvin of rise."""
     per_speed: float
     housing_share: float
     """R₂ / (R₁ + R₂), or 0 for one body."""
@@ -56,7 +56,7 @@ def resistance_factor(temperature: float) -> float:
 
 
 def has_two_bodies(motor: Motor) -> bool:
-    """Whether the ratings describe the winding and the housing apart, and give the loss."""
+    """Whether the ratings describe the winding and the housing separately, and give the loss."""
     return bool(
         motor.winding_thermal_resistance
         and motor.housing_thermal_resistance
@@ -108,13 +108,14 @@ def _losses(motor: Motor, thermal_resistance: float, rated_rise: float, hot: flo
 
 @kernel
 def _lag(rate: float) -> float:
-    """(1 - exp(-rate)) / rate: how much of a straight step a first-order lag takes."""
+    """(1 - exp(-rate)) / rate: the ratio of a first-order lag's exact step to Euler's step."""
     return -math.expm1(-rate) / rate if abs(rate) > 1e-9 else 1.0
 
 
 @kernel
 def warmed(model: ThermalModel, rise: Rise, effort_squared: float, speed: float, dt: float) -> Rise:
-    """The rises after the time `dt`. For two bodies, it must be short beside both time constants."""
+    """The temperature rises after the time `dt`. With two bodies, `dt` must be much shorter than both time
+    constants."""
     winding_share, copper = 1.0 - model.housing_share, model.per_effort * effort_squared
     settled = copper * (1.0 + model.growth * rise.winding) + model.per_speed * abs(speed)
     gap, step = rise.winding - rise.housing, dt / model.winding_time
@@ -126,5 +127,5 @@ def warmed(model: ThermalModel, rise: Rise, effort_squared: float, speed: float,
 
 @kernel
 def heat_share(model: ThermalModel, rise: float) -> float:
-    """The share of the allowed rise: 0 when cold, and 1 at the limit. It is over 1 in a room that is too hot."""
+    """The rise as a fraction of the allowed rise. It is infinite if the ambient is at or above the motor's limit."""
     return rise / model.allowed_rise if model.allowed_rise > 0.0 else math.inf + rise

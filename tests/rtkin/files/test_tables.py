@@ -43,8 +43,8 @@ def test_a_row_that_begins_with_a_spreadsheet_error_is_not_a_comment(tmp_path, c
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('time_s,yaw_deg,note\n0,0,\n1,5,"out\n2,0,back\n', "row 3: a quote takes in the rows below"),
-        ('time_s,yaw_deg,note\n0,0,"a\n1,5,b"\n2,0,\n', "row 2: a quote takes in the rows below"),
+        ('time_s,yaw_deg,note\n0,0,\n1,5,"out\n2,0,back\n', "row 3: a quote includes the rows below"),
+        ('time_s,yaw_deg,note\n0,0,"a\n1,5,b"\n2,0,\n', "row 2: a quote includes the rows below"),
         ('time_ms,yaw_deg\n0,0\n"1,500",5\n', "row 3: time_ms: '1,500' is ambiguous; write 1500"),
         ("time_ms;yaw_deg\n0;0\n1.500;5\n", "row 3: time_ms: '1.500' is ambiguous; write 1500"),
         ("time_s,yaw_deg\nms,deg\n0,0\n", r"column 'time_s \[ms\]'"),
@@ -86,7 +86,10 @@ def test_times_are_read_to_full_precision_however_they_are_written(tmp_path, tex
     ("data", "message"),
     [
         (b"time,yaw_deg\n01/02/2026 12:00:00,0\n", "row 2: .* cannot be read as a time"),
-        (b"time,yaw_deg\n2026-03-01T12:00:00Z,0\n2026-03-01T12:00:01,0\n", "row 3: .* write every row alike"),
+        (
+            b"time,yaw_deg\n2026-03-01T12:00:00Z,0\n2026-03-01T12:00:01,0\n",
+            "row 3: .* write every row in the same form",
+        ),
         (b"time_s roll_deg yaw_deg\n0 1\n", "row 2 has 2 cells under 3 headers"),
         ("time_s,yaw [°]\n0,0\n".encode("cp949"), "line 1 is not valid UTF-8; .* encoding"),
         ("시간,각도\n0,0\n".encode("cp949"), "line 1 is not valid UTF-8; .* encoding"),

@@ -43,7 +43,7 @@ def test_a_torsion_spring_pulls_towards_its_free_angle(sign):
     ("keys", "message"),
     [
         ({"between": ["1 deg", "2 deg"]}, r"loads\[0\].drive: missing"),
-        ({"drive": "x", "between": ["2 deg", "1 deg"]}, "must rise"),
+        ({"drive": "x", "between": ["2 deg", "1 deg"]}, "must increase"),
         ({"drive": "x", "between": ["0 deg", "400 deg"]}, "every turn"),
         ({"drive": "x", "between": ["0 mm", "4 mm"]}, "does not convert"),
         ({"ramp": "1 deg"}, "add between"),

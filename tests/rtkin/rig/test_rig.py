@@ -116,3 +116,18 @@ def test_a_mechanism_keeps_its_loads_through_a_rig_file():
 def test_true_is_not_taken_for_one(key, value):
     with pytest.raises(FileError, match=f"{key}.*True"):
         Rig(TEXT).edited({key: value})
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"drives.all.gear": {"inertia": "1 s"}}, r"drives\.all\.gear\.inertia: "),
+        ({"drives.y.encoder": {"id": 9, "max_speed": "1 rad/s"}}, r"drives\.y\.encoder: unknown key 'max_speed'"),
+        ({"drives.y.max_speed": "1 s"}, r"drives\.y\.max_speed: "),
+        ({"simulation.drives.all.backlash": "1 s"}, r"simulation\.drives\.all\.backlash: "),
+        ({"simulation.drives.y.backlash": "1 s"}, r"simulation\.drives\.y\.backlash: "),
+    ],
+)
+def test_an_error_names_the_table_that_holds_the_mistake(changes, message):
+    with pytest.raises(FileError, match=message):
+        Rig.load(PATH).edited(changes)
