@@ -71,6 +71,7 @@ nav:
       - firmware.md
   - Reference:
       - api.md
+      - rig-file.md
       - files.md
       - motion.md
       - protocol.md
