@@ -8,7 +8,7 @@ import typer
 
 from rtkin import starters
 from rtkin.errors import FileError, InputError, suggest
-from rtkin.files.text import check_free, write_text
+from rtkin.files.text import check_writable, write_text
 
 from .output import ForceOption
 
@@ -30,7 +30,7 @@ def init(
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise FileError(f"{folder}: {error.strerror}; name a folder that can be created") from None
-    check_free(motion, force)
+    check_writable(motion, force)
     write_text(rig, sources[0].read_text("utf-8"), force)
     write_text(motion, sources[1].read_text("utf-8"), force)
     command = shlex.join(["rtkin", "run", str(rig), "--port", "sim", "--motion", str(motion)])

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from rtkin.errors import FileError
-from rtkin.files.text import check_free, one_line
+from rtkin.files.text import check_writable, one_line
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -38,7 +38,7 @@ def check_output(path: Path | None, force: bool, *others: Path | str | None) -> 
     if path:
         if any(same_file(path, other) for other in others if other):
             raise FileError(f"{path}: this would replace another of the command's files; choose another name")
-        check_free(path, force)
+        check_writable(path, force)
 
 
 def console(stderr: bool = False) -> "Console":

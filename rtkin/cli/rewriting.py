@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from rtkin.errors import FileError, InputError
-from rtkin.files.text import check_free, new_file
+from rtkin.files.text import check_writable, new_file
 
 if TYPE_CHECKING:
     from rtkin import Rig
@@ -31,9 +31,9 @@ class Destination:
         if output and in_place:
             raise InputError("--write changes the rig itself and -o makes another; give only one of them")
         if output:
-            check_free(output, force)
+            check_writable(output, force)
         if in_place and os.path.isfile(rig):
-            check_free(_backup_name(rig), overwrite=False)
+            check_writable(_backup_name(rig), overwrite=False)
         self._rig, self._output, self._in_place, self._force = rig, output, in_place, force
         self.files: dict[str, Path] = {}
         """The "rig" and the "backup", once they are written."""

@@ -73,12 +73,12 @@ def synth(
 
 
 def _output_paths(spec: Path, rig: Path | None, picture: Path | None, force: bool) -> dict[str, Path]:
-    from rtkin.files.text import check_free
+    from rtkin.files.text import check_writable
     from rtkin.reports.pictures import picture_format
 
     paths = {}
     if rig:
-        check_free(rig, overwrite=True)
+        check_writable(rig, overwrite=True)
         paths = {"rig": rig, "motion": rig.with_name(f"{rig.stem}-motion.csv"), "picture": rig.with_suffix(".png")}
     if picture:
         picture_format(picture)
@@ -88,7 +88,7 @@ def _output_paths(spec: Path, rig: Path | None, picture: Path | None, force: boo
         if other := next((other for other in taken if same_file(path, taken[other])), None):
             raise FileError(f"{path}: the {role} would replace the {other}; choose another name")
         taken[role] = path
-        check_free(path, force)
+        check_writable(path, force)
     return paths
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from rtkin.motion.torque import HOLDING_USE
 from rtkin.motion.torque_checks import holding_use, needs
 from rtkin.rig import Rig
-from rtkin.rig.per_drive import finite_limits, home, margins, usual_reach
+from rtkin.rig.per_drive import default_reach, finite_limits, home, margins
 
 _SAMPLES = 4096
 """Random poses. They give the refused share of the range to about 1%."""
@@ -26,7 +26,7 @@ class Holding(NamedTuple):
 def survey_holding(rig: Rig) -> Holding:
     """Sample the range within the limits and the margin, and refine the pose that is hardest to hold."""
     joints, share, rng = rig.mechanism.inputs, rig.control.torque_share, np.random.default_rng(0)
-    low, high = finite_limits(rig, usual_reach(rig))
+    low, high = finite_limits(rig, default_reach(rig))
 
     def allowed(q: np.ndarray) -> np.ndarray:
         return q[margins(rig, q) >= max(rig.control.min_margin, 1e-3)]

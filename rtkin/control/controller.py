@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from firmware_bridge import Mode
 from rtkin.errors import InputError, LimitError, RtkinError, SafetyWarning
 from rtkin.estimation.results import Estimate, live_estimate
-from rtkin.files.text import PathLike, check_free
+from rtkin.files.text import PathLike, check_writable
 from rtkin.mechanisms.vectors import pad
 from rtkin.motion.reference import Activity, Request
 from rtkin.motion.timing import affordable_pace, checked_pace
@@ -103,7 +103,7 @@ class Controller:
         if self._channel.is_open:
             raise StateError("the controller is already open")
         if self._record is not None:
-            check_free(self._record, self._overwrite)
+            check_writable(self._record, self._overwrite)
         keep_holding = self._enable or self.rig.control.on_exit != "release"
         try:
             connection = Connection(

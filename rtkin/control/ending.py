@@ -6,7 +6,7 @@ import numpy as np
 
 from rtkin.rig import Rig
 from rtkin.rig.efforts import holding_efforts
-from rtkin.rig.per_drive import effort_limits, finite_limits, home, margins, usual_reach
+from rtkin.rig.per_drive import default_reach, effort_limits, finite_limits, home, margins
 
 PARKING_PACE = 0.25
 """As for the approach to a motion file's start: nobody has asked for this move just now."""
@@ -34,7 +34,7 @@ def park_position(rig: Rig, here: np.ndarray | None = None) -> np.ndarray:
 
 def _loads_in_range(rig: Rig) -> np.ndarray:
     """For each drive, the greatest holding effort over its range."""
-    low, high = finite_limits(rig, usual_reach(rig))
+    low, high = finite_limits(rig, default_reach(rig))
     q = np.vstack([home(rig), np.random.default_rng(0).uniform(low, high, (_POSES, len(low)))])
     usable = q[margins(rig, q) >= rig.control.min_margin]
     return np.nan_to_num(np.abs(holding_efforts(rig, usable))).max(axis=0, initial=0.0)

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from rtkin.errors import FileError, InputError
-from rtkin.files.text import PathLike, check_free, write_text
+from rtkin.files.text import PathLike, check_writable, write_text
 from rtkin.rig import Rig
 
 from .drawings import as_dxf, as_svg
@@ -37,7 +37,7 @@ def export(
     suffix = Path(path).suffix.lower()
     if suffix != ".xml" and suffix not in _DRAWINGS:
         raise FileError(f"{path}: this format cannot be exported; end the name in .xml (MuJoCo), .dxf or .svg")
-    check_free(path, overwrite)
+    check_writable(path, overwrite)
     if not rig.mechanism.joints():
         raise InputError(f"{type(rig.mechanism).__name__} does not describe its joints; give it a joints() method")
     if suffix in _DRAWINGS:

@@ -76,7 +76,7 @@ def one_line(text: str) -> str:
     return " ".join(re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", text).split())
 
 
-def check_free(path: PathLike, overwrite: bool) -> None:
+def check_writable(path: PathLike, overwrite: bool) -> None:
     """Raise `FileError` if the path cannot be written. Call it before long work, so that the user learns early."""
     try:
         os.lstat(path)
@@ -99,7 +99,7 @@ def new_file(path: PathLike, overwrite: bool = False) -> Iterator[BinaryIO]:
     """Write a file atomically. An old file's permissions are kept. For a symbolic link, the target is written."""
     if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
         raise FileError(f"{path}: this is a device or a pipe; give the name of a file")
-    check_free(path, overwrite)
+    check_writable(path, overwrite)
     target = Path(os.path.realpath(path))
     partial = target.with_name(f".rtkin-{os.urandom(6).hex()}.partial")
     try:
@@ -109,7 +109,7 @@ def new_file(path: PathLike, overwrite: bool = False) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        check_free(path, overwrite)
+        check_writable(path, overwrite)
         os.replace(partial, target)
     except OSError as error:
         raise FileError(f"{path}: {error.strerror}; choose a place that can be written") from None

@@ -20,14 +20,14 @@ class Phase(enum.IntEnum):
     """Holding, braking or released, until `recover` is called."""
 
 
-def servoing(phase: np.ndarray) -> np.ndarray:
+def follows_reference(phase: np.ndarray) -> np.ndarray:
     """For each tick, whether the drives were following the reference."""
     return np.isin(phase, (Phase.ENABLED, Phase.STOPPING))
 
 
-def replayed(phase: np.ndarray, fault: np.ndarray, source: PathLike) -> slice:
+def replay_range(phase: np.ndarray, fault: np.ndarray, source: PathLike) -> slice:
     """The ticks to replay: from when the drives were enabled until the first fault or switch-off."""
-    active = np.concatenate([[False], servoing(phase) & (fault == 0), [False]])
+    active = np.concatenate([[False], follows_reference(phase) & (fault == 0), [False]])
     first, stop = (*np.flatnonzero(np.diff(active)), 0, 0)[:2]
     if stop - first < 2:
         raise FileError(f"{source}: the drives were never enabled, so there is nothing to replay")

@@ -11,7 +11,7 @@ import numpy as np
 from rtkin.errors import FileError, InputError, KinematicError
 from rtkin.files.tables import Table
 from rtkin.files.text import PathLike
-from rtkin.files.ticks import replayed
+from rtkin.files.ticks import replay_range
 from rtkin.files.times import TIME_COLUMNS, read_times
 from rtkin.mechanisms.mechanism import Mechanism
 from rtkin.mechanisms.results import Coordinate
@@ -214,7 +214,7 @@ def _keep_replayed(table: Table) -> None:
         count = len(table.rows)
         phase = table.numbers("phase") if "phase" in table else np.ones(count)
         fault = table.numbers("fault") if "fault" in table else np.zeros(count)
-        table.keep(range(count)[replayed(phase, fault, table.path)])
+        table.keep(range(count)[replay_range(phase, fault, table.path)])
 
 
 def _values(mechanism: Mechanism, table: Table, kind: Columns) -> tuple[Space, np.ndarray, float]:

@@ -19,7 +19,7 @@ from mcap.opcode import Opcode
 
 from rtkin.errors import FileError, InputError, suggest
 from rtkin.files.text import PathLike, new_file
-from rtkin.files.ticks import replayed
+from rtkin.files.ticks import replay_range
 from rtkin.motion.trajectory import Trajectory, replay_of
 from rtkin.rig import Rig
 from rtkin.rig.imports import rig_from_data
@@ -228,7 +228,7 @@ class Recording:
         rig = rig or self.rig
         check_same_drives(self, rig)
         run = self.arrays(["time", "phase", "fault", "q_ref", "qd_ref", "qdd_ref"])
-        ticks = replayed(run["phase"], run["fault"], self.path)
+        ticks = replay_range(run["phase"], run["fault"], self.path)
         q, qd, qdd = (run[name][ticks].reshape(-1, len(rig.drives)) for name in ("q_ref", "qd_ref", "qdd_ref"))
         trajectory = replay_of(rig, run["time"][ticks], q, qd, qdd, str(self.path))
         if not self.complete:

@@ -20,7 +20,7 @@ from mcap.data_stream import RecordBuilder
 from mcap.opcode import Opcode
 
 from rtkin.errors import FileError
-from rtkin.files.text import PathLike, check_free
+from rtkin.files.text import PathLike, check_writable
 from rtkin.rig import Rig
 
 from . import schema
@@ -57,7 +57,7 @@ class Writer:
             ),
         )
         self._metadata_index: list[records.MetadataIndex] = []
-        check_free(path, overwrite)
+        check_writable(path, overwrite)
         with contextlib.ExitStack() as opened:
             try:
                 self._file = opened.enter_context(open(path, "wb" if overwrite else "xb", buffering=0))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rtkin.files.text import PathLike
-from rtkin.files.ticks import servoing
+from rtkin.files.ticks import follows_reference
 from rtkin.mechanisms.coordinate_units import UNITS
 from rtkin.recording.reader import Recording
 from rtkin.recording.schema import TRUE_POSITION
@@ -52,7 +52,7 @@ class _Run:
         self.positions, self.errors = traces[:drives], traces[drives:]
 
     def _add(self, block: dict[str, np.ndarray]) -> None:
-        time, on = block["time"], servoing(block["phase"])
+        time, on = block["time"], follows_reference(block["phase"])
         self.start, self.end = min(self.start, time[0]), max(self.end, time[-1])
         self.heat = np.atleast_1d(block["heat"][-1])
         self.missed += int(block["missed"].sum())

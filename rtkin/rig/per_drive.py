@@ -31,7 +31,7 @@ def home(rig: Rig) -> np.ndarray:
     return np.clip(rig.mechanism.home, *position_limits(rig))
 
 
-def usual_reach(rig: Rig) -> np.ndarray:
+def default_reach(rig: Rig) -> np.ndarray:
     """The default range on each side of home for a drive without limits: half a turn, or 0.1 m."""
     return np.array([np.pi if joint.unit == "rad" else 0.1 for joint in rig.mechanism.inputs])
 

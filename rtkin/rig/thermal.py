@@ -113,7 +113,7 @@ def _lag(rate: float) -> float:
 
 
 @kernel
-def warmed(model: ThermalModel, rise: Rise, effort_squared: float, speed: float, dt: float) -> Rise:
+def thermal_step(model: ThermalModel, rise: Rise, effort_squared: float, speed: float, dt: float) -> Rise:
     """The temperature rises after the time `dt`. With two bodies, `dt` must be much shorter than both time
     constants."""
     winding_share, copper = 1.0 - model.housing_share, model.per_effort * effort_squared

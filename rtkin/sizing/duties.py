@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtkin.errors import FileError, InputError, LimitError
-from rtkin.files.ticks import servoing
+from rtkin.files.ticks import follows_reference
 from rtkin.motion.governor import Limiting
 from rtkin.motion.trajectory import Trajectory
 from rtkin.recording.reader import Recording, check_same_drives
@@ -129,7 +129,7 @@ def _recorded_states(recording: Recording, start: float, end: float, measured: b
     vectors = ["q_ref", "qd", "qdd_ref", "torque"] if measured else ["q_ref", "qd_ref", "qdd_ref"]
     moving = ["base_motion"] if rig.base.attitude else []
     for block in recording.blocks(["time", "phase", "missed", "limiting", *vectors, *moving], BLOCK):
-        rows = servoing(block["phase"]) & (block["time"] >= start) & (block["time"] <= end)
+        rows = follows_reference(block["phase"]) & (block["time"] >= start) & (block["time"] <= end)
         columns = [block[name].reshape(len(rows), -1) for name in vectors]
         rows &= np.isfinite(sum(columns)).all(axis=1)
         if rows.any():

@@ -8,7 +8,7 @@ import numpy as np
 
 from rtkin.compiling import compiled, routine
 from rtkin.rig import Motor
-from rtkin.rig.thermal import Rise, ThermalModel, thermal_model, warmed
+from rtkin.rig.thermal import Rise, ThermalModel, thermal_model, thermal_step
 
 from .gearing import AT_REST
 from .joint_duty import JointDuty
@@ -56,7 +56,7 @@ def _warm_up(model: ThermalModel, bins: np.ndarray, rise: Rise, out: np.ndarray)
         if model.housing_share > 0.0:
             steps = int(min(dt * _STEPS_PER_TIME_CONSTANT / model.winding_time, _MAX_STEPS)) + 1
         for _ in range(steps):
-            rise = warmed(model, rise, bins[2, i] / dt, bins[1, i] / dt, dt / steps)
+            rise = thermal_step(model, rise, bins[2, i] / dt, bins[1, i] / dt, dt / steps)
         out[i] = rise.winding
     return rise
 

@@ -9,13 +9,13 @@ from rtkin.errors import LimitError
 from rtkin.motion.torque_checks import holding_use
 from rtkin.rig import Rig
 from rtkin.rig.per_drive import (
+    default_reach,
     finite_limits,
     margins,
     position_limits,
     position_reserves,
     rotor_inertias,
     squeezed,
-    usual_reach,
 )
 
 _SAMPLES = 192
@@ -60,7 +60,7 @@ def plan_poses(rig: Rig, i: int, start: np.ndarray, count: int, travel: float) -
     They lie within the fraction `travel` of the distance from `start` to each limit.
     """
     joints, rng = rig.mechanism.inputs, np.random.default_rng(0)
-    low, high = finite_limits(rig, usual_reach(rig))
+    low, high = finite_limits(rig, default_reach(rig))
     lowest, highest = position_limits(rig)
     offset = np.where(np.isinf(lowest) & np.isinf(highest), start - (low + high) / 2, 0)
     low, high = low + offset + 2 * position_reserves(rig), high + offset - 2 * position_reserves(rig)

@@ -7,7 +7,7 @@ import numpy as np
 
 from firmware_bridge import ServoFilter
 from rtkin.rig import Drive, Rig
-from rtkin.rig.per_drive import position_limits, reductions, rotor_inertias, squeezed, usual_reach
+from rtkin.rig.per_drive import default_reach, position_limits, reductions, rotor_inertias, squeezed
 
 _DAMPING = 0.8
 _INTEGRAL_SHARE = 0.125
@@ -32,7 +32,7 @@ def _shaft_inertias(rig: Rig) -> tuple[np.ndarray, np.ndarray]:
     """
     mechanism, count = rig.mechanism, len(rig.drives)
     home = np.atleast_1d(mechanism.home)
-    reach = usual_reach(rig)
+    reach = default_reach(rig)
     low = np.clip(home - reach, *position_limits(rig))
     high = np.clip(home + reach, *position_limits(rig))
     q = squeezed(np.vstack([home, np.random.default_rng(0).uniform(low, high, (_SAMPLES, count))]))

@@ -15,7 +15,7 @@ from rtkin.mechanisms.contract import copy_memory
 from rtkin.mechanisms.vectors import with_item
 from rtkin.rig import Rig
 from rtkin.rig.drive_train import sense_of_motion
-from rtkin.rig.thermal import Rise, heat_share, thermal_model, warmed
+from rtkin.rig.thermal import Rise, heat_share, thermal_model, thermal_step
 
 from .layout import Loop, ring_sample, seconds
 from .state_machine import trip
@@ -78,7 +78,7 @@ def _account(loop: Loop, i: int, dt: float) -> None:
         # A motor that is not yet enabled has no loss, so its housing is as warm as its winding.
         warm = reported - thermal.ambient
         watch.rises[i] = Rise(warm, warm if thermal.housing_share else 0.0)
-    rise = warmed(thermal, watch.rises[i], effort * effort, speed if math.isfinite(speed) else 0.0, dt)
+    rise = thermal_step(thermal, watch.rises[i], effort * effort, speed if math.isfinite(speed) else 0.0, dt)
     watch.rises[i], sample.heat[i] = rise, heat_share(thermal, rise.winding)
     if sample.heat[i] > 1.0 and not math.isfinite(reported):
         trip(loop, FaultCode.OVERHEATED.value, i, thermal.ambient + rise.winding)

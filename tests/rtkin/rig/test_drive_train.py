@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 
 from rtkin import FileError
 from rtkin.rig.drive_train import available_efforts, drive_train, envelope, losses
-from rtkin.rig.thermal import Rise, thermal_model, warmed
+from rtkin.rig.thermal import Rise, thermal_model, thermal_step
 from tests.support.duties import RE40, flywheel
 
 RIG = flywheel(efficiency=0.8).edited({"motors.m.voltage": "48 V"})
@@ -55,14 +55,14 @@ def test_a_winding_and_its_housing_warm_as_their_heat_balance_says():
 
     model, rise = thermal_model(*RIG.edited({"motors.m": RE40}).motors, 40), Rise(0, 0)
     for _ in range(120):
-        rise = warmed(model, rise, 0.55**2, 0, 0.5)
+        rise = thermal_step(model, rise, 0.55**2, 0, 0.5)
     assert rise == pytest.approx(solve_ivp(balance, (0, 60), [0, 0], rtol=1e-9).y[:, -1], rel=2e-3)
 
 
 def test_the_rated_point_reaches_the_temperature_limit():
     model, rise = thermal_model(*RIG.edited({"motors.m": RE40}).motors, 25), Rise(0, 0)
     for _ in range(4000):
-        rise = warmed(model, rise, 0.187**2, 7590 * math.tau / 60 * (1 - 187 / 2560), 5)
+        rise = thermal_step(model, rise, 0.187**2, 7590 * math.tau / 60 * (1 - 187 / 2560), 5)
     assert 25 + np.array(rise) == pytest.approx([155, 25 + 130 * 4.65 / 6.58], abs=0.01)
 
 
