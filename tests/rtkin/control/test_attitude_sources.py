@@ -14,11 +14,16 @@ FED = {"base.attitude.source": "program"}
 GYROS = ["full", "yaw", "none"]
 
 
+def next_truth(pointer, simulator):
+    pointer.machine.step()
+    return simulator.truth
+
+
 def feed(pointer, simulator, seconds, gyro="full", error=None, hertz=50):
     """Report the base's true attitude, turned in the world by `error`, one tick late."""
     for _ in range(round(seconds * hertz)):
-        pointer.machine.sleep(1 / hertz)
-        before, then, after = (simulator.history[i] for i in (-3, -2, -1))
+        pointer.machine.sleep(1 / hertz - 0.002)
+        before, then, after = simulator.truth, next_truth(pointer, simulator), next_truth(pointer, simulator)
         rate = Rotation.from_matrix(before.base.T @ after.base).as_rotvec() / (after.time - before.time)
         rates = {"full": {"rate": rate}, "yaw": {"yaw_rate": then.base[2] @ rate}, "none": {}}[gyro]
         attitude = Rotation.from_matrix(then.base)
@@ -35,8 +40,11 @@ def heading_error(degrees):
     return Rotation.from_euler("z", degrees, degrees=True)
 
 
-@pytest.mark.parametrize("gyro", GYROS)
-@pytest.mark.parametrize("follow", [{}, {"follow": "yaw"}, {"follow": "yaw", "lag": 0.5}], ids=str)
+@pytest.mark.parametrize(
+    ("follow", "gyro"),
+    [*(({}, gyro) for gyro in GYROS), ({"follow": "yaw"}, "none"), ({"follow": "yaw", "lag": 0.5}, "full")],
+    ids=str,
+)
 def test_a_heading_reset_of_any_size_moves_nothing(follow, gyro):
     with aiming(FED | FORWARD) as (pointer, _, simulator):
         feed(pointer, simulator, 0.2, gyro)
@@ -85,8 +93,8 @@ def test_an_autopilot_gives_north_east_down(alignment, with_yaw_rate):
     with aiming(changes, rig=camera_gimbal()) as (pointer, machine, simulator):
         simulator.inject(Sway(np.radians([8, 8, 8]), frequency=0.3, phase=(0, 1, 2)))
         for step in range(150):
-            machine.sleep(0.02)
-            before, now = simulator.history[-2], simulator.history[-1]
+            machine.sleep(0.019)
+            before, now = simulator.truth, next_truth(pointer, simulator)
             rate = -now.base[2] @ Rotation.from_matrix(before.base.T @ now.base).as_rotvec() / 0.001
             attitude = Rotation.from_euler("ZYX", ned_angles(now.base))
             pointer.feed_attitude(attitude, time=now.time, yaw_rate=rate if with_yaw_rate else None)

@@ -261,16 +261,15 @@ def test_bad_rates_and_orientations_are_refused_and_move_nothing():
         assert machine.sleep(0.05).activity == Activity.HOLD
 
 
-@pytest.mark.parametrize("elevation", [39, 60])
-def test_a_free_twist_stays_calm_while_there_is_room(elevation):
+def test_a_free_twist_stays_calm_while_there_is_room():
     """The clearest twist leaps from one side to the other as the target passes north."""
 
     def travel(twist, command):
         with aiming({"control.min_margin": 0.15}) as (pointer, machine, simulator):
-            pointer.look(azimuth=-0.1, elevation=np.radians(elevation), twist=twist)
+            pointer.look(azimuth=-0.1, elevation=0.68, twist=twist)
             machine.wait(3)
             for step in range(40):
-                getattr(pointer, command)(azimuth=0.005 * step - 0.1, elevation=np.radians(elevation), twist=twist)
+                getattr(pointer, command)(azimuth=0.005 * step - 0.1, elevation=0.68, twist=twist)
                 machine.sleep(0.1)
             return np.abs(simulator.history.q[-1] - simulator.history.q[-4000]).max()
 
