@@ -260,10 +260,15 @@ static void restart_reference(fb_servo *servo)
     restart_encoder_check(servo);
 }
 
-/* The speed of the reference in a direction, which is 1 or -1. */
+/* The speed of the reference in a direction, which is 1 or -1. If the host falls silent while it accelerates, the
+ * reference goes on to speeds that the host has not planned. Those do not count. */
 static float planned_speed(const fb_servo *servo, float direction)
 {
-    return larger(direction * servo->reference.velocity, servo->setpoint_speed);
+    float speed = direction * servo->reference.velocity, sent = magnitude(servo->setpoint.motion.velocity);
+    float working_speed = servo->settings.max_speed * (1 / SPEED_HEADROOM);
+    if (speed > working_speed && sent > 0 && sent <= 1.001f * working_speed)
+        speed = working_speed;
+    return larger(speed, servo->setpoint_speed);
 }
 
 /* The speed at which a shaft may catch up with its reference, as after a jam or a push. */
