@@ -20,7 +20,7 @@ def pointer(x: float) -> float: return square(x)
 """
 HANGS_IN_WORKER = """
 import sys, time
-if sys.argv[0] == "-c":
+if "import _work" in " ".join(sys.orig_argv):
     time.sleep(600)
 """
 
