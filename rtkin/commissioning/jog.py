@@ -34,7 +34,7 @@ _PRESSING_TIME, _STANDING_TIME = 0.2, 1.0
 _RAMP_TIME = 0.1
 """To reach the jog's speed. It is long enough that inertia needs little of the reduced torque."""
 _SWITCH_ON_TIME = 0.25
-"""For a bought servo to switch on and report that."""
+"""For a bus servo to switch on and report that."""
 _SUPPORT_TIME = 0.1
 """The feed-forward fades in with this time constant, so that it causes no bump."""
 _DEVICE_SPEED = 3.0

@@ -1,4 +1,4 @@
-"""What the drivers of bought servos do with stale, distant and half-written commands, in lockstep."""
+"""What the drivers of bus servos do with stale, distant and half-written commands, in lockstep."""
 
 import numpy as np
 import pytest

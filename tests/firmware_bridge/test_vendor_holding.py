@@ -1,4 +1,4 @@
-"""Bought servos under a load, with no brakes: releasing one, leaving them holding, and taking them over."""
+"""Bus servos under a load, with no brakes: releasing one, leaving them holding, and taking them over."""
 
 import numpy as np
 import pytest

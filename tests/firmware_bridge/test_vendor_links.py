@@ -1,4 +1,4 @@
-"""The drivers of bought servos against their simulated devices, in lockstep."""
+"""The drivers of bus servos against their simulated devices, in lockstep."""
 
 import dataclasses
 import math

@@ -111,7 +111,7 @@ static void revive_native(fb_link *link)
     native_board->firmware.in_sequence = false;
 }
 
-/* ---- what the bought servos share ---- */
+/* ---- what the bus servos share ---- */
 
 static void revive_polled(fb_link *link)
 {

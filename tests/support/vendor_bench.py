@@ -1,4 +1,4 @@
-"""The example gimbals on bought servos, through a bare link or as raw bytes."""
+"""The example gimbals on bus servos, through a bare link or as raw bytes."""
 
 import contextlib
 import math

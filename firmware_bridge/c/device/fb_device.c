@@ -126,6 +126,9 @@ static void step_axis(fb_device *device, uint8_t index, uint32_t now, float dt)
     axis->torque_sum = axis->sensors.torque + (device->torque_samples ? axis->torque_sum : 0);
 }
 
+#if FB_SMALL_PROCESSOR
+#define note_failed_axes(device) ((void)0)
+#else
 static void note_failed_axes(fb_device *device)
 {
     bool failed = false;
@@ -136,6 +139,7 @@ static void note_failed_axes(fb_device *device)
         servo->may_be_locked = failed && (servo->may_be_locked || servo->step != 0);
     }
 }
+#endif
 
 void fb_device_step(fb_device *device, uint32_t now)
 {
@@ -145,8 +149,7 @@ void fb_device_step(fb_device *device, uint32_t now)
     device->torque_samples %= MAX_TORQUE_SAMPLES;
     for (uint8_t i = 0; i < device->board->axis_count; i++)
         step_axis(device, i, now, dt);
-    if (!FB_SMALL_PROCESSOR)
-        note_failed_axes(device);
+    note_failed_axes(device);
     device->torque_samples++;
     if ((int32_t)(now - device->heard_at) > SEQUENCE_LAPSE)
         device->in_sequence = false;

@@ -26,7 +26,7 @@ typedef struct fb_encoder_settings {
     float max_speed;      /* that the pulses should stay well under */
     float runaway_speed;  /* the velocity error above which a reversed encoder is suspected */
     float shortest_pulse; /* s, that the drive can carry out */
-    float threshold_counts;       /* counts that a free shaft would have moved before the pulses begin */
+    float threshold_counts; /* counts that a free shaft would have moved before the pulses begin */
     float slowest_update; /* s, that a working encoder may take between two readings */
 } fb_encoder_settings;
 

@@ -29,7 +29,7 @@
 /* For the encoder checks. */
 #define TORQUE_LAG 1e-3f     /* s, of a slow current loop */
 #define SLOWEST_UPDATE 5e-3f /* s, of an encoder that is read less often than the servo runs */
-#define THRESHOLD_COUNTS 4.0f        /* counts; fewer would test a healthy shaft at nearly every count of a slow move */
+#define THRESHOLD_COUNTS 4.0f /* counts; fewer would test a healthy shaft at nearly every count of a slow move */
 #define JUMP_COUNTS 16.0f    /* of noise, that are never a jump */
 
 /* `feedback` is the proportional and derivative part of `torque`. */

@@ -90,7 +90,9 @@ typedef struct fb_servo {
     bool fresh;     /* the setpoint is younger than the coast time */
     bool locked;    /* the reference is on the setpoint's parabola, not steering towards it */
     bool testing;   /* the encoder check is changing the torque */
+#if !FB_SMALL_PROCESSOR
     bool may_be_locked; /* its encoder has worked since another axis failed, and that one may have fallen against it */
+#endif
 } fb_servo;
 
 void fb_servo_init(fb_servo *servo, fb_angle position);

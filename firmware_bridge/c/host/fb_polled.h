@@ -1,4 +1,4 @@
-/* What the drivers of bought servos share: dating replies, latching faults, and switching torque safely.
+/* What the drivers of bus servos share: dating replies, latching faults, and switching torque safely.
  *
  * These protocols have no sequence number, so each poll is given one of a few tags that its reply gives away:
  * a length or an address. A tag is not used again until a later one has been answered. On a wire that keeps

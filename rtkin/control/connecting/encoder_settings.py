@@ -17,7 +17,7 @@ _THRESHOLD_COUNTS, _NATIVE_THRESHOLD = 8.0, 32.0
 _RUNAWAY_SHARE = 0.3
 """Of max_speed. Slower than this, a reversed encoder is not yet worth a pause in the push against an overload."""
 _USUAL_DUTY_GAIN = 4.0
-"""Duty cycle for a radian of error, of a bought servo that does not tell: about that of Dynamixel and Feetech."""
+"""Duty cycle for a radian of error, of a bus servo that does not tell: about that of Dynamixel and Feetech."""
 _SHORTEST_RISE = 0.015
 """Seconds. No geared servo reaches its no-load speed sooner, even if the rig leaves out its rotor's inertia."""
 _USUAL_NO_LOAD_SPEED = 6.0

@@ -140,7 +140,7 @@ def another_is_off(loop: Loop, i: int) -> bool:
 
 @kernel
 def _is_load_deflection(loop: Loop, code: int, i: int) -> bool:
-    """Whether this is a following error of a bought servo, which carries any load with a lasting error."""
+    """Whether this is a following error of a bus servo, which carries any load with a lasting error."""
     return code == FaultCode.FOLLOWING_ERROR and loop.reference.command_loss[i].lag > 0.0
 
 

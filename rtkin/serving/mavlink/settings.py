@@ -17,7 +17,7 @@ _SERIAL = re.compile(r"(?:serial:(?://)?)?(?P<path>/.+?)(?:[:,](?P<baud>\d{1,8})
 _DEFAULT_BAUD = 115_200
 """The lowest usual rate that carries attitudes and setpoints at 50 Hz with room to spare."""
 _AUTOPILOT_ATTITUDE = {"source": "program", "convention": "ned", "timeout": "200 ms", "bandwidth": "10 Hz"}
-"""PX4 sends 20 attitudes a second, so this timeout rides out two lost ones. The bandwidth is half that rate."""
+"""PX4 sends 20 attitudes a second, so this timeout allows for two lost ones. The bandwidth is half that rate."""
 
 
 class Endpoint(NamedTuple):

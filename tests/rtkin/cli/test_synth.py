@@ -77,7 +77,7 @@ def test_no_file_is_replaced_unasked_and_the_spec_never(rtkin):
     assert (code, Path("rig-motion.csv").read_text(), Path("rig.toml").exists()) == (2, "mine", False)
     assert "--force" in errors
     assert "would replace the spec" in rtkin("synth", spec, "-o", "./spec.toml", "--force")[2]
-    assert "not a kind of picture" in rtkin("synth", spec, "--picture", "a.doc")[2]
+    assert "not a supported picture format" in rtkin("synth", spec, "--picture", "a.doc")[2]
     assert "the valid designs are 1 to 1" in rtkin("synth", spec, "--design", 2)[2]
 
 

@@ -71,7 +71,7 @@ def test_a_screw_homes_upward(encoder):
 
 
 @pytest.mark.parametrize("protocol", ["dynamixel", "feetech", "moteus"])
-def test_bought_servos_behind_a_gear_find_their_turn(protocol):
+def test_bus_servos_behind_a_gear_find_their_turn(protocol):
     rig = gimbal(protocol=protocol, encoder="single_turn")
     geared = {"drives.all.homing": None, "drives.x.homing": STOP | {"speed": "15 deg/s"}, "drives.x.ratio": 6}
     geared |= {"drives.x.max_speed": "30 deg/s", "simulation.drives.x.start": "14 deg", "drives.x.zero": "300 deg"}

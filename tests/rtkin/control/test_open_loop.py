@@ -4,6 +4,7 @@ import contextlib
 import html
 import json
 import math
+import re
 
 import numpy as np
 import pytest
@@ -182,5 +183,7 @@ def test_the_summary_and_the_report_say_that_nothing_was_measured(tmp_path):
     assert 0.3 < result["tracking_rms_deg"] < 3  # the lag, which only the simulator knows
     assert [result["drives"]["pan"][key] for key in ("assumed", "error_rms", "torque_peak")] == [True, None, None]
     assert "No encoder on drive pan, tilt: the position shown" in page
-    assert "Encoder error" not in page
+    assert re.findall(r"<dt>([^<]*ncoder error[^<]*)</dt><dd>([^<]*)", page) == [
+        ("Encoder error of pan, tilt", "not measured")
+    ]
     assert "Reference less position" not in page

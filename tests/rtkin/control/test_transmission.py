@@ -70,7 +70,7 @@ def test_a_second_run_takes_up_a_geared_drive_where_the_first_left_it():
 
 @pytest.mark.parametrize("protocol", ["dynamixel", "moteus"])
 @pytest.mark.parametrize("zero", [100, 300])
-def test_a_bought_servo_behind_a_gear_is_found_whichever_turn_it_powers_up_in(protocol, zero):
+def test_a_bus_servo_behind_a_gear_is_found_whichever_turn_it_powers_up_in(protocol, zero):
     changes = {"drives.x.ratio": 6, "drives.x.zero": f"{zero} deg", "buses.main.options": {"write_eeprom": True}}
     rig = example(protocol, changes | ({"buses.main.options": {}} if protocol == "moteus" else {}))
     simulator = hil.Simulator(rig)
