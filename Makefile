@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 export RTKIN_BUILD_C := 1
+# Modules are compiled to bytecode when they are first used, which is quicker than compiling all of them on installing.
+unexport PYTHONDONTWRITEBYTECODE
 BUILD_INPUTS := pyproject.toml setup.py native_build.py $(shell find firmware_bridge hil -name '*.[ch]')
 
 .PHONY: demo test lint docs bench soak fuzz numba wheel arm clean
@@ -8,8 +10,9 @@ BUILD_INPUTS := pyproject.toml setup.py native_build.py $(shell find firmware_br
 demo: .venv/installed-core
 	$(BIN)/rtkin demo
 
+# Many tests wait for real time, so two cores keep three workers busy.
 test: .venv/installed-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed-test .venv/installed-lint
 	$(BIN)/ruff format --check
@@ -49,6 +52,8 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
+# The stem is one extra, or several joined by +. Each install builds the C code again.
+comma := ,
 .venv/installed-%: $(BUILD_INPUTS) | $(BIN)/python
-	$(BIN)/python -m pip install -q -e '.[$*]'
-	touch $@ .venv/installed-core
+	$(BIN)/python -m pip install -q --no-compile -e '.[$(subst +,$(comma),$*)]'
+	touch $@ $(addprefix .venv/installed-,core $(subst +, ,$*))

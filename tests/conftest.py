@@ -15,6 +15,17 @@ settings.load_profile("seeded")
 # Hypothesis also draws the constants of whichever modules are loaded, so examples would depend on the order of tests.
 providers._get_local_constants = providers.Constants
 
+SLOWEST_FILES = (
+    "test_docs.py test_nineteen.py test_install.py test_sketches.py test_page.py test_tuning.py test_identify.py "
+    "test_run.py test_synth.py test_optimise.py test_real_time.py test_server.py test_any_sequence.py test_fuzz.py "
+    "test_pytest_plugin.py test_mavsdk.py test_mavlink_device.py test_pointing_machines.py test_search.py"
+)
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files start first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.name not in SLOWEST_FILES.split())
+
 
 @pytest.fixture
 def rtkin_command(monkeypatch, capsys):

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LEFT_OUT = shutil.ignore_patterns(".*", "build", "dist", "*.egg-info", "*.so", "__pycache__", "*.mcap")
+LEFT_OUT = shutil.ignore_patterns(".*", "build", "dist", "site", "*.egg-info", "*.so", "__pycache__", "*.mcap")
 DEPENDENCIES = [path for path in sys.path if path.endswith(Path(sysconfig.get_path("purelib")).name)]
 
 
