@@ -1,11 +1,10 @@
 import json
-import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
-from rtkin.cli import main
+from tests.support.commands import in_this_process
 
 # Seeded, and without deadlines: a first example may have to compile, and the machine may be busy.
 settings.register_profile(
@@ -28,14 +27,12 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture
-def rtkin_command(monkeypatch, capsys):
+def rtkin_command():
     """Runs the command line in this process. Returns the exit code, and standard output (parsed if JSON) and error."""
 
     def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["rtkin", *map(str, arguments)])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        out, error = capsys.readouterr()
-        return ended.value.code, json.loads(out) if "--json" in arguments and out else out, error
+        result = in_this_process([*map(str, arguments)])
+        out = json.loads(result.stdout) if "--json" in arguments and result.stdout else result.stdout
+        return result.returncode, out, result.stderr
 
     return run

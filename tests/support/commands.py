@@ -14,7 +14,7 @@ from rtkin.cli import main
 RTKIN = [sys.executable, "-m", "rtkin"]
 
 
-def _in_this_process(arguments):
+def in_this_process(arguments):
     out, error = io.StringIO(), io.StringIO()
     with (
         contextlib.redirect_stdout(out),
@@ -31,5 +31,5 @@ def _in_this_process(arguments):
 def rtkin(*arguments, **options):
     """Run a command. A new process takes seconds to start, so it is used only for the demo, `sim`, or with options."""
     if not options and not {"demo", "sim"} & set(arguments):
-        return _in_this_process([*map(str, arguments)])
+        return in_this_process([*map(str, arguments)])
     return subprocess.run([*RTKIN, *map(str, arguments)], capture_output=True, text=True, check=False, **options)

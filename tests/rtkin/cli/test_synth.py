@@ -1,5 +1,4 @@
 import json
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -7,22 +6,20 @@ import pytest
 from PIL import Image
 
 from rtkin import Rig
-from rtkin.cli import main
+from tests.support.commands import in_this_process
 from tests.support.paths import EXAMPLES
 
 SPECS = EXAMPLES / "specs"
 
 
 @pytest.fixture
-def rtkin(monkeypatch, capsys, tmp_path):
+def rtkin(monkeypatch, tmp_path):
     """Run the command in an empty folder, and return its exit code, output and errors."""
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["rtkin", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code, *capsys.readouterr()
+        result = in_this_process([*map(str, arguments)])
+        return result.returncode, result.stdout, result.stderr
 
     return run
 
