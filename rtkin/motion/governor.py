@@ -22,6 +22,7 @@ from .profile import (
     Bounds,
     Ramp,
     along,
+    ramp_extent,
     ramp_time,
     ramp_to,
     resolution,
@@ -101,8 +102,21 @@ class Governor(Struct):
     """This stays last, so that a copy can leave out the part that the mechanism does not use."""
 
 
-class _Ramps(Struct):
+class Stop(Struct):
+    """Each drive's quickest stop from a state, within its bounds."""
+
+    starts: Annotated[list[AxisState], MAX_DRIVES]
+    bounds: Annotated[list[Bounds], MAX_DRIVES]
     ramps: Annotated[list[Ramp], MAX_DRIVES]
+    duration: float
+
+
+@kernel
+def fill_stop(stop: Stop, drives: int, axes: list[AxisState], bounds: list[Bounds]) -> None:
+    stop.duration = 0.0
+    for i in range(drives):
+        stop.starts[i], stop.bounds[i], stop.ramps[i] = axes[i], bounds[i], ramp_to(0.0, axes[i], bounds[i])
+        stop.duration = max(ramp_time(stop.ramps[i]), stop.duration)
 
 
 @kernel
@@ -195,19 +209,16 @@ def stops_in_range(governor: Governor, i: int, state: AxisState, bounds: Bounds)
 
 
 @routine
-def _stop_is_clear(governor: Governor, model: Model, axes: list[AxisState], bounds: list[Bounds]) -> bool:
+def _stop_is_clear(governor: Governor, model: Model, stop: Stop) -> bool:
     """Sample the stop, the more finely the less margin there is to spare."""
-    limits, least, memory, ramps = governor.limits, _least_margin(governor), scratch(Memory), scratch(_Ramps).ramps
+    limits, least, memory = governor.limits, _least_margin(governor), scratch(Memory)
     copy_memory(model, memory, governor.memory)
-    t, duration = 0.0, 0.0
-    for i in range(governor.drives):
-        ramps[i] = ramp_to(0.0, axes[i], bounds[i])
-        duration = max(ramp_time(ramps[i]), duration)
+    t, duration = 0.0, stop.duration
     while True:
         q, strides_per_second = ZERO6, 0.0
         for i in range(governor.drives):
-            state = along(ramps[i], axes[i], t)
-            fastest = max(abs(state.velocity), abs(settled_velocity(state, bounds[i])))
+            state = along(stop.ramps[i], stop.starts[i], t)
+            fastest = max(abs(state.velocity), abs(settled_velocity(state, stop.bounds[i])))
             q, strides_per_second = with_item(q, i, state.position), strides_per_second + fastest / limits[i].stride
         found = forward_kinematics(model, q, memory)
         if found.status != OK or not found.margin >= least:
@@ -219,9 +230,9 @@ def _stop_is_clear(governor: Governor, model: Model, axes: list[AxisState], boun
 
 
 @routine
-def _ends_are_clear(governor: Governor, model: Model, state: AxisState, bounds: Bounds) -> bool:
+def _ends_are_clear(governor: Governor, model: Model, stop: Stop) -> bool:
     """With one drive, earlier steps have already swept all of the stop but its ends."""
-    for end in stop_extent(state, bounds):
+    for end in ramp_extent(stop.ramps[0], stop.starts[0], stop.bounds[0]):
         near = abs(end - governor.now[0].position) < governor.limits[0].stride
         found = forward_from(model, widen((end,)), governor.memory) if near else forward_afresh(model, widen((end,)))
         if found.status != OK or not found.margin >= _least_margin(governor):
@@ -230,13 +241,11 @@ def _ends_are_clear(governor: Governor, model: Model, state: AxisState, bounds: 
 
 
 @routine
-def obstacle_within(
-    governor: Governor, model: Model, axes: list[AxisState], bounds: list[Bounds], known_margin: float
-) -> int:
-    """What the stop from a state within these bounds would run into. It is known to keep `known_margin` at least."""
+def obstacle_of(governor: Governor, model: Model, stop: Stop, known_margin: float) -> int:
+    """What a stop would run into. It is known to keep `known_margin` at least."""
     strides = 0.0
     for i in range(governor.drives):
-        (low, high), here = stop_extent(axes[i], bounds[i]), governor.now[i].position
+        (low, high), here = ramp_extent(stop.ramps[i], stop.starts[i], stop.bounds[i]), governor.now[i].position
         if not _in_range(governor, i, low, high):
             return Limiting.POSITION.value
         strides += max(high - here, here - low) / governor.limits[i].stride
@@ -244,17 +253,16 @@ def obstacle_within(
         known_margin = max(governor.margin - strides * MARGIN_PER_STRIDE, known_margin)
     if governor.drives > 1 and known_margin > governor.min_margin + _AMPLE_MARGIN:
         return Limiting.NONE.value
-    if governor.drives == 1:
-        clear = _ends_are_clear(governor, model, axes[0], bounds[0])
-    else:
-        clear = _stop_is_clear(governor, model, axes, bounds)
+    clear = _ends_are_clear(governor, model, stop) if governor.drives == 1 else _stop_is_clear(governor, model, stop)
     return Limiting.NONE.value if clear else Limiting.MARGIN.value
 
 
-@kernel
+@routine
 def obstacle(governor: Governor, model: Model, axes: list[AxisState]) -> int:
     """What the governor's present kind of stop would run into from a state."""
-    return obstacle_within(governor, model, axes, governor.stop, -math.inf)
+    stop = scratch(Stop)
+    fill_stop(stop, governor.drives, axes, governor.stop)
+    return obstacle_of(governor, model, stop, -math.inf)
 
 
 @routine

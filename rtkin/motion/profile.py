@@ -96,11 +96,22 @@ def reversal_time(state: AxisState, bounds: Bounds) -> float:
 
 
 @routine
-def stop_extent(state: AxisState, bounds: Bounds) -> tuple[float, float]:
-    """The lowest and the highest position of the quickest stop, which may have to swing back."""
-    p, end = state.position, stop_position(state, bounds)
+def ramp_extent(stop: Ramp, state: AxisState, bounds: Bounds) -> tuple[float, float]:
+    """The lowest and the highest position of a ramp to rest, which may have to swing back."""
+    p, end = state.position, along(stop, state, ramp_time(stop)).position
     turn = advance(state, math.copysign(bounds.jerk, state.velocity), reversal_time(state, bounds)).position
     return min(p, min(turn, end)), max(p, max(turn, end))
+
+
+@kernel
+def stop_extent(state: AxisState, bounds: Bounds) -> tuple[float, float]:
+    return ramp_extent(ramp_to(0.0, state, bounds), state, bounds)
+
+
+@kernel
+def peak_braking(ramp: Ramp) -> float:
+    """With its sign."""
+    return -ramp.fade * ramp.fade_jerk
 
 
 @kernel

@@ -17,10 +17,12 @@ from .governor import (
     Governor,
     Limiting,
     Range,
+    Stop,
     accept,
     allowed_range,
     at_rest,
-    obstacle_within,
+    fill_stop,
+    obstacle_of,
     stops_in_range,
 )
 from .profile import (
@@ -30,6 +32,7 @@ from .profile import (
     advance,
     approach,
     brake,
+    peak_braking,
     pursue,
     ramp_time,
     ramp_to,
@@ -114,22 +117,24 @@ def _check_stop(governor: Governor, model: Model, axes: list[AxisState], bounds:
     for i in range(governor.drives):
         if _overspeeds(governor, i, axes[i], bounds[i]):
             return Verdict(Limiting.SPEED.value, math.inf, math.nan)
+    trial = scratch(Stop)
+    fill_stop(trial, governor.drives, axes, bounds)
     limits, distance, known_margin = at(TorqueLimits, governor.torque), math.inf, -math.inf
     if governor.torque:
-        distance = distance_from_last_stop(limits, governor, axes, bounds)
+        distance = distance_from_last_stop(limits, governor, trial)
         known_margin = limits.last_stop.margin - MARGIN_PER_STRIDE * distance
-    found = obstacle_within(governor, model, axes, bounds, known_margin)
+    found = obstacle_of(governor, model, trial, known_margin)
     if found != Limiting.NONE or not governor.torque:
         return Verdict(found, math.inf if found else 0.0, math.nan)
     if distance < math.inf:
         limits.last_stop.skips_left -= 1
         return Verdict(Limiting.NONE.value, limits.last_stop.use, 1.0)
-    use, factor = stop_torque(limits, governor, model, axes, bounds)
+    use, factor = stop_torque(limits, governor, model, trial)
     acceleration_share = 1.0
     if factor < math.inf:
         hardest = 0.0
         for i in range(governor.drives):
-            hardest = max(ramp_to(0.0, axes[i], bounds[i]).fade * bounds[i].jerk / governor.requested[i], hardest)
+            hardest = max(abs(peak_braking(trial.ramps[i])) / governor.requested[i], hardest)
         acceleration_share = min(max(hardest * factor, _LEAST_ACCELERATION_SHARE), 1.0)
     return Verdict(Limiting.TORQUE.value if use > 1.0 else Limiting.NONE.value, use, acceleration_share)
 

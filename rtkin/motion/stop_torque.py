@@ -9,8 +9,8 @@ from rtkin.mechanisms.contract import MAX_DRIVES, Model, Solution, copy_memory
 from rtkin.mechanisms.dynamics import Base
 from rtkin.mechanisms.vectors import ZERO6, scale6, with_item
 
-from .governor import Governor
-from .profile import AxisState, Bounds, Ramp, along, ramp_time, ramp_to, reversal_time, settled_velocity
+from .governor import Governor, Stop
+from .profile import AxisState, along, peak_braking, ramp_time, reversal_time, settled_velocity
 from .torque import HOLDING_USE, TorqueLimits, top_speed, uses_at
 
 _BRAKING_USE = 0.95
@@ -42,9 +42,8 @@ class StopTorque(NamedTuple):
     """By which the stop's accelerations could be multiplied. Infinite if they are far from the limit."""
 
 
-class _Ramps(Struct):
-    ramps: Annotated[list[Ramp], MAX_DRIVES]
-    corners: Annotated[list[float], 3 * MAX_DRIVES]
+class _Corners(Struct):
+    times: Annotated[list[float], 3 * MAX_DRIVES]
 
 
 @kernel
@@ -53,15 +52,8 @@ def _sample_spacing(use: float, margin: float) -> float:
     return (_FINE if use > _NEAR_LIMIT else _COARSE) * max(margin, 0.1)
 
 
-@kernel
-def _peak_braking(ramp: Ramp) -> float:
-    return -ramp.fade * ramp.fade_jerk
-
-
 @routine
-def distance_from_last_stop(
-    limits: TorqueLimits, governor: Governor, axes: list[AxisState], bounds: list[Bounds]
-) -> float:
+def distance_from_last_stop(limits: TorqueLimits, governor: Governor, stop: Stop) -> float:
     """How many strides a stop lies from the last sampled one, if that one shows that it has torque to spare.
 
     Otherwise the result is infinite, and the stop must be sampled. The two must lie no farther apart than samples
@@ -73,8 +65,8 @@ def distance_from_last_stop(
         return math.inf
     room, spacing = _SIMILAR_USE - last.use, _sample_spacing(last.use, last.margin)
     for i in range(governor.drives):
-        state, before, ramp = axes[i], last.start[i], ramp_to(0.0, axes[i], bounds[i])
-        change = max(abs(_peak_braking(ramp) - last.braking[i]), abs(state.acceleration - before.acceleration))
+        state, before, ramp = stop.starts[i], last.start[i], stop.ramps[i]
+        change = max(abs(peak_braking(ramp) - last.braking[i]), abs(state.acceleration - before.acceleration))
         if last.use * change > room * max(abs(last.braking[i]), abs(before.acceleration)):
             return math.inf
         if last.use * abs(state.velocity - before.velocity) > room * (top_speed(limits, i) - abs(state.velocity)):
@@ -88,47 +80,43 @@ def distance_from_last_stop(
 
 
 @routine
-def _find_corners(governor: Governor, axes: list[AxisState], bounds: list[Bounds], stop: _Ramps) -> float:
-    """Fill in each drive's ramp and the times at which its torque can peak, and return the stop's duration.
+def _find_corners(governor: Governor, stop: Stop, corners: list[float]) -> None:
+    """Fill in the times at which each drive's torque can peak.
 
     These are when the braking is fully on, when it begins to fade, and just after a reversal, where friction jumps.
     """
-    duration, hardest = 0.0, 0.0
+    hardest = 0.0
     for i in range(governor.drives):
-        ramp = stop.ramps[i] = ramp_to(0.0, axes[i], bounds[i])
-        duration = max(ramp_time(ramp), duration)
-        hardest = max(ramp.fade * bounds[i].jerk / governor.limits[i].bounds.acceleration, hardest)
+        hardest = max(abs(peak_braking(stop.ramps[i])) / governor.limits[i].bounds.acceleration, hardest)
     for i in range(governor.drives):
         ramp = stop.ramps[i]
-        counts = ramp.fade * bounds[i].jerk >= _MINOR_SHARE * hardest * governor.limits[i].bounds.acceleration
-        turn = reversal_time(axes[i], bounds[i])
-        stop.corners[3 * i] = ramp.build if counts else duration
-        stop.corners[3 * i + 1] = ramp.build + ramp.stay if counts else duration
-        stop.corners[3 * i + 2] = 1.01 * turn if counts and turn > 0.0 else duration
-    return duration
+        counts = abs(peak_braking(ramp)) >= _MINOR_SHARE * hardest * governor.limits[i].bounds.acceleration
+        turn = reversal_time(stop.starts[i], stop.bounds[i])
+        corners[3 * i] = ramp.build if counts else stop.duration
+        corners[3 * i + 1] = ramp.build + ramp.stay if counts else stop.duration
+        corners[3 * i + 2] = 1.01 * turn if counts and turn > 0.0 else stop.duration
 
 
 @routine
-def stop_torque(
-    limits: TorqueLimits, governor: Governor, model: Model, axes: list[AxisState], bounds: list[Bounds]
-) -> StopTorque:
-    """Sample the stop within `bounds` from the state `axes`: at its start, its corners and its end, and in between.
+def stop_torque(limits: TorqueLimits, governor: Governor, model: Model, stop: Stop) -> StopTorque:
+    """Sample a stop at its start, its corners and its end, and in between.
 
     The base's turning counts at the start alone, since its future is unknown.
     """
-    stop, solution = scratch(_Ramps), scratch(Solution)
+    corners, solution = scratch(_Corners).times, scratch(Solution)
     copy_memory(model, solution.memory, governor.memory)
     solution.margin = governor.margin
-    duration, still = _find_corners(governor, axes, bounds, stop), Base(limits.base.gravity, ZERO, ZERO)
+    _find_corners(governor, stop, corners)
+    duration, still = stop.duration, Base(limits.base.gravity, ZERO, ZERO)
     last, least_margin = limits.last_stop, math.inf
     t, highest, braking, drive, worst_q, worst_qd = 0.0, 0.0, 0.0, 0, ZERO6, ZERO6
     arriving, samples = ZERO6, 0
     while True:
         q, qd, qdd, per_stride, per_spacing = ZERO6, ZERO6, ZERO6, 0.0, 0.0
         for i in range(governor.drives):
-            p, v, a = along(stop.ramps[i], axes[i], t)
+            p, v, a = along(stop.ramps[i], stop.starts[i], t)
             q, qd, qdd = with_item(q, i, p), with_item(qd, i, v), with_item(qdd, i, a)
-            fastest = max(abs(v), abs(settled_velocity(AxisState(p, v, a), bounds[i])))
+            fastest = max(abs(v), abs(settled_velocity(AxisState(p, v, a), stop.bounds[i])))
             per_stride = max(fastest / governor.limits[i].stride, per_stride)
             per_spacing = max(fastest / limits.spacing[i], per_spacing)
         base = limits.base if t == 0.0 and duration > 0.0 else still
@@ -146,8 +134,8 @@ def stop_torque(
         samples += 1
         following = min(t + (step if samples < _CLOSE_SAMPLES else max(step, duration / _FAR_SAMPLES)), duration)
         for k in range(3 * governor.drives):
-            if t + 1e-5 < stop.corners[k] < following:
-                following = stop.corners[k]
+            if t + 1e-5 < corners[k] < following:
+                following = corners[k]
         t = following
 
     if limits.has_friction and duration > 0.0:  # in the last instant, no braking helps against the friction
@@ -156,7 +144,7 @@ def stop_torque(
             highest = max(abs(uses[i]), highest)
     last.use, last.margin, last.end, last.skips_left = highest, least_margin, q, _MOST_SKIPS
     for i in range(governor.drives):
-        last.start[i], last.braking[i] = axes[i], _peak_braking(stop.ramps[i])
+        last.start[i], last.braking[i] = stop.starts[i], peak_braking(stop.ramps[i])
     ceiling, factor = limits.holding + 1.0 - HOLDING_USE, math.inf
     if abs(braking) > _LOW_USE or (governor.acceleration_share < 1.0 and braking != 0.0):
         copy_memory(model, solution.memory, governor.memory)
