@@ -133,7 +133,7 @@ static void note_failed_axes(fb_device *device)
 {
     bool failed = false;
     for (uint8_t i = 0; i < device->board->axis_count; i++)
-        failed |= device->axes[i].servo.fault != FB_AXIS_HEALTHY && device->axes[i].servo.mode == FB_AXIS_OFF;
+        failed |= device->axes[i].servo.configured && device->axes[i].servo.mode == FB_AXIS_OFF;
     for (uint8_t i = 0; i < device->board->axis_count; i++) {
         fb_servo *servo = &device->axes[i].servo;
         servo->may_be_locked = failed && (servo->may_be_locked || servo->step != 0);

@@ -22,6 +22,9 @@
 #define BASELINE_TIME 0.3f /* s; a load changes more slowly than this, and a move ends faster */
 #define OBSTACLE_COUNTS 2.5f
 #define INVERTED_SHARE 0.6f /* more than the stiction that is allowed for */
+/* From one window to the next, a reversed servo's acceleration rarely grows by this factor. A load step does. */
+#define SUDDEN_GROWTH 3.0f
+#define TRACKING_SLIP 0.25f /* of the reference's speed; a reversed servo never comes this close to it */
 
 enum runaway_stage { CALM, OPPOSED, WATCHED, INVERTED, OVERLOADED };
 
@@ -204,23 +207,29 @@ static bool is_running_away(fb_encoder_check *check, const fb_encoder_sample *sa
     float window = larger(sample->delay / 1.5f, smaller(0.4f / larger(response, 1), check->pulse_time));
     float speed = magnitude(sample->speed), wanted = magnitude(sample->reference_speed), rise, before;
     float slip = magnitude(sample->reference_speed - sample->speed);
+    bool saturated = magnitude(sample->demand) >= SATURATED, comparable;
+    /* The acceleration stops growing at the torque limit, and under the back EMF of a servo that sets a duty cycle. */
+    float least_growth = saturated || settings->integral_rate == 0 ? 0.85f : 1.05f;
 
     /* In a fast move the reading turns round at once, and there is no time to watch it. */
-    if (sample->speed * sample->reference_speed < 0 && speed > 0.5f * wanted && wanted > 0.5f * settings->runaway_speed &&
-        slip > settings->runaway_speed && (slip * settings->damping > 1 || slip > 2 * settings->runaway_speed))
+    if (check->runaway_stage == OPPOSED && sample->speed * sample->reference_speed < 0 && speed > 0.5f * wanted &&
+        wanted > 0.5f * settings->runaway_speed && slip > settings->runaway_speed &&
+        (slip * settings->damping > 1 || slip > 2 * settings->runaway_speed))
         return true;
     if (check->runaway_time < window || !sample->fresh)
         return false;
     rise = (speed - check->runaway_from) / check->runaway_time;
     before = check->runaway_rise;
+    comparable = (check->runaway_stage == WATCHED || saturated) && before * window > check->speed_step / 4;
     check->runaway_from = speed;
-    check->runaway_rise = check->runaway_stage == OPPOSED ? 0 : rise; /* the first window holds the observer's lag */
-    check->runaway_stage = WATCHED;
+    check->runaway_rise = rise;
+    /* A window in which the acceleration sets in holds the observer's lag, so the next one is not compared with it. */
+    check->runaway_stage = rise > SUDDEN_GROWTH * before ? OPPOSED : WATCHED;
     check->runaway_time = 0;
     /* A drive that is slow to turn is tested earlier, unless the reference explains most of the speed. */
     if (slip > wanted)
         slip += smaller(4 * rise * turning_time(check, sample), 2 * slip);
-    return before * window > check->speed_step / 4 && rise > 0.85f * before && slip > settings->runaway_speed;
+    return comparable && rise > least_growth * before && slip > settings->runaway_speed;
 }
 
 static uint8_t check_reversed(fb_encoder_check *check, const fb_encoder_sample *sample)
@@ -228,8 +237,13 @@ static uint8_t check_reversed(fb_encoder_check *check, const fb_encoder_sample *
     float push = sample->error + check->settings.damping * (sample->reference_speed - sample->speed);
     float speed = magnitude(sample->speed);
 
+    if (!sample->knocked && speed > check->speed_step &&
+        magnitude(sample->reference_speed - sample->speed) < TRACKING_SLIP * speed)
+        check->has_tracked = true;
     check->runaway_time += sample->dt;
-    if (check->runaway_stage == INVERTED) {
+    if (sample->knocked && check->has_tracked) { /* a knock would look like a runaway, and spoil its test */
+        check->runaway_stage = CALM;
+    } else if (check->runaway_stage == INVERTED) {
         float onward = sample->speed * sign_of(check->share), turning = turning_time(check, sample);
         if (check->runaway_time <= sample->delay + turning)
             check->runaway_from = onward;

@@ -37,7 +37,8 @@ typedef struct fb_encoder_sample {
     float error;  /* the share that the position error asks for */
     float demand; /* the share that the servo asks for in all */
     float reference_speed, speed;
-    bool fresh; /* the reading is a new one */
+    bool fresh;   /* the reading is a new one */
+    bool knocked; /* another axis is off after a fault, so its falling joint may knock this one */
 } fb_encoder_sample;
 
 enum fb_encoder_verdict {
@@ -72,6 +73,7 @@ typedef struct fb_encoder_check {
     bool went_back;   /* a recent test has moved it against the push */
     bool requested;   /* set this to have the pulses begin in any case */
 
+    bool has_tracked; /* the shaft has followed a moving reference, so its encoder counts the right way */
     uint8_t runaway_stage;
     float runaway_time, runaway_from, runaway_rise;
 } fb_encoder_check;

@@ -25,11 +25,13 @@
  * shaft room to catch up with a reference at full speed. The second keeps it within 5%. */
 #define FADE_START 1.01f
 #define FADE_END 1.035f
+#define LEAD_FACTOR 1.5f /* times the observer's lag: the torque takes time to fall, and the shaft speeds up meanwhile */
 
 /* For the encoder checks. */
 #define TORQUE_LAG 1e-3f     /* s, of a slow current loop */
 #define SLOWEST_UPDATE 5e-3f /* s, of an encoder that is read less often than the servo runs */
 #define THRESHOLD_COUNTS 4.0f /* counts; fewer would test a healthy shaft at nearly every count of a slow move */
+#define RESTART_SHARE 0.05f   /* of the torque: a step of the reference that changes it by more spoils a test */
 #define JUMP_COUNTS 16.0f    /* of noise, that are never a jump */
 
 /* `feedback` is the proportional and derivative part of `torque`. */
@@ -115,52 +117,6 @@ static void steer(fb_servo *servo, float velocity, float dt)
     reference->position = advanced(reference->position, travel);
 }
 
-static void follow_position(fb_servo *servo, uint32_t now, float dt)
-{
-    const fb_servo_settings *settings = &servo->settings;
-    fb_motion target = parabola(&servo->setpoint, now);
-    float travel = difference(target.position, servo->reference.position);
-    float gap = travel - servo->reference.velocity * dt;
-    float excess = servo->excess + magnitude(travel) - settings->max_speed * dt;
-    float distance = magnitude(gap), closing, fastest;
-
-    if (distance < LOCK_DISTANCE && magnitude(target.velocity - servo->reference.velocity) < LOCK_SPEED)
-        servo->locked = true;
-    if (distance > settings->max_jump || excess > settings->max_jump || !is_safe(settings, &target))
-        servo->locked = false;
-    /* After a knock the host starts again from the shaft. Steering there from the old reference would pull it back. */
-    if (distance > settings->max_jump && magnitude(difference(target.position, servo->position)) < distance / 4 &&
-        magnitude(difference(target.position, servo->position)) < settings->max_jump && is_safe(settings, &target)) {
-        servo->locked = true;
-        excess = 0;
-    }
-    servo->excess = servo->locked ? larger(excess, 0) : 0;
-    if (servo->locked) {
-        if (target.velocity == 0 && distance <= settings->max_jump)
-            servo->setpoint_speed += SETPOINT_SPEED_RATE * distance;
-        servo->reference = target;
-        return;
-    }
-    closing = smaller(smaller(CATCH_UP_RATE, 0.5f / dt) * distance, root(settings->max_acceleration * distance));
-    fastest = larger(FADE_START * magnitude(target.velocity), settings->max_speed * (1 / SPEED_HEADROOM));
-    if (target.velocity == 0) /* a step, or a host that gives no velocities */
-        fastest = settings->max_speed;
-    steer(servo, clamp(target.velocity + (gap < 0 ? -closing : closing), fastest), dt);
-}
-
-static void follow_velocity(fb_servo *servo, uint32_t now, float dt)
-{
-    const fb_servo_settings *settings = &servo->settings;
-    float lag;
-    steer(servo, parabola(&servo->setpoint, now).velocity, dt);
-    /* A shaft that is held back must not race to make up the distance when it comes free. */
-    lag = difference(servo->reference.position, servo->position);
-    if (settings->kp * magnitude(lag) > settings->max_torque)
-        servo->reference.position = advanced(servo->position, clamp(lag, settings->max_torque / settings->kp));
-    else if (settings->kp == 0)
-        servo->reference.position = servo->position;
-}
-
 #if FB_SMALL_PROCESSOR
 #define start_encoder_check(servo) ((void)0)
 #define restart_encoder_check(servo) ((void)0)
@@ -218,7 +174,8 @@ static float checked(fb_servo *servo, const servo_output *output, float dt)
                                 .demand = output->torque * per_torque,
                                 .reference_speed = output->reference_speed,
                                 .speed = servo->velocity,
-                                .fresh = true};
+                                .fresh = true,
+                                .knocked = servo->may_be_locked};
     uint8_t verdict = fb_encoder_check_step(check, &sample);
 
     servo->testing = verdict != FB_ENCODER_TRUSTED;
@@ -247,9 +204,58 @@ static void check_jump(fb_servo *servo, float dt)
     float allowed = 2 * servo->settings.max_speed * larger(dt, 1e-3f) + JUMP_COUNTS * servo->resolution +
                     magnitude(servo->velocity) * larger(dt, servo->encoder_check.last_interval);
     if (servo->mode != FB_AXIS_OFF && servo->resolution > 0 && magnitude(servo->step) > allowed)
-        fb_servo_trip(servo, FB_AXIS_ENCODER_JUMP, FB_STOP_RELEASE);
+        fb_servo_trip(servo, FB_AXIS_ENCODER_JUMP, servo->may_be_locked ? FB_STOP_BRAKE : FB_STOP_RELEASE);
 }
 #endif
+
+static void follow_position(fb_servo *servo, uint32_t now, float dt)
+{
+    const fb_servo_settings *settings = &servo->settings;
+    fb_motion target = parabola(&servo->setpoint, now);
+    float travel = difference(target.position, servo->reference.position);
+    float gap = travel - servo->reference.velocity * dt;
+    float excess = servo->excess + magnitude(travel) - settings->max_speed * dt;
+    float distance = magnitude(gap), closing, fastest;
+
+    if (distance < LOCK_DISTANCE && magnitude(target.velocity - servo->reference.velocity) < LOCK_SPEED)
+        servo->locked = true;
+    if (distance > settings->max_jump || excess > settings->max_jump || !is_safe(settings, &target))
+        servo->locked = false;
+    /* After a knock the host starts again from the shaft. Steering there from the old reference would pull it back. */
+    if (distance > settings->max_jump && magnitude(difference(target.position, servo->position)) < distance / 4 &&
+        magnitude(difference(target.position, servo->position)) < settings->max_jump && is_safe(settings, &target)) {
+        servo->locked = true;
+        excess = 0;
+    }
+    servo->excess = servo->locked ? larger(excess, 0) : 0;
+    if (servo->locked) {
+        if (target.velocity == 0 && distance <= settings->max_jump)
+            servo->setpoint_speed += SETPOINT_SPEED_RATE * distance;
+        /* Such a new start takes the torque off a shaft that is being pushed, so it speeds up as a runaway would. */
+        if (!servo->testing && target.velocity != 0 && settings->kp * distance > RESTART_SHARE * settings->max_torque)
+            restart_encoder_check(servo);
+        servo->reference = target;
+        return;
+    }
+    closing = smaller(smaller(CATCH_UP_RATE, 0.5f / dt) * distance, root(settings->max_acceleration * distance));
+    fastest = larger(FADE_START * magnitude(target.velocity), settings->max_speed * (1 / SPEED_HEADROOM));
+    if (target.velocity == 0) /* a step, or a host that gives no velocities */
+        fastest = settings->max_speed;
+    steer(servo, clamp(target.velocity + (gap < 0 ? -closing : closing), fastest), dt);
+}
+
+static void follow_velocity(fb_servo *servo, uint32_t now, float dt)
+{
+    const fb_servo_settings *settings = &servo->settings;
+    float lag;
+    steer(servo, parabola(&servo->setpoint, now).velocity, dt);
+    /* A shaft that is held back must not race to make up the distance when it comes free. */
+    lag = difference(servo->reference.position, servo->position);
+    if (settings->kp * magnitude(lag) > settings->max_torque)
+        servo->reference.position = advanced(servo->position, clamp(lag, settings->max_torque / settings->kp));
+    else if (settings->kp == 0)
+        servo->reference.position = servo->position;
+}
 
 static void restart_reference(fb_servo *servo)
 {
@@ -299,7 +305,7 @@ static float speed_fade(const fb_servo *servo, float torque, float error, bool c
     const fb_servo_settings *settings = &servo->settings;
     float direction = sign_of(torque), allowed = allowed_speed(servo, direction, error);
     float lead = direction * speed_lead(servo, catching_up || magnitude(torque) >= settings->max_torque, dt);
-    float speed = direction * servo->velocity + lead;
+    float speed = direction * servo->velocity + (lead > 0 ? LEAD_FACTOR * lead : lead);
 
     /* The reading has turned round at full speed. Until the encoder check has seen that, the shaft may be going on. */
     if (direction * servo->step < 0 && lead < -0.25f * allowed &&

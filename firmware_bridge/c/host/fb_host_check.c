@@ -9,7 +9,8 @@ int64_t fb_host_check_step(fb_host_check *host)
                                 .demand = (float)host->demand,
                                 .reference_speed = (float)host->reference_speed,
                                 .speed = (float)host->speed,
-                                .fresh = host->fresh != 0};
+                                .fresh = host->fresh != 0,
+                                .knocked = host->knocked != 0};
     int64_t verdict;
     if (host->restart)
         fb_encoder_check_restart(&host->check);

@@ -7,7 +7,7 @@
 typedef struct fb_host_check {
     /* As in fb_encoder_sample. */
     double dt, delay, step, error, demand, reference_speed, speed;
-    int64_t fresh;
+    int64_t fresh, knocked;
     int64_t restart, request; /* set to forget the test under way, or to ask for one; cleared when taken */
     double interval;          /* s without a change, after which a test begins in any case; 0 for never */
     double share;             /* the result */

@@ -30,6 +30,8 @@ _JUMP_SPEEDS, _JUMP_COUNTS = 2.0, 8.0
 """A step is a jump if it takes this many times the overspeed threshold, plus this many counts of noise."""
 _RETURN_TOLERANCE = 0.1
 """Of a jump: how exactly a second one must undo it. The joint may be moving meanwhile."""
+_FULL_SPEED, _STEADY_SPEED = 0.9, 0.25
+"""Of max_speed: from where a drive's own speed limit may take away a test's torque, and what counts as no change."""
 _COUPLING_TIME, _RETEST_TIME = 50_000_000, 300_000_000
 """Nanoseconds: for which one drive's runaway shakes the others, and within which a reversed drive runs away again."""
 
@@ -43,14 +45,26 @@ def release_for_encoder(loop: Loop, code: int, i: int, value: float) -> None:
 
 
 @routine
+def _release_or_brake(loop: Loop, code: int, i: int, value: float) -> None:
+    """A falling joint can lock or knock another, whose encoder has worked since. That drive brakes and stays on.
+
+    Damping is safe on a reading that is frozen or has jumped.
+    """
+    if loop.trip.code and loop.drives[i].encoder.moved_at > loop.trip.time + _FALLING_TIME and another_is_off(loop, i):
+        loop.drives[i].braking = 1
+    else:
+        release_for_encoder(loop, code, i, value)
+
+
+@routine
 def take_board_fault(loop: Loop, i: int) -> bool:
     """Whether a native board has switched this drive off because of its own encoder checks."""
     drive = loop.drives[i]
     motor = loop.feedback[drive.motor.channel]
     if not drive.encoder.is_native or motor.fault != DriveFault.ENCODER:
         return False
-    if motor.vendor_code == NativeFault.STALLED and motor.enabled and loop.trip.code:
-        drive.braking = 1  # the board has judged as `_judge_standstill` does
+    if motor.enabled and loop.trip.code:
+        drive.braking = 1  # the board has judged as `_release_or_brake` does
     elif motor.vendor_code == NativeFault.STALLED:
         release_for_encoder(loop, FaultCode.STALLED.value, i, 0.0)
     elif motor.vendor_code == NativeFault.ENCODER_JUMP:
@@ -80,7 +94,7 @@ def check_jump(loop: Loop, i: int) -> None:
             state.jump = 0.0
     elif loop.mode != Mode.OFF and not drive.released and loop.now > loop.bound_until:
         state.jump = surprise
-        release_for_encoder(loop, FaultCode.FEEDBACK_IMPLAUSIBLE.value, i, drive.step)
+        _release_or_brake(loop, FaultCode.FEEDBACK_IMPLAUSIBLE.value, i, drive.step)
 
 
 @routine
@@ -94,7 +108,7 @@ def check_standstill(loop: Loop, i: int) -> None:
     # The slip also takes up backlash, so it is allowed the whole following error.
     travel = max(2.0 * abs(position - drive.frozen_reference), abs(drive.slip - drive.encoder.frozen_slip))
     if drive.frozen_samples > _CONFIRMING_SAMPLES and travel > max(limits.following_error, 16 * limits.resolution):
-        release_for_encoder(loop, FaultCode.STALLED.value, i, 0.0)
+        _release_or_brake(loop, FaultCode.STALLED.value, i, 0.0)
 
 
 @kernel
@@ -113,6 +127,18 @@ def _may_be_dragged(loop: Loop, i: int) -> bool:
         if loop.now - other.inverted_at < _COUPLING_TIME and other.inverted_speed > state.inverted_speed:
             return True
     return False
+
+
+@kernel
+def _runs_backwards(loop: Loop, i: int) -> bool:
+    """Whether the reading has turned round at full speed, and has kept that speed through the test.
+
+    A moteus gives no torque in the direction of motion there, so the test could not brake it. A load that is strong
+    enough to turn the joint round would have gone on speeding it up.
+    """
+    state, limit = loop.drives[i].encoder, loop.reference.governor.limits[i].bounds.speed
+    speed, before = abs(state.check.speed), state.inverted_speed * loop.drives[i].thresholds.speed
+    return state.turned_round != 0 and speed > _FULL_SPEED * limit and abs(speed - before) < _STEADY_SPEED * limit
 
 
 @routine
@@ -170,15 +196,6 @@ def _tests_under_torque_control(loop: Loop, i: int) -> bool:
 
 
 @routine
-def _judge_standstill(loop: Loop, i: int) -> None:
-    """A joint that has fallen can lock another, whose encoder has worked since. Damping is safe on any reading."""
-    if loop.trip.code and loop.drives[i].encoder.moved_at > loop.trip.time + _FALLING_TIME and another_is_off(loop, i):
-        loop.drives[i].braking = 1
-    else:
-        release_for_encoder(loop, FaultCode.STALLED.value, i, 0.0)
-
-
-@routine
 def check_response(loop: Loop, i: int, dt: float, can_command: bool) -> None:
     """Call this at every tick: test that the motor's own encoder responds to its torque."""
     drive = loop.drives[i]
@@ -199,7 +216,7 @@ def check_response(loop: Loop, i: int, dt: float, can_command: bool) -> None:
     if interrupted or not (can_command and testable and motor.enabled and state.full_error):
         state.verdict, check.restart = EncoderVerdict.TRUSTED.value, 1
         return
-    check.dt, check.delay = dt, age + loop.lead
+    check.dt, check.delay, check.knocked = dt, age + loop.lead, loop.trip.code != 0 and another_is_off(loop, i)
     if loop.mode == Mode.POSITION:
         _describe_servo(loop, i)
     elif not _tests_under_torque_control(loop, i):
@@ -207,10 +224,13 @@ def check_response(loop: Loop, i: int, dt: float, can_command: bool) -> None:
         return
     check.demand = joint_effort(drive.motor, motor.torque) / drive.thresholds.torque  # NaN counts as not saturated
     before, state.verdict = state.verdict, encoder_check_step(address_of(check))
+    if before == EncoderVerdict.INVERT and state.verdict == EncoderVerdict.TRUSTED and _runs_backwards(loop, i):
+        state.verdict = EncoderVerdict.REVERSED.value
     if state.verdict == EncoderVerdict.INVERT and before != EncoderVerdict.INVERT:
         state.inverted_at, state.inverted_speed = loop.now, abs(check.speed) / drive.thresholds.speed
+        state.turned_round = check.speed * check.reference_speed < -0.5 * check.speed**2
     elif state.verdict == EncoderVerdict.FROZEN:
-        _judge_standstill(loop, i)
+        _release_or_brake(loop, FaultCode.STALLED.value, i, 0.0)
     elif state.verdict == EncoderVerdict.REVERSED:
         _judge_reversal(loop, i)
 

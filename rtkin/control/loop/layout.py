@@ -87,6 +87,7 @@ class HostCheck(Struct):
     reference_speed: float
     speed: float
     fresh: int
+    knocked: int
     restart: int
     request: int
     interval: float
@@ -125,6 +126,8 @@ class EncoderState(Struct):
     """Ticks in a row that have brought a reading."""
     repeats: int
     verdict: int
+    turned_round: int
+    """Whether the last test for a reversed encoder began with the reading running against a fast reference."""
     inverted_at: int
     inverted_speed: float
     """When its torque was last inverted, and its speed then as a share of the limit."""

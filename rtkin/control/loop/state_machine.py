@@ -9,7 +9,7 @@ braking while the others hold.
 
 import math
 
-from firmware_bridge.compiled import Mode, load_acquire
+from firmware_bridge.compiled import EncoderVerdict, Mode, load_acquire
 from rtkin.compiling import address_of, kernel, routine
 from rtkin.control.faults import FaultCode, Phase
 from rtkin.mechanisms.contract import (
@@ -173,7 +173,8 @@ def _handle_further_fault(loop: Loop, code: int, i: int) -> None:
 def _can_restart(loop: Loop, code: int, i: int) -> bool:
     """Not from a reading that is in doubt, nor where that would take its torque from a servo that is being pushed."""
     drive = loop.drives[i]
-    return not drive.released and not (_is_load_deflection(loop, code, i) and drive.qd * drive.error < 0.0)
+    in_doubt = drive.released or drive.encoder.verdict == EncoderVerdict.INVERT
+    return not in_doubt and not (_is_load_deflection(loop, code, i) and drive.qd * drive.error < 0.0)
 
 
 @routine
