@@ -262,6 +262,7 @@ class MoteusLink(PolledLink):
         self._apply(id, wanted_settings(axis, settings, stored, self._link.feedback[index].position))
         servo.max_torque, servo.releases = axis.max_torque, TIMEOUT_MODES[settings.stop_action] == 0
         servo.overtravel, servo.braking = axis.overtravel, axis.max_acceleration
+        servo.working_speed = axis.working_speed
         self._plan_shifts(index, axis)
         self._note_limits(
             axis,

@@ -65,28 +65,47 @@ static double led(const fb_goal_servo *servo, const fb_polled_axis *axis, const 
     return clamped(position + lead, fmin(axis->min_position, position), fmax(axis->max_position, position));
 }
 
+static double faded(double value, double dt) { return value * FORGET_TIME / (FORGET_TIME + dt); }
+
+/* A servo that limits its acceleration steers to a target of its own, which follows the goal late. */
+static void follow_goal(fb_goal_servo *servo, double goal, double dt)
+{
+    double gap = goal - servo->target, most, speed;
+    if (servo->stopping == 0) {
+        servo->target = goal;
+        return;
+    }
+    most = dt / (2 * servo->stopping);
+    speed = copysign(fmin(sqrt(fabs(gap) / servo->stopping), fabs(gap) / dt), gap);
+    servo->target_speed += clamped(speed - servo->target_speed, -most, most);
+    servo->target += servo->target_speed * dt;
+}
+
 /* The duty cycle that keeps a shaft under the working speed, by its motor's back EMF. `wanted` is the servo's own.
  *
  * The limit falls along a line, from 1 at rest to the duty cycle that holds the working speed against the load. What
  * the model does not know of the load is learned while the limit holds the shaft back. */
-static double limit_duty(fb_goal_servo *servo, double wanted, double velocity, double torque, double dt)
+static double limit_duty(fb_goal_servo *servo, double wanted, double velocity, const fb_command *setpoint, double dt)
 {
     double top = CATCH_UP * servo->working_speed, speed = fabs(velocity), rise = speed - servo->last_speed;
-    double load = fmax(wanted < 0 ? -torque : torque, 0) / servo->stall_torque + servo->load_duty;
-    double cruise = fmin(top / servo->no_load_speed + load, 1);
-    double limit = 1 - (1 - cruise) * fmin(speed / top, 1);
+    double load = fmax(wanted < 0 ? -setpoint->torque : setpoint->torque, 0) / servo->stall_torque + servo->load_duty;
+    double unloaded = top / servo->no_load_speed, cruise = fmin(unloaded + load, 1);
+    double limit;
 
+    /* A reading that drops or stands still may have frozen, while the shaft goes on. */
+    servo->possible_speed = fmax(fmax(speed, servo->last_speed), speed == 0 ? faded(servo->possible_speed, dt) : 0);
+    limit = 1 - (1 - cruise) * fmin(servo->possible_speed / top, 1);
     servo->last_speed = speed;
     if (wanted * velocity <= 0 || speed < STALLED * top) {
         servo->load_duty = 0;
         /* Against the motion the back EMF adds to the torque, so the full stall torque is still there. The limit then
          * matters only if the encoder counts backwards. */
-        return wanted * velocity < 0 ? fmax(cruise, 1 - speed / servo->no_load_speed) : limit;
+        return wanted * velocity < 0 ? fmax(unloaded, 1 - speed / servo->no_load_speed) : limit;
     }
     if (fabs(wanted) > limit)
         servo->load_duty = clamped(servo->load_duty + (top - speed) * servo->gain * dt - rise / servo->no_load_speed, 0, 1);
     else
-        servo->load_duty *= FORGET_TIME / (FORGET_TIME + dt);
+        servo->load_duty = faded(servo->load_duty, dt);
     return limit;
 }
 
@@ -97,8 +116,8 @@ static double limit_speed(const fb_polled *bus, int index, fb_goal_servo *servo,
     const fb_feedback *feedback = &bus->link.feedback[index];
     double age = (double)(now + bus->latency + bus->period / 2 - feedback->sampled_at) * 1e-9;
     double shaft = feedback->position + feedback->velocity * age;
-    double wanted = servo->gain * (goal - stopping_distance(servo, setpoint->velocity) - shaft);
-    double limit = limit_duty(servo, wanted, feedback->velocity, setpoint->torque, (double)bus->period * 1e-9);
+    double wanted = servo->gain * (servo->target - shaft);
+    double limit = limit_duty(servo, wanted, feedback->velocity, setpoint, (double)bus->period * 1e-9);
 
     if (limit >= 1 || fabs(wanted) < (servo->takes_duty_limit ? NEAR_LIMIT : 1) * limit)
         return goal;
@@ -136,6 +155,12 @@ enum fb_action fb_goal_plan(fb_polled *bus, int index, fb_goal_servo *servo, int
     }
     if (action >= FB_ACTION_SWITCH_ON)
         fb_polled_blend(bus, index, &wanted, &setpoint.torque);
+    if (action == FB_ACTION_FOLLOW) {
+        follow_goal(servo, wanted, (double)bus->period * 1e-9);
+    } else {
+        servo->target = feedback->position;
+        servo->target_speed = 0;
+    }
     if (!unseen) /* without a reading, the shaft may be as fast as it was */
         servo->duty_limit = 1;
     if (action == FB_ACTION_FOLLOW && servo->gain > 0 && !unseen)

@@ -10,6 +10,8 @@
 #define SHIFT_BEYOND (128 * 1e5 * ANGLE_UNIT) /* up to twice this, single precision resolves the firmware's 2^-16 turn */
 #define CLOCK_DRIFT 0.03 /* at most */
 #define CLOCK_SLACK 1e9  /* ns */
+#define FAST 0.3         /* of the working speed; from a lower speed, two cycles of pushing do not pass it */
+#define SPEED_LOSS 0.3   /* of the setpoint's speed, in one cycle: far more than a servo's ripple */
 
 enum { MODE = 0x00, POSITION = 0x01, VELOCITY = 0x02, TORQUE = 0x03 };
 enum { MOTOR_TEMPERATURE = 0x0A, VOLTAGE = 0x0D, FAULT = 0x0F, MILLISECONDS = 0x70 };
@@ -202,6 +204,19 @@ static uint8_t *put_stop(uint8_t *end, const fb_moteus *moteus, int index, const
                      (setpoint->position + copysign(ahead, setpoint->velocity) - servo->base) / ANGLE_UNIT);
 }
 
+/* A reading that has lost much of its speed at once may have frozen or reversed. The controller's damping then pushes
+ * a shaft that has not slowed down at all. So for one cycle, until the host can test the encoder, the controller gets
+ * no more torque than the motion needs. A lasting limit would also keep it from braking if the host died. */
+static double torque_limit(fb_moteus_servo *servo, const fb_feedback *feedback, const fb_command *setpoint)
+{
+    double planned = setpoint->velocity;
+    bool collapsed = setpoint->mode == FB_MODE_POSITION && fabs(planned) > FAST * servo->working_speed &&
+                     servo->last_velocity / planned > 1 - SPEED_LOSS / 2 && feedback->velocity / planned < 1 - SPEED_LOSS;
+    double needed = fmax(planned > 0 ? setpoint->torque : -setpoint->torque, 0);
+    servo->last_velocity = feedback->velocity;
+    return collapsed ? fmin(needed, servo->max_torque) : servo->max_torque;
+}
+
 /* Every mode is sent as the position mode, which alone has the watchdog and the command's torque limit. */
 static uint8_t *put_setpoint(uint8_t *end, fb_moteus *moteus, int index, int64_t now, fb_command *setpoint)
 {
@@ -215,7 +230,7 @@ static uint8_t *put_setpoint(uint8_t *end, fb_moteus *moteus, int index, int64_t
     end = PUT(end, WRITE | INT8 | 1, MODE, FB_MOTEUS_POSITION, WRITE | INT32 | 3, SET_POSITION);
     end = put_aim(end, moteus, index, now, setpoint);
     end = put_int32(end, setpoint->torque / TORQUE_UNIT);
-    end = put_max_torque(end, moteus->servos[index].max_torque);
+    end = put_max_torque(end, torque_limit(&moteus->servos[index], &bus->link.feedback[index], setpoint));
     end = PUT(end, WRITE | INT8 | 2, SPEED_LIMIT, (uint8_t)NO_LIMIT, (uint8_t)NO_LIMIT);
     if (free)
         end = PUT(end, WRITE | INT8 | 2, KP_SCALE, 0, setpoint->mode == FB_MODE_BRAKE ? INT8_MAX : 0, WRITE | INT8 | 1,

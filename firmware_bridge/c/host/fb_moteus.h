@@ -41,7 +41,8 @@ typedef struct fb_moteus_reply {
 } fb_moteus_reply;
 
 typedef struct fb_moteus_servo {
-    double max_torque;
+    double max_torque, working_speed;
+    double last_velocity;          /* as known when the last setpoint was sent */
     double overtravel, braking;    /* rad and rad/s^2, for the stop before a position limit */
     uint32_t milliseconds;         /* of its clock, at the last reply */
     int64_t asked_at, answered_at; /* that clock was read between these times */
