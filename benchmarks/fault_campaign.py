@@ -1,5 +1,7 @@
 """Every event of the simulator at random times, on every protocol, with no brakes, judged by the true motion.
 
+    python -m benchmarks.fault_campaign [ROUNDS [SEED [MOTION...]]]
+
 Each run holds a pose, creeps at sidereal speed, moves slowly or moves at full pace, and meets one event. Then:
 
 - no drive may push its joint past `max_speed` or a position limit;
@@ -14,7 +16,7 @@ import functools
 import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -208,9 +210,9 @@ def run(name: str, motion: str, kind: str, seed: int) -> Outcome:
     return Outcome(name, motion, event, seed, fault and str(fault), speed, overtravel, travel, problems)
 
 
-def main(rounds: int = 5, seed: int = 0) -> None:
+def main(rounds: int = 5, seed: int = 0, motions: Sequence[str] = MOTIONS) -> None:
     began, outcomes = time.process_time(), collections.defaultdict[tuple[str, str], list[Outcome]](list)
-    cases = [(name, motion, kind) for name in RIGS for motion in MOTIONS for kind in EVENTS] * rounds
+    cases = [(name, motion, kind) for name in RIGS for motion in motions for kind in EVENTS] * rounds
     for number, (name, motion, kind) in enumerate(cases):
         outcome = run(name, motion, kind, seed + number)
         outcomes[name, kind if kind in ENCODER_EVENTS else "all others"].append(outcome)
@@ -227,4 +229,4 @@ def main(rounds: int = 5, seed: int = 0) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:3]), motions=sys.argv[3:] or MOTIONS)

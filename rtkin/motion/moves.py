@@ -31,6 +31,9 @@ class Move(Struct):
     """The drive that needs the longest."""
     disturbed: int
     """Whether torque has limited the move, so that the drives may no longer arrive together."""
+    loads: Annotated[list[float], MAX_DRIVES]
+    derating: Annotated[list[float], MAX_DRIVES]
+    """The loop sets these: the share of its torque that a load outside the model takes, and of max_speed given up."""
     until_line_check: float
     blocked: int
 
@@ -90,6 +93,16 @@ def begin_move(move: Move, governor: Governor, model: Model, goal: Vec6, pace: f
     _synchronise(move, governor, goal if _line_to_goal_is_clear(move, governor, model) else move.home)
 
 
+@kernel
+def _speed_share(move: Move, governor: Governor) -> float:
+    """All drives slow down alike for one that is derated, so that the move stays straight."""
+    share = 1.0
+    for i in range(governor.drives):
+        if move.derating[i] > 0.0:
+            share = min((1.0 - move.derating[i]) * governor.limits[i].bounds.speed / move.bounds[i].speed, share)
+    return share
+
+
 @routine
 def step_move(move: Move, governor: Governor, model: Model, dt: float) -> bool:
     """Take one step, and return whether the move is over: arrived, or `blocked`."""
@@ -103,11 +116,14 @@ def step_move(move: Move, governor: Governor, model: Model, dt: float) -> bool:
     move.disturbed |= governor.torque_shown > 0.0
     if move.disturbed and governor.now[move.leader] == AxisState(move.aim[move.leader], 0.0, 0.0):
         _synchronise(move, governor, move.aim)  # the others' shares of speed may be far too small for their way
-    resting = at_rest(governor)
+    resting, share = at_rest(governor), _speed_share(move, governor)
+    if share < 1.0:
+        governor.limiting = Limiting.TORQUE.value
     for i in range(governor.drives):
         if move.paced[i] < move.bounds[i].acceleration:
             _return_to_pace(move, i, governor.now[i])
-        bounds = plan_bounds(governor, i, move.bounds[i], move.aim[i])
+        speed, acceleration, jerk = move.bounds[i]
+        bounds = plan_bounds(governor, i, Bounds(share * speed, acceleration, jerk), move.aim[i])
         governor.next[i] = approach(move.aim[i], governor.now[i], bounds, dt)
     share_before = governor.acceleration_share
     if commit(governor, model, dt):

@@ -149,6 +149,8 @@ def _begin(reference: Reference, model: Model) -> None:
     reference.request, reference.is_waiting, reference.age, reference.activity = request, 0, 0.0, request.activity
     if request.activity != before:
         governor.acceleration_share, governor.torque_shown = 1.0, 0.0
+        for i in range(governor.drives):
+            reference.move.loads[i], reference.move.derating[i] = 0.0, 0.0
     if request.activity == Activity.HOLD:
         plan_stop(governor, model, True)
     elif request.activity == Activity.MOVE and not same_goal:

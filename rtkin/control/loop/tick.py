@@ -11,6 +11,7 @@ from rtkin.motion.profile import AxisState
 from rtkin.motion.reference import Activity, extrapolate_gap, halt, step_reference, submit
 
 from .commanding import command, fill_reference, send
+from .derating import derate_move
 from .encoders import restrict_commands
 from .guards import guard
 from .layout import BINS_PER_OCTAVE, LATENESS_BINS, Loop, Order, Stage, collect, ring_sample, seconds
@@ -154,6 +155,7 @@ def _tick(loop: Loop, woke: int, missed: int) -> None:
     fill_measured_state(loop)
     fill_reference(loop, dt)
     monitor(loop, dt)
+    derate_move(loop, dt)
     sample.limiting = reference.governor.limiting
     sample.motion_time = reference.playback.time if reference.activity == Activity.PLAY else math.nan
     command(loop, dt)

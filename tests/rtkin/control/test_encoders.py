@@ -87,6 +87,44 @@ def test_a_knock_beyond_the_torque_limit_is_not_taken_for_a_reversed_encoder(sta
     assert simulator.truth.enabled.all()
 
 
+@pytest.mark.parametrize(
+    ("motion", "seed"),
+    [("rest", 200005), ("rest", 200031), ("fast", 2841), ("fast", 100032), ("fast", 200005), ("fast", 300056)],
+)
+def test_a_sudden_load_on_a_light_screw_is_not_taken_for_a_runaway(motion, seed):
+    """Each seed starts or ends the load at another phase of the test, which would add the motor's torque to it."""
+    outcome = fault_campaign.run("screw_rocker", motion, "Push", seed)
+    assert abs(outcome.event.effort) > 200
+    assert not outcome.problems, str(outcome)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "seed"),
+    [
+        ("gimbal", "FreezeEncoder", 200000),  # the falling joint overloads another drive, which looks reversed
+        ("gimbal", "Heat", 200035),  # it knocks another at a singularity
+        ("gimbal", "MoveByHand", 200043),  # it locks another, and the board does not know why it is off
+        ("moteus", "JumpEncoder", 200037),  # it locks another that is still moving
+        ("moteus", "ReverseEncoder", 200035),  # it knocks another so hard that the reading seems to jump
+    ],
+)
+def test_a_falling_joint_does_not_take_another_drive_with_it(name, kind, seed):
+    outcome = fault_campaign.run(name, "fast", kind, seed)
+    assert outcome.fault
+    assert not outcome.problems, str(outcome)
+
+
+@pytest.mark.parametrize("protocol", ["native", "moteus"])
+def test_a_second_reversed_encoder_is_found_too(start, protocol):
+    machine, simulator = start(unbraked(protocol))
+    simulator.inject(events.ReverseEncoder("x"), events.ReverseEncoder("y"))
+    machine.rate([0.02, 0.01, 0], 3, drives=True)
+    for _ in range(round(machine.rig.control.rate)):
+        machine.step()
+    assert not simulator.truth.enabled[:2].any()
+    assert fault_campaign.caused_by_drives(machine.rig, simulator.history)[0] < 1
+
+
 def test_a_frozen_encoder_on_the_joint_does_not_let_the_motor_creep_on(start):
     machine, simulator = start(machines.crank(ratio=10, encoder={"id": 9}))
     machine.move(0.3, drives=True)
