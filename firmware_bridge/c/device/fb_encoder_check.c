@@ -211,10 +211,11 @@ static bool is_running_away(fb_encoder_check *check, const fb_encoder_sample *sa
     /* The acceleration stops growing at the torque limit, and under the back EMF of a servo that sets a duty cycle. */
     float least_growth = saturated || settings->integral_rate == 0 ? 0.85f : 1.05f;
 
-    /* In a fast move the reading turns round at once, and there is no time to watch it. */
+    /* In a fast move the reading turns round at once, and there is no time to watch it. It is then about as fast as
+     * the reference, unless the readings are so far apart that it has sped up since. */
     if (check->runaway_stage == OPPOSED && sample->speed * sample->reference_speed < 0 && speed > 0.5f * wanted &&
-        wanted > 0.5f * settings->runaway_speed && slip > settings->runaway_speed &&
-        (slip * settings->damping > 1 || slip > 2 * settings->runaway_speed))
+        (speed < 1.5f * wanted || 2 * sample->dt > window) && wanted > 0.5f * settings->runaway_speed &&
+        slip > settings->runaway_speed && (slip * settings->damping > 1 || slip > 2 * settings->runaway_speed))
         return true;
     if (check->runaway_time < window || !sample->fresh)
         return false;

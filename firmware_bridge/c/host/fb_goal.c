@@ -9,6 +9,8 @@
 #define NEAR_LIMIT 0.5 /* of the duty limit: from here on it is sent, since that takes a cycle or two to begin */
 #define SMOOTHING_TIME 0.01 /* s, of the feed-forward's rate: short beside a servo's lag of 30 to 40 ms */
 #define FORGET_TIME 0.3 /* s, of a load that no longer shows: about the length of a fast move */
+#define SUDDEN_CHANGE 0.05 /* of the no-load speed, in one cycle; an STS3215 needs half its stall torque for that */
+#define DOUBT_TIME 0.15    /* s: longer than the host's encoder test takes */
 
 enum { SLACK = 16 /* ticks by which a setpoint may pass the last goal */ };
 
@@ -65,8 +67,6 @@ static double led(const fb_goal_servo *servo, const fb_polled_axis *axis, const 
     return clamped(position + lead, fmin(axis->min_position, position), fmax(axis->max_position, position));
 }
 
-static double faded(double value, double dt) { return value * FORGET_TIME / (FORGET_TIME + dt); }
-
 /* A servo that limits its acceleration steers to a target of its own, which follows the goal late. */
 static void follow_goal(fb_goal_servo *servo, double goal, double dt)
 {
@@ -81,21 +81,33 @@ static void follow_goal(fb_goal_servo *servo, double goal, double dt)
     servo->target += servo->target_speed * dt;
 }
 
+/* Whether the reading has stopped dead, faster than a load could stop it. It may have frozen while the shaft goes on. */
+static bool is_in_doubt(fb_goal_servo *servo, double velocity, double dt)
+{
+    if (velocity != 0)
+        servo->doubt_time = 0;
+    else if (fabs(servo->last_velocity) > SUDDEN_CHANGE * servo->no_load_speed)
+        servo->doubt_time = DOUBT_TIME;
+    else
+        servo->doubt_time -= dt;
+    return servo->doubt_time > 0;
+}
+
 /* The duty cycle that keeps a shaft under the working speed, by its motor's back EMF. `wanted` is the servo's own.
  *
  * The limit falls along a line, from 1 at rest to the duty cycle that holds the working speed against the load. What
  * the model does not know of the load is learned while the limit holds the shaft back. */
-static double limit_duty(fb_goal_servo *servo, double wanted, double velocity, const fb_command *setpoint, double dt)
+static double limit_duty(fb_goal_servo *servo, double wanted, double velocity, double torque, double dt)
 {
-    double top = CATCH_UP * servo->working_speed, speed = fabs(velocity), rise = speed - servo->last_speed;
-    double load = fmax(wanted < 0 ? -setpoint->torque : setpoint->torque, 0) / servo->stall_torque + servo->load_duty;
+    double top = CATCH_UP * servo->working_speed, speed = fabs(velocity), rise = speed - fabs(servo->last_velocity);
+    double load = fmax(wanted < 0 ? -torque : torque, 0) / servo->stall_torque + servo->load_duty;
     double unloaded = top / servo->no_load_speed, cruise = fmin(unloaded + load, 1);
-    double limit;
+    double limit = 1 - (1 - cruise) * fmin(speed / top, 1);
+    bool in_doubt = is_in_doubt(servo, velocity, dt);
 
-    /* A reading that drops or stands still may have frozen, while the shaft goes on. */
-    servo->possible_speed = fmax(fmax(speed, servo->last_speed), speed == 0 ? faded(servo->possible_speed, dt) : 0);
-    limit = 1 - (1 - cruise) * fmin(servo->possible_speed / top, 1);
-    servo->last_speed = speed;
+    servo->last_velocity = velocity;
+    if (in_doubt)
+        return cruise;
     if (wanted * velocity <= 0 || speed < STALLED * top) {
         servo->load_duty = 0;
         /* Against the motion the back EMF adds to the torque, so the full stall torque is still there. The limit then
@@ -105,7 +117,7 @@ static double limit_duty(fb_goal_servo *servo, double wanted, double velocity, c
     if (fabs(wanted) > limit)
         servo->load_duty = clamped(servo->load_duty + (top - speed) * servo->gain * dt - rise / servo->no_load_speed, 0, 1);
     else
-        servo->load_duty = faded(servo->load_duty, dt);
+        servo->load_duty *= FORGET_TIME / (FORGET_TIME + dt);
     return limit;
 }
 
@@ -117,7 +129,7 @@ static double limit_speed(const fb_polled *bus, int index, fb_goal_servo *servo,
     double age = (double)(now + bus->latency + bus->period / 2 - feedback->sampled_at) * 1e-9;
     double shaft = feedback->position + feedback->velocity * age;
     double wanted = servo->gain * (servo->target - shaft);
-    double limit = limit_duty(servo, wanted, feedback->velocity, setpoint, (double)bus->period * 1e-9);
+    double limit = limit_duty(servo, wanted, feedback->velocity, setpoint->torque, (double)bus->period * 1e-9);
 
     if (limit >= 1 || fabs(wanted) < (servo->takes_duty_limit ? NEAR_LIMIT : 1) * limit)
         return goal;

@@ -28,10 +28,11 @@ typedef struct fb_goal_servo {
     bool known, braking;
     double held;
     double last_torque, torque_rate; /* of the feed-forward */
-    double duty_limit;             /* of this cycle; 1 if there is none */
-    double load_duty, last_speed; /* the duty cycle that a load outside the model takes; rad/s */
-    double possible_speed;        /* that the shaft may still have if its reading has frozen */
-    double target, target_speed;  /* the servo's own, as estimated from the goals */
+    double duty_limit;           /* of this cycle; 1 if there is none */
+    double load_duty;            /* the duty cycle that a load outside the model takes */
+    double last_velocity;
+    double doubt_time;           /* s, for which the reading is not relied on to raise the duty limit */
+    double target, target_speed; /* the servo's own, as estimated from the goals */
 } fb_goal_servo;
 
 /* Turn the servo's count into radians that are continuous, even if whole turns have `slipped` from it. */

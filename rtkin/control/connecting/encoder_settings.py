@@ -67,6 +67,7 @@ def start_checks(loop: Loop, wiring: Wiring, gains: list[Gains]) -> None:
         state.encoder.full_error = full_error / drive.reduction if usable else 0.0
         state.encoder.full_effort = servo.stiffness * full_error * drive.reduction
         state.encoder.resolution, state.encoder.contact = axis.resolution / drive.reduction, math.nan
+        state.encoder.acceleration = rig.torque_limits[i] / servo.inertia / drive.reduction if usable else math.inf
         if usable:
             acceleration = servo.stiffness * full_error / servo.inertia / drive.reduction
             state.encoder.response_time = math.sqrt(2 * _THRESHOLD_COUNTS * state.encoder.resolution / acceleration)

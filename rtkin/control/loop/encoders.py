@@ -30,8 +30,10 @@ _JUMP_SPEEDS, _JUMP_COUNTS = 2.0, 8.0
 """A step is a jump if it takes this many times the overspeed threshold, plus this many counts of noise."""
 _RETURN_TOLERANCE = 0.1
 """Of a jump: how exactly a second one must undo it. The joint may be moving meanwhile."""
-_FULL_SPEED, _STEADY_SPEED = 0.9, 0.25
-"""Of max_speed: from where a drive's own speed limit may take away a test's torque, and what counts as no change."""
+_MATCHING_SPEED, _TURNING_TORQUES = 0.3, 2.5
+"""A speed matches the reference's within this share. No load turns a joint round with this many torque limits."""
+_LEAST_TURNING_COUNTS = 2.0
+"""Between two readings. At a lower speed, the direction of one step says little."""
 _COUPLING_TIME, _RETEST_TIME = 50_000_000, 300_000_000
 """Nanoseconds: for which one drive's runaway shakes the others, and within which a reversed drive runs away again."""
 
@@ -98,6 +100,30 @@ def check_jump(loop: Loop, i: int) -> None:
 
 
 @routine
+def check_turning(loop: Loop, i: int) -> None:
+    """The reading goes from the reference's speed to the opposite one, sooner than any torque could turn the joint.
+
+    This needs no test, which a moteus could not carry out above its speed limit, and a Feetech only slowly.
+    """
+    drive = loop.drives[i]
+    state, planned = drive.encoder, loop.reference.governor.now[i].velocity
+    tolerance, counts = _MATCHING_SPEED * abs(planned), abs(planned) * drive.step_time / drive.thresholds.resolution
+    if state.turned and drive.step * planned < 0.0:  # after a jump or a glitch, the next step is forwards again
+        release_for_encoder(loop, FaultCode.FOLLOWING_ERROR.value, i, math.nan)
+    state.turned = 0
+    if loop.mode != Mode.POSITION or loop.trip.code or not counts > _LEAST_TURNING_COUNTS:
+        state.tracked_at = 0
+    elif abs(drive.qd - planned) < tolerance:
+        state.tracked_at = drive.sampled_at
+    elif state.tracked_at:
+        # A native board filters the speed that it reports, so its steps show it sooner, if they exceed the noise.
+        by_step = counts > _JUMP_COUNTS and abs(drive.step / drive.step_time + planned) < tolerance
+        elapsed = max((drive.sampled_at - state.tracked_at) * 1e-9, drive.step_time)
+        impossible = 2.0 * abs(planned) > _TURNING_TORQUES * state.acceleration * elapsed
+        state.turned = impossible and (by_step or abs(drive.qd + planned) < tolerance)
+
+
+@routine
 def check_standstill(loop: Loop, i: int) -> None:
     """The reading stays the same while the reference, or the motor behind a joint's own encoder, moves far."""
     drive = loop.drives[i]
@@ -127,18 +153,6 @@ def _may_be_dragged(loop: Loop, i: int) -> bool:
         if loop.now - other.inverted_at < _COUPLING_TIME and other.inverted_speed > state.inverted_speed:
             return True
     return False
-
-
-@kernel
-def _runs_backwards(loop: Loop, i: int) -> bool:
-    """Whether the reading has turned round at full speed, and has kept that speed through the test.
-
-    A moteus gives no torque in the direction of motion there, so the test could not brake it. A load that is strong
-    enough to turn the joint round would have gone on speeding it up.
-    """
-    state, limit = loop.drives[i].encoder, loop.reference.governor.limits[i].bounds.speed
-    speed, before = abs(state.check.speed), state.inverted_speed * loop.drives[i].thresholds.speed
-    return state.turned_round != 0 and speed > _FULL_SPEED * limit and abs(speed - before) < _STEADY_SPEED * limit
 
 
 @routine
@@ -224,11 +238,8 @@ def check_response(loop: Loop, i: int, dt: float, can_command: bool) -> None:
         return
     check.demand = joint_effort(drive.motor, motor.torque) / drive.thresholds.torque  # NaN counts as not saturated
     before, state.verdict = state.verdict, encoder_check_step(address_of(check))
-    if before == EncoderVerdict.INVERT and state.verdict == EncoderVerdict.TRUSTED and _runs_backwards(loop, i):
-        state.verdict = EncoderVerdict.REVERSED.value
     if state.verdict == EncoderVerdict.INVERT and before != EncoderVerdict.INVERT:
         state.inverted_at, state.inverted_speed = loop.now, abs(check.speed) / drive.thresholds.speed
-        state.turned_round = check.speed * check.reference_speed < -0.5 * check.speed**2
     elif state.verdict == EncoderVerdict.FROZEN:
         _release_or_brake(loop, FaultCode.STALLED.value, i, 0.0)
     elif state.verdict == EncoderVerdict.REVERSED:

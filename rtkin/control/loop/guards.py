@@ -4,7 +4,7 @@ from firmware_bridge.compiled import DriveFault, Mode
 from rtkin.compiling import kernel, routine
 from rtkin.control.faults import FaultCode, Phase
 
-from .encoders import check_jump, check_response, check_standstill, release_for_encoder, take_board_fault
+from .encoders import check_jump, check_response, check_standstill, check_turning, release_for_encoder, take_board_fault
 from .layout import Loop
 from .state_machine import rejoin, trip
 from .transmission import joint_effort
@@ -127,6 +127,7 @@ def guard(loop: Loop, missed: int) -> None:
         )
         if healthy and drive.fresh and loop.mode != Mode.OFF and not drive.released:
             check_standstill(loop, i)
+            check_turning(loop, i)
             _check_motion(loop, i)
             _check_torque(loop, i)
     loop.late_ticks = min(max(loop.late_ticks + (1 if missed else -1), 0), loop.timeout_ticks + 1)

@@ -126,8 +126,11 @@ class EncoderState(Struct):
     """Ticks in a row that have brought a reading."""
     repeats: int
     verdict: int
-    turned_round: int
-    """Whether the last test for a reversed encoder began with the reading running against a fast reference."""
+    acceleration: float
+    """Of the free joint at the torque limit."""
+    tracked_at: int
+    turned: int
+    """When the reading last had the reference's speed, or 0; and whether the latest one has turned round too fast."""
     inverted_at: int
     inverted_speed: float
     """When its torque was last inverted, and its speed then as a share of the limit."""

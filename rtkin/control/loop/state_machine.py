@@ -144,12 +144,19 @@ def _is_load_deflection(loop: Loop, code: int, i: int) -> bool:
     return code == FaultCode.FOLLOWING_ERROR and loop.reference.command_loss[i].lag > 0.0
 
 
+@kernel
+def _is_under_test(loop: Loop, i: int) -> bool:
+    """Whether its servo is off for the test of a reversed encoder. A fault meanwhile is no failure to hold."""
+    state = loop.drives[i].encoder
+    return state.verdict == EncoderVerdict.INVERT and state.inverts_by_torque != 0
+
+
 @routine
 def _handle_further_fault(loop: Loop, code: int, i: int) -> None:
     """A fault on top of the latched one takes power only from the drive that has it."""
     if code == FaultCode.OVERHEATED and loop.phase == Phase.FAULTED:
         loop.drives[i].braking = 1  # holding would go on heating
-    if code not in _OUT_OF_CONTROL:
+    if code not in _OUT_OF_CONTROL or _is_under_test(loop, i):
         return
     drive = loop.drives[i]
     if _is_load_deflection(loop, code, i) and abs(drive.error) < _FULL_TORQUE_ERRORS * drive.thresholds.following_error:
@@ -173,7 +180,7 @@ def _handle_further_fault(loop: Loop, code: int, i: int) -> None:
 def _can_restart(loop: Loop, code: int, i: int) -> bool:
     """Not from a reading that is in doubt, nor where that would take its torque from a servo that is being pushed."""
     drive = loop.drives[i]
-    in_doubt = drive.released or drive.encoder.verdict == EncoderVerdict.INVERT
+    in_doubt = drive.released or _is_under_test(loop, i)
     return not in_doubt and not (_is_load_deflection(loop, code, i) and drive.qd * drive.error < 0.0)
 
 
@@ -186,7 +193,7 @@ def trip(loop: Loop, code: int, drive: int, value: float) -> None:
     loop.trip = Trip(code, drive, value, seconds(loop, loop.now))
     for i in range(loop.model.drives):
         loop.drives[i].speed_allowance = 1.25 * abs(loop.drives[i].qd)
-        loop.drives[i].failures = i == drive and code in _OUT_OF_CONTROL
+        loop.drives[i].failures = i == drive and code in _OUT_OF_CONTROL and not _is_under_test(loop, i)
     if loop.stop_mode < Mode.POSITION or loop.mode < Mode.POSITION:
         _leave_servo_mode(loop, loop.stop_mode)
     else:

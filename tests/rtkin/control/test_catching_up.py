@@ -79,9 +79,10 @@ def test_an_unplugged_moteus_stops_within_its_range(start, unplugged_at):
     assert simulator.truth.enabled.all()
 
 
-@pytest.mark.parametrize("protocol", ["native", "dynamixel", "feetech"])
-def test_a_frozen_encoder_at_full_speed(start, protocol):
-    speed = {"native": 300, "dynamixel": 250, "feetech": 150}[protocol]
+@pytest.mark.parametrize(
+    ("protocol", "speed"), [("native", 300), ("dynamixel", 250), ("feetech", 150), ("feetech", 50)]
+)
+def test_a_frozen_encoder_at_full_speed(start, protocol, speed):
     machine, simulator = cruising(start, protocol, drives__all__max_speed=f"{speed} deg/s")
     machine.sleep(0.05)
     simulator.inject(events.FreezeEncoder("x"))
@@ -89,6 +90,26 @@ def test_a_frozen_encoder_at_full_speed(start, protocol):
     with pytest.raises(Fault, match="encoder of drive x"):
         machine.wait()
     assert highest_speed(machine, simulator, since) < 1.05
+
+
+@pytest.mark.parametrize("speed", [50, 150])
+def test_a_feetech_whose_reading_turns_round_at_full_speed_is_released_at_once(start, speed):
+    machine, simulator = cruising(start, "feetech", drives__all__max_speed=f"{speed} deg/s")
+    machine.sleep(0.05)
+    simulator.inject(events.ReverseEncoder("x"))
+    since = simulator.truth.time
+    with pytest.raises(Fault, match=r"drive x .* opposite directions"):
+        machine.sleep(0.02)
+    machine.step()
+    assert highest_speed(machine, simulator, since) < 1.1
+
+
+@pytest.mark.parametrize("protocol", ["native", "moteus"])
+def test_one_step_backwards_at_full_speed_is_no_reversed_encoder(start, protocol):
+    machine, simulator = cruising(start, protocol, drives__all__max_speed="400 deg/s")
+    machine.sleep(0.01)
+    simulator.inject(events.JumpEncoder("x", by=-2 * np.radians(400) * machine.rig.control.period))
+    assert np.degrees(machine.wait().q[0]) == pytest.approx(70, abs=0.5)
 
 
 @pytest.mark.parametrize("event", [events.FreezeEncoder("x"), events.ReverseEncoder("x")], ids=repr)
