@@ -31,6 +31,8 @@ _LOW_USE = 0.6
 _SIMILAR_USE = 0.85
 """The most that a stop which is not sampled may need, as scaled from the last sampled one. The rest covers what the
 small change of pose adds."""
+_COUPLED_MARGIN = 0.45
+"""Nearer to a singularity, large torques from different drives can cancel, so a sampled use counts for more."""
 _MOST_SKIPS = 7
 """One stop in eight is sampled in any case, since the base's motion can change."""
 
@@ -43,7 +45,7 @@ class StopTorque(NamedTuple):
 
 
 class _Corners(Struct):
-    times: Annotated[list[float], 3 * MAX_DRIVES]
+    times: Annotated[list[float], 4 * MAX_DRIVES]
 
 
 @kernel
@@ -61,15 +63,18 @@ def distance_from_last_stop(limits: TorqueLimits, governor: Governor, stop: Stop
     acceleration and speed.
     """
     last, distance = limits.last_stop, 0.0
-    if last.skips_left <= 0 or not last.use < _SIMILAR_USE or governor.acceleration_share < 1.0:
+    use = last.use * max(_COUPLED_MARGIN / last.margin, 1.0)
+    if last.skips_left <= 0 or not use < _SIMILAR_USE or governor.acceleration_share < 1.0:
         return math.inf
-    room, spacing = _SIMILAR_USE - last.use, _sample_spacing(last.use, last.margin)
+    room, spacing = _SIMILAR_USE - use, _sample_spacing(last.use, last.margin)
     for i in range(governor.drives):
         state, before, ramp = stop.starts[i], last.start[i], stop.ramps[i]
-        change = max(abs(peak_braking(ramp) - last.braking[i]), abs(state.acceleration - before.acceleration))
-        if last.use * change > room * max(abs(last.braking[i]), abs(before.acceleration)):
+        # Each is scaled by itself: the two act at different poses, where the inertia can differ widely.
+        if use * abs(peak_braking(ramp) - last.braking[i]) > room * abs(last.braking[i]):
             return math.inf
-        if last.use * abs(state.velocity - before.velocity) > room * (top_speed(limits, i) - abs(state.velocity)):
+        if use * abs(state.acceleration - before.acceleration) > room * abs(before.acceleration):
+            return math.inf
+        if use * abs(state.velocity - before.velocity) > room * (top_speed(limits, i) - abs(state.velocity)):
             return math.inf
         end = along(ramp, state, ramp_time(ramp)).position
         strides = max(abs(state.position - before.position), abs(end - last.end[i])) / governor.limits[i].stride
@@ -84,17 +89,20 @@ def _find_corners(governor: Governor, stop: Stop, corners: list[float]) -> None:
     """Fill in the times at which each drive's torque can peak.
 
     These are when the braking is fully on, when it begins to fade, and just after a reversal, where friction jumps.
+    Near a singularity its end counts too, since it may have offset the torque that another drive needs.
     """
     hardest = 0.0
     for i in range(governor.drives):
         hardest = max(abs(peak_braking(stop.ramps[i])) / governor.limits[i].bounds.acceleration, hardest)
     for i in range(governor.drives):
         ramp = stop.ramps[i]
-        counts = abs(peak_braking(ramp)) >= _MINOR_SHARE * hardest * governor.limits[i].bounds.acceleration
+        most = max(abs(peak_braking(ramp)), abs(stop.starts[i].acceleration))
+        counts = most >= _MINOR_SHARE * hardest * governor.limits[i].bounds.acceleration
         turn = reversal_time(stop.starts[i], stop.bounds[i])
-        corners[3 * i] = ramp.build if counts else stop.duration
-        corners[3 * i + 1] = ramp.build + ramp.stay if counts else stop.duration
-        corners[3 * i + 2] = 1.01 * turn if counts and turn > 0.0 else stop.duration
+        corners[4 * i] = ramp.build if counts else stop.duration
+        corners[4 * i + 1] = ramp.build + ramp.stay if counts else stop.duration
+        corners[4 * i + 2] = 1.01 * turn if counts and turn > 0.0 else stop.duration
+        corners[4 * i + 3] = ramp_time(ramp) if counts and governor.margin < _COUPLED_MARGIN else stop.duration
 
 
 @routine
@@ -133,7 +141,7 @@ def stop_torque(limits: TorqueLimits, governor: Governor, model: Model, stop: St
         step = 1.0 / max(per_stride / strides, per_spacing, 1e-30)
         samples += 1
         following = min(t + (step if samples < _CLOSE_SAMPLES else max(step, duration / _FAR_SAMPLES)), duration)
-        for k in range(3 * governor.drives):
+        for k in range(4 * governor.drives):
             if t + 1e-5 < corners[k] < following:
                 following = corners[k]
         t = following
