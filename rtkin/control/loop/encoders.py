@@ -100,6 +100,18 @@ def check_jump(loop: Loop, i: int) -> None:
 
 
 @routine
+def _is_most_disturbed(loop: Loop, i: int) -> bool:
+    """Whether no drive is farther off its reference's speed. A joint that collides can throw a coupled one back."""
+    most, worst = 0.0, i
+    for k in range(loop.model.drives):
+        drive = loop.drives[k]
+        slip = abs(drive.step / drive.step_time - loop.reference.governor.now[k].velocity) / drive.thresholds.speed
+        if slip > most:
+            most, worst = slip, k
+    return worst == i
+
+
+@routine
 def check_turning(loop: Loop, i: int) -> None:
     """The reading goes from the reference's speed to the opposite one, sooner than any torque could turn the joint.
 
@@ -108,7 +120,8 @@ def check_turning(loop: Loop, i: int) -> None:
     drive = loop.drives[i]
     state, planned = drive.encoder, loop.reference.governor.now[i].velocity
     tolerance, counts = _MATCHING_SPEED * abs(planned), abs(planned) * drive.step_time / drive.thresholds.resolution
-    if state.turned and drive.step * planned < 0.0:  # after a jump or a glitch, the next step is forwards again
+    # After a jump or a glitch, the next step is forwards again.
+    if state.turned and drive.step * planned < 0.0 and _is_most_disturbed(loop, i):
         release_for_encoder(loop, FaultCode.FOLLOWING_ERROR.value, i, math.nan)
     state.turned = 0
     if loop.mode != Mode.POSITION or loop.trip.code or not counts > _LEAST_TURNING_COUNTS:

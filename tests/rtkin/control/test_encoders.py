@@ -102,6 +102,7 @@ def test_a_sudden_load_on_a_light_screw_is_not_taken_for_a_runaway(motion, seed)
     ("name", "kind", "seed"),
     [
         ("gimbal", "FreezeEncoder", 200000),  # the falling joint overloads another drive, which looks reversed
+        ("gimbal", "Jam", 1005295),  # the collision throws another joint back at its own speed
         ("gimbal", "Heat", 200035),  # it knocks another at a singularity
         ("gimbal", "MoveByHand", 200043),  # it locks another, and the board does not know why it is off
         ("moteus", "JumpEncoder", 200037),  # it locks another that is still moving
